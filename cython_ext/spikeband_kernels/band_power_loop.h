@@ -1,0 +1,86 @@
+/* The per-sample loop, written once in the vector operations of band_power_paths.h. */
+
+TARGET SB_INLINE VEC NAME(sb_load)(const void *from) {
+    VEC value;
+    memcpy(&value, from, sizeof value);
+    return value;
+}
+
+/* Runs `abreast` vectors of channels down `count` samples, with their state in registers. Each
+ * sample waits for the one before, so it takes more than one vector to keep the processor busy. */
+TARGET SB_INLINE void NAME(sb_strip)(const sb_filter *filter, size_t channel, const char *samples,
+                                     size_t row_bytes, size_t count, const float *weight,
+                                     const int is_float, const int sections, const int abreast) {
+    enum { ROWS = SB_SECTION_ROWS + 2 * SB_MAX_SECTIONS };
+    const int rows = SB_SECTION_ROWS + 2 * sections;
+    const int rectify = sections || filter->rectify;
+    VEC state[ABREAST][ROWS];
+    float *stored[ABREAST];
+
+    for (int v = 0; v < abreast; v++) {
+        stored[v] = sb_cell(filter, channel + v * LANES, 0);
+        for (int row = 0; row < rows; row++) state[v][row] = NAME(sb_load)(stored[v] + row * SB_GROUP);
+    }
+    for (size_t i = 0; i < count; i++, samples += row_bytes) {
+        for (int v = 0; v < abreast; v++) {
+            VEC *s = state[v];
+            VEC y = is_float ? NAME(sb_load)(samples + v * LANES * 4) : LOAD_INT16(samples + v * LANES * 2);
+            VEC input = y - s[SB_BEFORE_LAST];
+            s[SB_BEFORE_LAST] = s[SB_LAST];
+            s[SB_LAST] = y;
+            s[SB_PEAK] = MAX(ABS(y), s[SB_PEAK]);
+            for (int k = 0; k < sections; k++) {
+                VEC *level = s + SB_SECTION_ROWS + 2 * k, *step = level + 1;
+                VEC next = FMA(SPLAT(filter->spring[k]), *level, FMA(SPLAT(filter->damping[k]), *step, input));
+                input = next + *step; /* y[n] - y[n-2]: the next section's zeros */
+                *step = next;
+                y = *level = *level + next;
+            }
+            s[SB_SUM] = FMA(rectify ? ABS(y) : y, SPLAT(weight[i]), s[SB_SUM]);
+        }
+    }
+    for (int v = 0; v < abreast; v++)
+        for (int row = 0; row < rows; row++) {
+            VEC value = state[v][row];
+            memcpy(stored[v] + row * SB_GROUP, &value, sizeof value);
+        }
+}
+
+TARGET SB_INLINE void NAME(sb_tile)(const sb_filter *filter, const char *samples, size_t count,
+                                    const float *weight, const int is_float, const int sections) {
+    const size_t item = is_float ? 4 : 2, channels = filter->channels, row_bytes = channels * item;
+    size_t c = 0;
+
+    for (; c + ABREAST * LANES <= channels; c += ABREAST * LANES)
+        NAME(sb_strip)(filter, c, samples + c * item, row_bytes, count, weight, is_float, sections, ABREAST);
+    for (; c + LANES <= channels; c += LANES)
+        NAME(sb_strip)(filter, c, samples + c * item, row_bytes, count, weight, is_float, sections, 1);
+    if (c < channels) {
+        /* A whole vector would read past the block's end, so the last channels are padded. */
+        char padded[SB_MAX_TILE][LANES * 4];
+        memset(padded, 0, count * sizeof padded[0]);
+        for (size_t i = 0; i < count; i++)
+            memcpy(padded[i], samples + i * row_bytes + c * item, (channels - c) * item);
+        NAME(sb_strip)(filter, c, padded[0], sizeof padded[0], count, weight, is_float, sections, 1);
+    }
+}
+
+/* The usual cases get constant arguments, so that the compiler unrolls each one. */
+TARGET static void NAME(sb_add)(const sb_filter *filter, const char *samples, int is_float, size_t count,
+                                const float *weight) {
+    if (filter->sections == 2 && is_float) NAME(sb_tile)(filter, samples, count, weight, 1, 2);
+    else if (filter->sections == 2) NAME(sb_tile)(filter, samples, count, weight, 0, 2);
+    else if (filter->sections == 0) NAME(sb_tile)(filter, samples, count, weight, is_float, 0);
+    else NAME(sb_tile)(filter, samples, count, weight, is_float, filter->sections);
+}
+
+#undef NAME
+#undef TARGET
+#undef VEC
+#undef LANES
+#undef ABREAST
+#undef SPLAT
+#undef FMA
+#undef ABS
+#undef MAX
+#undef LOAD_INT16

@@ -1,0 +1,97 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, auto_pickle=False
+"""A decoder's work in one bin. See decoding.pyi for the interface.
+
+It runs once in 50 ms, on cold caches, where each NumPy call would cost more than the arithmetic.
+"""
+
+from libc.math cimport fabs
+from libc.stdint cimport uint8_t
+from libc.string cimport memmove
+
+import numpy as np
+
+
+cdef class FeatureWindow:
+    cdef const double[::1] mean, weight, limit
+    cdef double[::1] recent
+    cdef Py_ssize_t channels
+    cdef readonly object inputs
+    cdef readonly Py_ssize_t outliers
+
+    def __init__(self, mean, weight, limit, Py_ssize_t lag_bins, Py_ssize_t history_bins):
+        if not 0 < len(mean) == len(weight) == len(limit) or lag_bins < 0 or history_bins < 0:
+            raise ValueError("needs a mean, weight and limit for each channel, and no negative lag or history")
+        self.mean, self.weight, self.limit = mean, weight, limit
+        self.channels = len(mean)
+        self.recent = recent = np.zeros((lag_bins + history_bins + 1) * self.channels)
+        self.inputs = recent[lag_bins * self.channels:]
+
+    def push(self, const float[::1] features not None, const uint8_t[::1] faults):
+        cdef Py_ssize_t channel, unusable = 0, outliers = 0
+        cdef bint has_faults = faults is not None
+        cdef double score
+        if features.shape[0] != self.channels or (has_faults and faults.shape[0] != self.channels):
+            raise ValueError(f"needs {self.channels} features, got {features.shape[0]}")
+        memmove(&self.recent[0] + self.channels, &self.recent[0],
+                (self.recent.shape[0] - self.channels) * sizeof(double))
+        for channel in range(self.channels):
+            score = (features[channel] - self.mean[channel]) * self.weight[channel]
+            if self.weight[channel] == 0:
+                score = 0
+            elif has_faults and faults[channel]:
+                score = 0
+                unusable += 1
+            elif not fabs(score) <= self.limit[channel]:
+                score = 0
+                outliers += 1
+            self.recent[channel] = score
+        self.outliers = outliers
+        return unusable + outliers
+
+
+cdef class LinearRecursion:
+    cdef const double[:, ::1] transition, gain
+    cdef const double[::1] offset, inputs
+    cdef double[::1] state, previous
+    cdef double low, high, bin_s
+    cdef bint keep_clipped
+
+    def __init__(self, transition, gain, offset, inputs, state, double low, double high, bint keep_clipped,
+                 double bin_s):
+        size = len(state)
+        if transition.shape != (size, size) or gain.shape != (size, len(inputs)) or len(offset) != size:
+            raise ValueError("the matrices do not fit the state and the inputs")
+        self.transition, self.gain, self.offset, self.inputs = transition, gain, offset, inputs
+        self.state, self.previous = np.array(state, float), np.zeros(size)
+        self.low, self.high, self.keep_clipped, self.bin_s = low, high, keep_clipped, bin_s
+
+    def step(self):
+        cdef Py_ssize_t row, size = self.state.shape[0], fingers = size // 2
+        cdef double shown
+        cdef list position = [], velocity = []
+        for row in range(size):
+            self.previous[row] = self.state[row]
+        for row in range(size):
+            self.state[row] = (self.offset[row] + dot(&self.transition[row, 0], &self.previous[0], size)
+                               + dot(&self.gain[row, 0], &self.inputs[0], self.inputs.shape[0]))
+        for row in range(fingers):
+            shown = min(max(self.state[row], self.low), self.high)
+            if self.keep_clipped:
+                self.state[row] = shown
+            position.append(shown)
+            velocity.append(self.state[fingers + row] / self.bin_s)
+        return position, velocity
+
+
+cdef inline double dot(const double *a, const double *b, Py_ssize_t size) noexcept nogil:
+    # Four sums in a fixed order: they overlap in the processor, and round alike on every machine.
+    cdef double first = 0, second = 0, third = 0, fourth = 0
+    cdef Py_ssize_t i, whole = size - size % 4
+    for i in range(0, whole, 4):
+        first += a[i] * b[i]
+        second += a[i + 1] * b[i + 1]
+        third += a[i + 2] * b[i + 2]
+        fourth += a[i + 3] * b[i + 3]
+    for i in range(whole, size):
+        first += a[i] * b[i]
+    return (first + second) + (third + fourth)
