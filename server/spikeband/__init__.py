@@ -1,0 +1,34 @@
+"""Real-time decoding of finger movements from intracortical recordings."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spikeband.decoders.decoder import Decoder
+    from spikeband.decoders.training import train
+    from spikeband.errors import SpikebandError
+    from spikeband.features.band_power import SpikeBandPower
+    from spikeband.session.reader import Session
+    from spikeband.settings import TrainingSettings
+    from spikeband.table import Table
+
+__all__ = ["Decoder", "Session", "SpikeBandPower", "SpikebandError", "Table", "TrainingSettings", "train"]
+
+# Loaded on first use, so that a client does not wait a second for SciPy.
+_MODULES = {
+    "Decoder": "decoders.decoder",
+    "Session": "session.reader",
+    "SpikeBandPower": "features.band_power",
+    "SpikebandError": "errors",
+    "Table": "table",
+    "TrainingSettings": "settings",
+    "train": "decoders.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("spikeband")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'spikeband' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"spikeband.{_MODULES[name]}"), name)

@@ -1,0 +1,53 @@
+"""The `spikeband` command. It loads only the subcommand that is called."""
+
+import os
+import sys
+from importlib import metadata
+from typing import Any
+
+import click
+
+from spikeband.errors import SpikebandError
+from spikeband.system import EXIT_WITH_STDIN, exit_with_stdin
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(metadata.entry_points(group="spikeband.commands").names)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        points = metadata.entry_points(group="spikeband.commands", name=cmd_name)
+        return next((point.load() for point in points), None)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except SpikebandError as error:
+            raise click.ClickException(str(error)) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise click.ClickException(
+                f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            ) from None
+        except KeyboardInterrupt:
+            _leave()
+
+
+def _leave() -> None:
+    """Files are closed by now. Skipping the interpreter's own clean-up leaves a second Ctrl-C nothing to break."""
+    sys.stdout.flush()
+    os._exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="spikeband")
+def main() -> None:
+    """A real-time closed-loop brain-computer interface server.
+
+    \b
+    Example:
+      spikeband demo
+    """
+    if os.environ.pop(EXIT_WITH_STDIN, None):
+        exit_with_stdin()

@@ -1,0 +1,135 @@
+"""A trained decoder of any kind: what it was trained on, and how it runs bin by bin."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spikeband.bin_clock import exact
+from spikeband.decoders.model import Model
+from spikeband.errors import SpikebandError
+from spikeband.features.binner import Bin
+from spikeband.settings import FeatureSettings
+from spikeband_kernels.decoding import FeatureWindow
+
+AnySettings = TypeVar("AnySettings", bound=FeatureSettings)
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    id: str
+    method: str
+    bin_s: float
+    settings: FeatureSettings | None  # None if trained from a table of unknown origin
+    lag_bins: int
+    history_bins: int
+    mean: np.ndarray  # this and the next three: one value a feature
+    spread: np.ndarray
+    limit: np.ndarray  # the largest believable distance from the mean, in spreads
+    active: np.ndarray
+    rest_position: np.ndarray  # the mean position in training, where decoding starts
+    is_bounded: bool  # whether positions are fingers, kept within 0 to 1
+    model: Model
+    notes: tuple[str, ...] = ()  # what training masked or worked around
+
+    @property
+    def channels(self) -> int:
+        return len(self.mean)
+
+    @property
+    def fingers(self) -> int:
+        return len(self.rest_position)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Decoder":
+        from spikeband.decoders import files
+
+        return files.read(Path(path))
+
+    def save(self, path: str | Path) -> None:
+        from spikeband.decoders import files
+
+        files.write(self, Path(path))
+
+    def decode(self, features: ArrayLike, faults: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and velocities per second for (bins, channels), exactly as a new server gives them."""
+        rows = np.ascontiguousarray(features, np.float32)
+        if rows.ndim != 2:
+            raise SpikebandError(f"expected features of shape (bins, {self.channels}), not {rows.shape}")
+        self.check_width(rows.shape[1])
+        step = self.start().step
+        steps = [step(row, None if faults is None else faults[index])[:2] for index, row in enumerate(rows)]
+        decoded = np.array(steps).reshape(len(rows), 2, self.fingers)
+        return decoded[:, 0], decoded[:, 1]
+
+    def start(
+        self,
+        position: list[float] | None = None,
+        velocity: list[float] | None = None,
+        recent: Sequence[Bin] = (),
+    ) -> "Runner":
+        """Take over from where the fingers are, having read the recent bins."""
+        if position is None or len(position) != self.fingers:
+            position, velocity = self.rest_position.tolist(), None
+        return Runner(self, position, velocity or [0.0] * self.fingers, recent)
+
+    def without(self, channels: Sequence[int]) -> Self:
+        """The same decoder, under the same id, solved again for the channels that are left."""
+        active = self.active.copy()
+        active[list(channels)] = False
+        if np.array_equal(active, self.active):
+            return self
+        if not active.any():
+            raise SpikebandError(f"that would mask every channel of decoder {self.id}")
+        model = self.model.without(np.tile(active, self.history_bins + 1))
+        return dataclasses.replace(self, active=active, model=model)
+
+    def check_width(self, width: int) -> None:
+        if width != self.channels:
+            raise SpikebandError(
+                f"decoder {self.id} was trained on {self.channels} channels, but the input has {width}"
+            )
+
+    def adopted_by(self, settings: AnySettings, fixed: bool = False) -> AnySettings:
+        """`settings` with this decoder's own. One that the user set, or any if `fixed`, must agree."""
+        own = self.settings.model_dump() if self.settings else {"bin_s": self.bin_s}
+        if not own.get("streams"):
+            own.pop("streams", None)
+        given = settings.model_dump()
+        for key, value in own.items():
+            agrees = exact(value) == exact(given[key]) if key == "bin_s" else value == given[key]
+            if not agrees and (fixed or key in settings.model_fields_set):
+                raise SpikebandError(
+                    f"decoder {self.id} was trained with {key} = {value}, which conflicts with {given[key]}"
+                )
+        return settings.replace(**own)
+
+
+class Runner:
+    """A decoder at work. A faulty or implausible channel counts as its training mean."""
+
+    def __init__(self, decoder: Decoder, position: list[float], velocity: list[float], recent: Sequence[Bin]) -> None:
+        weight = decoder.active / decoder.spread
+        self._window = FeatureWindow(decoder.mean, weight, decoder.limit, decoder.lag_bins, decoder.history_bins)
+        for each in list(recent)[-1 - decoder.lag_bins - decoder.history_bins :]:
+            self._window.push(each.values, each.faults)
+        bounds = (0.0, 1.0) if decoder.is_bounded else (-np.inf, np.inf)
+        start = np.clip(position, *bounds)
+        self._stepper = decoder.model.start(
+            self._window.inputs, start, np.array(velocity) * decoder.bin_s, bounds, decoder.bin_s
+        )
+        self._position: list[float] = start.tolist()
+        self._tolerated = int(decoder.active.sum()) // 2
+
+    def step(self, features: np.ndarray, faults: np.ndarray | None) -> tuple[list[float], list[float], tuple[str, ...]]:
+        """Position, velocity per second, and quality flags."""
+        unusable = self._window.push(features, faults)
+        flags = ("out_of_range",) if unusable and self._window.outliers else ()
+        if unusable > self._tolerated:
+            return self._position, [0.0] * len(self._position), (*flags, "held")
+        self._position, velocity = self._stepper.step()
+        return self._position, velocity, flags

@@ -1,0 +1,155 @@
+"""Turns each bin of features into an update: who moves the fingers, and to where."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spikeband.bin_clock import exact
+from spikeband.decoders.decoder import Decoder, Runner
+from spikeband.features.binner import FAULT_NAMES, Bin
+from spikeband.settings.experiment import MAX_REACH_BINS
+
+HAND = "hand"
+EventLog = Callable[[str, int, dict[str, Any]], None]  # kind, the first seq it affects, details
+
+
+def ignore_event(kind: str, seq: int, detail: dict[str, Any]) -> None:
+    pass
+
+
+@dataclass(slots=True)
+class Update:
+    seq: int
+    epoch: int
+    bin: int
+    t: float
+    quality: str
+    features: np.ndarray
+    faults: np.ndarray | None
+    source: str | None  # None, like position and velocity, if nothing drives the fingers
+    position: list[float] | None
+    velocity: list[float] | None
+    hand: list[float] | None  # as measured, whoever drives
+    sent_ns: int | None
+
+
+class Driver:
+    """Every change takes effect between two bins and is logged, so that a session can be run again."""
+
+    def __init__(self, bin_s: float, log: EventLog = ignore_event) -> None:
+        self.seq = 0  # of the next update
+        self.decoder: Decoder | None = None
+        self.masked: tuple[int, ...] = ()
+        self.is_frozen = False
+        self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
+        self.scheduled: tuple[int, Decoder | None] | None = None
+        self._bin_s, self._log = bin_s, log
+        self._seconds, self._bins = exact(bin_s).as_integer_ratio()
+        self._runner: Runner | None = None
+        self._position: list[float] | None = None
+        self._velocity: list[float] | None = None
+        self._epoch, self._last_bin = 0, -1
+
+    @property
+    def source(self) -> str:
+        return self.decoder.id if self.decoder else HAND
+
+    def decoders(self) -> list[Decoder]:
+        """The decoder in use and the one scheduled, where there are any."""
+        return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if each]
+
+    def use(self, decoder: Decoder | None, not_before_seq: int = 0) -> int:
+        """Give the fingers to a decoder, or with None to the hand. Returns the first seq that it drives."""
+        if not_before_seq > self.seq:
+            self.scheduled = not_before_seq, decoder
+            return not_before_seq
+        self.scheduled, self.decoder = None, decoder
+        self._start()
+        self._log("use", self.seq, {"source": self.source})
+        return self.seq
+
+    def mask(self, channels: tuple[int, ...], decoder: Decoder | None) -> None:
+        """Stop flagging these channels, and go on with the same decoder solved without them."""
+        self.masked, self.decoder = channels, decoder
+        self._start()
+        self._log("mask", self.seq, {"channels": list(channels)})
+
+    def freeze(self, is_frozen: bool) -> None:
+        self.is_frozen, self._velocity = is_frozen, None
+        self._start()
+        self._log("freeze", self.seq, {"frozen": is_frozen})
+
+    def step(self, epoch: int, bin: Bin, hand: list[float] | None, sent_ns: int | None = None) -> Update:
+        if epoch != self._epoch:
+            self._restart(epoch)
+        if self.scheduled and self.scheduled[0] <= self.seq:
+            self.use(self.scheduled[1])
+        number, features, faults, flags = bin
+        if faults is not None:
+            flags += self._fault_names(faults)
+        if hand is not None and not all(map(math.isfinite, hand)):
+            hand = None
+        if self.is_frozen:
+            flags += self._hold("frozen")
+        elif self._runner:
+            self._position, self._velocity, flag = self._runner.step(features, faults)
+            flags += flag
+        elif hand is not None:
+            flags += self._follow(hand, number)
+        elif self._position is not None:
+            flags += self._hold("no_hand")
+        self.recent.append(bin)
+        self._last_bin = number
+        self.seq += 1
+        t = (number + 1) * self._seconds / self._bins
+        source = None if self._position is None else self.source
+        quality = ",".join(dict.fromkeys(flags)) if flags else "ok"
+        position, velocity = self._position, self._velocity
+        return Update(
+            self.seq - 1,
+            epoch,
+            number,
+            t,
+            quality,
+            features,
+            faults,
+            source,
+            position,
+            velocity,
+            hand,
+            sent_ns,
+        )
+
+    def _start(self) -> None:
+        self._runner = self.decoder.start(self._position, self._velocity, self.recent) if self.decoder else None
+
+    def _restart(self, epoch: int) -> None:
+        self._epoch, self._last_bin, self._velocity = epoch, -1, None
+        self.recent.clear()
+        if self.decoder and not self.decoder.model.integrates and not self.is_frozen:
+            self._position = None
+        self._start()
+
+    def _hold(self, reason: str) -> tuple[str, ...]:
+        if self._position is not None:
+            self._velocity = [0.0] * len(self._position)
+        return (reason,)
+
+    def _follow(self, hand: list[float], number: int) -> tuple[str, ...]:
+        position = [min(max(value, 0.0), 1.0) for value in hand]
+        is_continued = self._position is not None and len(self._position) == len(hand) and self._last_bin >= 0
+        before = self._position if is_continued and self._position else position
+        elapsed_s = (number - self._last_bin) * self._bin_s
+        self._velocity = [(new - old) / elapsed_s for new, old in zip(position, before, strict=True)]
+        self._position = position
+        return () if position == hand else ("hand_clipped",)
+
+    def _fault_names(self, faults: np.ndarray) -> tuple[str, ...]:
+        watched = faults * self.decoder.active if self.decoder else faults.copy()
+        watched[list(self.masked)] = 0
+        bits = np.bitwise_or.reduce(watched)
+        return tuple(name for bit, name in FAULT_NAMES.items() if bits & bit)

@@ -1,0 +1,83 @@
+"""Cuts a numbered stream of samples into bins, whatever the feature and however the blocks fall."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from spikeband.bin_clock import BinClock
+from spikeband_kernels.accumulator import NON_FINITE, RAILED
+
+MISSING = 4  # fewer than half of the bin's samples arrived
+FAULT_NAMES = {NON_FINITE: "non_finite", RAILED: "railed"}
+
+
+class Extractor(Protocol):
+    """One feature's per-sample work. `Accumulator` documents the methods."""
+
+    @property
+    def remaining(self) -> int: ...
+    def expect(self, samples: int) -> None: ...
+    def restart(self, until_kept: int) -> None: ...
+    def add(self, block: np.ndarray, start: int) -> int: ...
+    def close(self) -> tuple[np.ndarray, np.ndarray | None] | None: ...
+
+
+class Bin(NamedTuple):
+    number: int
+    values: np.ndarray  # float32, one a feature
+    faults: np.ndarray | None  # uint8 fault bits, one a feature; None if there are none
+    flags: tuple[str, ...]
+
+
+class Binner:
+    """Samples may skip forward but never go back: a restarted source needs a new binner."""
+
+    def __init__(self, extractor: Extractor, clock: BinClock, width: int, keep_every: int = 1) -> None:
+        self.extractor, self.clock, self.width, self._keep_every = extractor, clock, width, keep_every
+        self.next_sample = -1
+        self.open_bin = 0
+        self._end = 0  # the first sample of the bin after the open one
+        self._absent = 0
+        self._flags: tuple[str, ...] = ()
+
+    def add(self, first_sample: int, samples: np.ndarray) -> Sequence[Bin]:
+        """The bins that these samples complete."""
+        bins = [] if first_sample == self.next_sample else self._skip_to(first_sample)
+        self.next_sample = first_sample + len(samples)
+        row = self.extractor.add(samples, 0)
+        while row >= 0:
+            self._close(bins)
+            self.open_bin += 1
+            start, self._end = self._end, self.clock.start(self.open_bin + 1)
+            self.extractor.expect(self._end - start)
+            row = self.extractor.add(samples, row) if row < len(samples) else -1
+        return bins
+
+    def _skip_to(self, sample: int) -> list[Bin]:
+        bins: list[Bin] = []
+        is_start = self.next_sample < 0
+        if not is_start:
+            self._absent += min(sample, self._end) - self.next_sample
+            self._flags = ("gap",)
+        if is_start or sample >= self._end:
+            self._close(bins)
+            self.open_bin = self.clock.bin_of(sample)
+            self._end = self.clock.start(self.open_bin + 1)
+            self._absent = sample - self.clock.start(self.open_bin)
+            if self._absent:
+                self._flags = ("partial",) if is_start else ("gap",)
+            elif not is_start and not bins:
+                # Whole bins were lost and no other, so this is the only bin that can say so.
+                self._flags = ("after_gap",)
+        self.extractor.expect(self._end - sample)
+        self.extractor.restart(-sample % self._keep_every)
+        return bins
+
+    def _close(self, bins: list[Bin]) -> None:
+        if closed := self.extractor.close():
+            values, faults = closed
+            if self._absent and 2 * self._absent > self.clock.samples_per_bin:
+                faults = np.full(len(values), MISSING, np.uint8) | (0 if faults is None else faults)
+            bins.append(Bin(self.open_bin, values, faults, self._flags))
+        self._absent, self._flags = 0, ()

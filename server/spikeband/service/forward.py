@@ -1,0 +1,37 @@
+"""Sends this server's features on to another, as a `features` stream."""
+
+import secrets
+
+import numpy as np
+import zmq
+
+from spikeband import access, wire
+from spikeband.driver import Update
+from spikeband.settings import Settings
+from spikeband.wire import Block, StreamFormat
+
+
+class Forwarder:
+    def __init__(self, context: zmq.Context, endpoint: str, settings: Settings) -> None:
+        self._socket = context.socket(zmq.PUSH)
+        self._socket.linger = 500
+        access.connect(self._socket, endpoint, settings.keys)
+        self._settings, self._id = settings, secrets.token_hex(8)
+        self._format: StreamFormat | None = None
+        self.dropped_bins = 0
+
+    def send(self, update: Update, first_stream: str) -> None:
+        if self._format is None:
+            name, rate_hz = self._settings.forward_as or first_stream, 1 / self._settings.bin_s
+            width = len(update.features)
+            self._format = StreamFormat(name, "features", rate_hz, width, "float32")
+        values = update.features
+        if update.faults is not None:
+            # As NaN a faulty feature is still a fault to the server that decodes it.
+            values = np.where(update.faults, np.float32("nan"), values)
+        quality = None if update.quality == "ok" else update.quality
+        header = wire.pack_header(Block(self._format, update.bin, values, update.sent_ns, quality), self._id)
+        try:
+            self._socket.send_multipart([header, values.tobytes()], zmq.NOBLOCK)
+        except zmq.Again:
+            self.dropped_bins += 1

@@ -1,0 +1,115 @@
+"""The server as a process: start-up, scheduling, signals and a clean end."""
+
+import asyncio
+import gc
+import os
+import shutil
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.errors import SpikebandError
+from spikeband.service.announcer import Announcer
+from spikeband.service.server import Server
+from spikeband.service.sockets import Sockets
+from spikeband.session import schema
+from spikeband.session.background import BackgroundWriter
+from spikeband.session.log import SessionLog
+from spikeband.session.raw import RawRecorder
+from spikeband.settings import Settings
+
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+def serve(settings: Settings, on_ready: Callable[[dict[str, Any]], None]) -> None:
+    """Run until a signal says stop. `on_ready` gets the endpoints and the session folder."""
+    decoder = Decoder.load(settings.decoder) if settings.decoder else None
+    settings = decoder.adopted_by(settings) if decoder else settings
+    if settings.record_raw and not settings.session:
+        raise SpikebandError("record_raw needs a session folder; name one with --session")
+    # From here on a signal only sets a flag, so no number of them can interrupt a write.
+    signals: list[int] = []
+    for number in STOP_SIGNALS:
+        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
+            signal.signal(number, lambda number, _: signals.append(number))
+    losses: list[str] = []
+
+    def close(what: str, writer: BackgroundWriter) -> None:
+        if lost := writer.close():
+            losses.append(
+                f"{lost:,} records of the {what} were not written ({writer.error or 'the disk was full or slow'})"
+            )
+
+    with ExitStack() as stack:
+        announcer = Announcer()
+        stack.callback(announcer.close)
+        sockets = Sockets(settings)
+        stack.callback(sockets.close)
+        folder = settings.session or Path(tempfile.mkdtemp(prefix="spikeband-session-"))
+        server: Server | None = None
+        if not settings.session:
+            stack.callback(lambda: _discard_unless_used(folder, server, announcer))
+        log = SessionLog(folder, settings)
+        stack.callback(close, "session log", log)
+        raw = RawRecorder(folder / schema.RAW) if settings.record_raw else None
+        if raw:
+            stack.callback(close, "raw recording", raw)
+
+        async def run() -> None:
+            nonlocal server
+            server = Server(settings, decoder, sockets, log, raw, announcer)
+            _tune_process(settings, announcer)
+            on_ready({**sockets.endpoints, "session": str(folder), "temporary": not settings.session})
+            await server.run(lambda: bool(signals))
+
+        with asyncio.Runner(loop_factory=_new_loop) as runner:
+            runner.run(run())
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    if losses:
+        raise SpikebandError("; ".join(losses))
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    if sys.platform == "win32":
+        return asyncio.SelectorEventLoop()
+    import uvloop
+
+    return uvloop.new_event_loop()
+
+
+def _discard_unless_used(folder: Path, server: Server | None, announcer: Announcer) -> None:
+    if server and (server.task.trials or len(server.decoders.by_id) > bool(server.engine.settings.decoder)):
+        announcer.say(f"The temporary session holds trials or decoders, so it is kept: {folder}")
+    else:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _tune_process(settings: Settings, announcer: Announcer) -> None:
+    threadpool_limits(1)
+    # A background thread must hand the interpreter back quickly when a block arrives.
+    sys.setswitchinterval(0.0002)
+    gc.collect()
+    gc.freeze()
+    if settings.cpus:
+        try:
+            for thread in Path("/proc/self/task").iterdir():
+                os.sched_setaffinity(int(thread.name), settings.cpus)
+        except (OSError, ValueError, OverflowError) as error:
+            announcer.say(f"warning: cannot pin to cpus {list(settings.cpus)} ({error}); using every core")
+    if settings.realtime_priority:
+        try:
+            # ZeroMQ's own threads carry every block too, so they get the same priority.
+            for thread in Path("/proc/self/task").iterdir():
+                if int(thread.name) == os.getpid() or (thread / "comm").read_text().startswith("ZMQbg/IO"):
+                    policy = os.SCHED_FIFO | os.SCHED_RESET_ON_FORK
+                    os.sched_setscheduler(int(thread.name), policy, os.sched_param(settings.realtime_priority))
+        except OSError as error:
+            announcer.say(f"warning: cannot take real-time priority ({error}); running at normal priority")

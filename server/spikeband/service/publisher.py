@@ -1,0 +1,70 @@
+"""The updates socket."""
+
+from typing import Any
+
+import msgpack
+import zmq
+
+from spikeband import limits, wire
+from spikeband.driver import Update
+
+# What one subscriber that does not read may hold up, before it starts to lose updates.
+SUBSCRIBER_BYTES = 16 * limits.MIB
+_MORE = int(zmq.SNDMORE)
+
+
+class Publisher:
+    def __init__(self, socket: zmq.Socket) -> None:
+        self._socket = socket
+        self._pack = msgpack.Packer().pack
+        self._send = super(zmq.Socket, socket).send  # skips a layer of Python in pyzmq
+        self._width = 0
+
+    def position(self, update: Update) -> None:
+        if update.source is not None:
+            fields = self._common(update)
+            fields["position"], fields["velocity"], fields["source"] = (
+                update.position,
+                update.velocity,
+                update.source,
+            )
+            self._send(b"position", _MORE)
+            self._send(self._pack(fields))
+
+    def features(self, update: Update) -> None:
+        self._send(b"features", _MORE)
+        self._send(self._pack(self._common(update)), _MORE)
+        self._send(update.features.tobytes())
+        if len(update.features) != self._width:
+            self._width = len(update.features)
+            self._size_queues()
+
+    def send(self, topic: str, fields: dict[str, Any]) -> None:
+        self._socket.send_multipart([topic.encode(), wire.pack(fields)])
+
+    def has_newcomers(self) -> bool:
+        """Whether anyone has subscribed to `status` since the last call."""
+        topics: list[bytes] = []
+        while self._socket.poll(0) and len(topics) < 1000:
+            topics.append(self._socket.recv())
+        if topics:
+            self._size_queues()
+        return any(topic[:1] == b"\x01" and b"status".startswith(topic[1:]) for topic in topics)
+
+    def _size_queues(self) -> None:
+        # ZeroMQ counts messages, not bytes, and applies a new limit only to present subscribers.
+        self._socket.sndhwm = max(64, SUBSCRIBER_BYTES // (4 * self._width + 400))
+
+    @staticmethod
+    def _common(update: Update) -> dict[str, Any]:
+        fields = {
+            "v": wire.VERSION,
+            "seq": update.seq,
+            "epoch": update.epoch,
+            "bin": update.bin,
+            "t": update.t,
+            "quality": update.quality,
+        }
+        if update.sent_ns is not None:
+            fields["sent_ns"] = update.sent_ns
+        return fields

@@ -1,0 +1,47 @@
+"""Passes the task client's reports on to the subscribers and the log."""
+
+from time import perf_counter
+from typing import Any
+
+from spikeband.driver import Driver
+from spikeband.errors import SpikebandError
+from spikeband.messages import TaskReport, Trial
+from spikeband.service.publisher import Publisher
+from spikeband.session.log import SessionLog
+
+SILENCE_S = 2.0  # a task client repeats its report at least every half second
+
+
+class TaskRelay:
+    """A target is logged only for the one bin that it was reported for, so a dead client leaves none."""
+
+    def __init__(self, driver: Driver, publisher: Publisher, log: SessionLog) -> None:
+        self.current: dict[str, Any] | None = None
+        self.trials = 0
+        self.blocks: dict[str, None] = {}  # their names, in order
+        self._driver, self._publisher, self._log = driver, publisher, log
+        self._heard = 0.0
+
+    def report(self, report: TaskReport) -> dict[str, Any]:
+        if report.seq is not None and report.seq >= self._driver.seq:
+            raise SpikebandError(f"seq {report.seq} has not been published")
+        self._heard, self.current = perf_counter(), report.model_dump()
+        self._publisher.send("task", self.current)
+        if report.seq is not None and report.target:
+            self._log.target(report.seq + 1, report)
+            if report.block:
+                self.blocks[report.block] = None
+        return {}
+
+    def trial(self, trial: Trial) -> dict[str, Any]:
+        self.trials += 1
+        self._log.trial(trial)
+        self._publisher.send("trial", trial.model_dump())
+        return {}
+
+    def review(self, now: float) -> None:
+        if self.current and (self.current["state"] == "done" or now - self._heard > SILENCE_S):
+            if self.current["state"] != "done":
+                self._publisher.send("task", TaskReport(state="done").model_dump())
+                self._log.event("task_lost", self._driver.seq, {})
+            self.current = None

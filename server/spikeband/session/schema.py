@@ -1,0 +1,28 @@
+"""The layout of a session folder. docs/sessions.md describes it for users."""
+
+FORMAT_VERSION = 1
+DATABASE = "session.sqlite"
+DECODERS = "decoders"
+RAW = "raw"
+
+# Blobs are little-endian: features float32, faults uint8, and everything by finger float64.
+TABLES = f"""
+BEGIN;
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE meta (key TEXT PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE bins (
+    seq INTEGER PRIMARY KEY, epoch INTEGER NOT NULL, bin INTEGER NOT NULL, t REAL NOT NULL,
+    quality TEXT NOT NULL, features BLOB NOT NULL, faults BLOB,
+    source TEXT, position BLOB, velocity BLOB, hand BLOB, latency_us REAL
+);
+CREATE TABLE targets (
+    seq INTEGER PRIMARY KEY, block TEXT, trial INTEGER, state TEXT NOT NULL,
+    target BLOB NOT NULL, radius REAL NOT NULL
+);
+CREATE TABLE trials (id INTEGER PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE decoders (id TEXT PRIMARY KEY, file BLOB NOT NULL);
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY, kind TEXT NOT NULL, seq INTEGER NOT NULL, unix_s REAL NOT NULL, json TEXT NOT NULL
+);
+COMMIT;
+"""

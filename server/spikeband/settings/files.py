@@ -1,0 +1,108 @@
+"""Settings from a TOML file and `--set key=value`, with errors that name the key."""
+
+import difflib
+import reprlib
+import tomllib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from spikeband import limits, text
+from spikeband.errors import SpikebandError
+from spikeband.settings import Settings
+
+_PATH_KEYS = ("decoder", "session", "keys.secret", "keys.server", "keys.clients")
+
+
+def load_settings(file: Path | None = None, assignments: Iterable[str] = (), **flags: Any) -> Settings:
+    """Flags that are not None win over assignments, and assignments over the file."""
+    values = _read(file) if file else {}
+    values.update(_assignment(each) for each in assignments)
+    values.update((key, value) for key, value in flags.items() if value is not None)
+    known = list(dotted_keys(Settings))
+    tree: dict[str, Any] = {}
+    for key, value in values.items():
+        if key not in known:
+            raise SpikebandError(f"unknown setting {key!r}; the nearest is {_nearest(key, known)!r}")
+        *sections, name = key.split(".")
+        (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
+    try:
+        return Settings(**tree)
+    except ValidationError as error:
+        raise SpikebandError(explain(error)) from None
+
+
+def dotted_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    for name, field in model.model_fields.items():
+        if isinstance(field.default, BaseModel):
+            yield from dotted_keys(type(field.default), f"{name}.")
+        else:
+            yield prefix + name
+
+
+def explain(error: ValidationError) -> str:
+    """The first key at fault, its value and the reason."""
+    first = error.errors()[0]
+    # Pydantic adds list positions and the names of a union's members to a key's location.
+    key = ".".join(part for part in first["loc"] if isinstance(part, str) and part.isidentifier())
+    reason = first["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    if first["type"] == "missing":
+        return f"{key}: a value is missing"
+    return f"{key} = {reprlib.repr(first['input'])}: {reason}" if key else reason
+
+
+def _nearest(key: str, known: list[str]) -> str:
+    def likeness(candidate: str) -> float:
+        whole = difflib.SequenceMatcher(None, key.lower(), candidate).ratio()
+        ends = difflib.SequenceMatcher(None, key.lower().rpartition(".")[2], candidate.rpartition(".")[2])
+        return whole + 2 * ends.ratio()
+
+    return max(known, key=likeness)
+
+
+def _read(file: Path) -> dict[str, Any]:
+    if file.stat().st_size > limits.SETTINGS_BYTES:
+        raise SpikebandError(f"{file} is over the limit of {limits.SETTINGS_BYTES:,} bytes for settings")
+    content = text.decode(file.read_bytes())
+    try:
+        values = dict(flatten(tomllib.loads(content)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "; put a path with backslashes in single quotes" if "\\" in content else ""
+        raise SpikebandError(f"{file} is not valid TOML: {error}{hint}") from None
+    for key in values.keys() & _PATH_KEYS:
+        values[key] = _beside(file, values[key])
+    return values
+
+
+def _beside(file: Path, value: Any) -> Any:
+    """A relative path in a settings file starts at that file's folder."""
+    if isinstance(value, list):
+        return [_beside(file, each) for each in value]
+    return file.parent / Path(value).expanduser() if isinstance(value, str) else value
+
+
+def flatten(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _assignment(assignment: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in assignment.partition("="))
+    if not equals:
+        raise SpikebandError(f"--set takes key=value, not {assignment!r}")
+    try:
+        parsed = tomllib.loads(f"value = {value}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        parsed = value
+    default: Any = Settings()
+    for name in key.split("."):
+        default = getattr(default, name, None)
+    if isinstance(default, tuple) and not isinstance(parsed, list):
+        # Shells eat quotes and brackets, so a list may also be written a,b.
+        return key, [each.strip() for each in value.strip("[]").split(",") if each.strip()]
+    return key, value if key in _PATH_KEYS and not isinstance(parsed, str | list) else parsed
