@@ -1,0 +1,97 @@
+"""Controlling the server."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import msgpack
+import zmq
+
+from spikeband import wire
+from spikeband.errors import SpikebandError
+from spikeband.settings import KeySettings
+from spikeband_clients.api.connection import Connection, milliseconds
+
+Reply = dict[str, Any]
+
+
+class Control(Connection):
+    """Each call waits for the server's answer, and raises SpikebandError with its reason if that is no."""
+
+    def __init__(
+        self, endpoint: str = wire.CONTROL, *, timeout_s: float = 10.0, keys: KeySettings | None = None
+    ) -> None:
+        # Nothing queues for an absent server: a request must not take effect long after it was made.
+        super().__init__(zmq.DEALER, endpoint, keys, {zmq.IMMEDIATE: 1, zmq.LINGER: 1000, zmq.SNDHWM: 0})
+        self.timeout_s = timeout_s
+        self._last_id = 0
+        self._replies: dict[int, Reply] = {}
+
+    def status(self) -> Reply:
+        return self.request("status")
+
+    def train(self, method: str = "kalman", block: str | None = None, activate: bool = True, **settings: Any) -> Reply:
+        """Train on the session so far, or one block of it. `settings` are those of [training]."""
+        return self.result(self.submit("train", method=method, block=block, activate=activate, settings=settings), None)
+
+    def use(self, source: str) -> int:
+        """Give the fingers to "hand" or to a decoder's id. Returns the first seq that it drives."""
+        return self.request("use", source=source)["seq"]
+
+    def mask(self, channels: Iterable[int]) -> int:
+        """Leave exactly these channels out of decoding; an empty list brings all back."""
+        return self.request("mask", channels=list(channels))["seq"]
+
+    def freeze(self, frozen: bool = True) -> int:
+        return self.request("freeze", frozen=frozen)["seq"]
+
+    def note(self, text: str) -> int:
+        return self.request("note", text=text)["seq"]
+
+    def request(self, op: str, **fields: Any) -> Reply:
+        """Any operation of the protocol."""
+        return self.result(self.submit(op, **fields), self.timeout_s)
+
+    def submit(self, op: str, **fields: Any) -> int:
+        """Send a request, and return a ticket for `result`."""
+        self._last_id += 1
+        if not self._send({"op": op, **fields, "id": self._last_id}, self.timeout_s):
+            raise SpikebandError(f"no server answers at {self.endpoint}; is it running, and do the keys match?")
+        return self._last_id
+
+    def result(self, ticket: int, timeout_s: float | None, meanwhile: Callable[[], object] | None = None) -> Reply:
+        """The answer to a submitted request. `meanwhile` is called a few times a second until then."""
+        began = time.monotonic()
+        while not self.is_answered(ticket, 0.2):
+            if not self._socket.poll(0, zmq.POLLOUT):
+                raise SpikebandError(f"the server at {self.endpoint} went away before it answered")
+            if timeout_s is not None and time.monotonic() - began > timeout_s:
+                raise SpikebandError(f"the server at {self.endpoint} did not answer within {timeout_s:g} s")
+            if meanwhile:
+                meanwhile()
+        reply = self._replies.pop(ticket)
+        if not reply["ok"]:
+            raise SpikebandError(reply["error"])
+        return reply
+
+    def is_answered(self, ticket: int, timeout_s: float = 0) -> bool:
+        while ticket not in self._replies and self._socket.poll(milliseconds(timeout_s)):
+            reply = msgpack.unpackb(self._socket.recv_multipart()[-1])
+            if "id" in reply:
+                self._replies[reply["id"]] = reply
+            timeout_s = 0
+        return ticket in self._replies
+
+    def notify(self, op: str, **fields: Any) -> bool:
+        """Send a request whose answer does not matter. False if there is no server."""
+        self.is_answered(0)
+        return self._send({"op": op, **fields}, 0)
+
+    def _send(self, fields: Reply, timeout_s: float) -> bool:
+        try:
+            if self._socket.poll(milliseconds(timeout_s), zmq.POLLOUT):
+                self._socket.send(wire.pack(fields), zmq.NOBLOCK)
+                return True
+        except zmq.Again:
+            pass
+        return False

@@ -1,0 +1,71 @@
+"""Following the server's updates."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+import numpy as np
+import zmq
+
+from spikeband import wire
+from spikeband.errors import SpikebandError
+from spikeband.settings import KeySettings
+from spikeband_clients.api.connection import Connection, milliseconds
+
+TOPICS = ("position", "features", "task", "trial", "request", "status")
+
+
+class Feed(Connection):
+    """Updates as dictionaries with the protocol's keys and `topic`; `features` adds its array under that name.
+
+    With no topics it follows `position`. `status` always holds the latest status seen.
+    """
+
+    def __init__(self, *topics: str, endpoint: str = wire.UPDATES, keys: KeySettings | None = None) -> None:
+        if unknown := set(topics) - set(TOPICS):
+            raise SpikebandError(f"there is no topic {unknown.pop()!r}; choose from {', '.join(TOPICS)}")
+        super().__init__(zmq.SUB, endpoint, keys, {zmq.RCVHWM: 1000 if "features" in topics else 200_000})
+        self._topics = topics or ("position",)
+        self._early: deque[dict[str, Any]] = deque()
+        self.status: dict[str, Any] = {}
+        # The server answers a subscription to status, so its first one proves that the others are in force.
+        for topic in sorted({*self._topics, "status"}, key=lambda topic: topic == "status"):
+            self._socket.subscribe(topic)
+
+    def wait_ready(self, timeout_s: float | None = 10.0) -> dict[str, Any]:
+        """Wait until no update can be missed for having joined late. Returns the server's status."""
+        if not self.is_ready(timeout_s):
+            raise SpikebandError(f"no server answers at {self.endpoint}; is it running, and do the keys match?")
+        return self.status
+
+    def is_ready(self, timeout_s: float | None = 0) -> bool:
+        deadline = None if timeout_s is None else time.monotonic() + timeout_s
+        while not self.status and (update := self._receive(deadline)):
+            self._early.append(update)
+        return bool(self.status)
+
+    def get(self, timeout_s: float | None = None) -> dict[str, Any] | None:
+        """The next update, or None if none came in time."""
+        deadline = None if timeout_s is None else time.monotonic() + timeout_s
+        while True:
+            update = self._early.popleft() if self._early else self._receive(deadline)
+            if update is None or update["topic"] in self._topics:
+                return update
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        while update := self.get():
+            yield update
+
+    def _receive(self, deadline: float | None) -> dict[str, Any] | None:
+        if not self._socket.poll(milliseconds(None if deadline is None else deadline - time.monotonic())):
+            return None
+        topic, packed, *rest = self._socket.recv_multipart()
+        update = msgpack.unpackb(packed)
+        update["topic"] = topic.decode()
+        if rest:
+            update["features"] = np.frombuffer(rest[0], "<f4")
+        if topic == b"status":
+            self.status = update
+        return update

@@ -1,0 +1,98 @@
+"""Sending samples to the server."""
+
+import secrets
+import time
+
+import numpy as np
+import zmq
+from numpy.typing import ArrayLike
+
+from spikeband import wire
+from spikeband.errors import SpikebandError
+from spikeband.settings import KeySettings
+from spikeband.wire import Block, StreamFormat
+from spikeband_clients.api.connection import Connection, milliseconds
+
+# A live source holds this much for a server that is away or behind. Older samples are too late to use.
+LIVE_QUEUE_S = 1.0
+WAITING_QUEUE_BLOCKS = 16
+
+
+class Sender(Connection):
+    """Sends blocks of any streams, in order. When the server cannot keep up it drops and counts, or waits."""
+
+    def __init__(self, endpoint: str = wire.INGEST, *, wait: bool = False, keys: KeySettings | None = None) -> None:
+        waiting = {zmq.IMMEDIATE: 1, zmq.SNDHWM: WAITING_QUEUE_BLOCKS, zmq.LINGER: -1}
+        super().__init__(zmq.PUSH, endpoint, keys, waiting if wait else {zmq.LINGER: 1000})  # type: ignore[arg-type]
+        self.sent_samples = self.dropped_samples = 0
+        self._id = secrets.token_hex(8)
+        self._flags = 0 if wait else int(zmq.NOBLOCK)
+        self._is_queue_sized = wait
+
+    def is_connected(self, timeout_s: float | None = 0) -> bool:
+        """For a sender that waits: whether a server would take a block now."""
+        return bool(self._socket.poll(milliseconds(timeout_s), zmq.POLLOUT))
+
+    def send_block(self, block: Block) -> bool:
+        """False if it was dropped. The server then sees a gap."""
+        format, count = block.format, len(block.samples)
+        is_neural = format.kind != "hand"
+        if not self._is_queue_sized and is_neural and count:
+            self._socket.sndhwm = min(4000, max(32, round(LIVE_QUEUE_S * format.rate_hz / count)))
+            self._is_queue_sized = True
+        header = wire.pack_header(block, self._id)
+        try:
+            self._socket.send(header, self._flags | zmq.SNDMORE)
+        except zmq.Again:
+            self.dropped_samples += count * is_neural
+            return False
+        self._socket.send(block.samples.data if count else b"")
+        self.sent_samples += count * is_neural
+        return True
+
+
+class Source(Sender):
+    """One stream of samples, numbered from 0 unless told otherwise. `scale` is µV per unit.
+
+    A live source never blocks: what the server cannot take is counted in `dropped_samples`. With
+    `wait`, as for a file, nothing is dropped, and `close` returns when all has been handed over.
+    """
+
+    def __init__(
+        self,
+        rate_hz: float,
+        *,
+        scale: float = 1.0,
+        kind: str = "broadband",
+        stream: str = "neural",
+        endpoint: str = wire.INGEST,
+        wait: bool = False,
+        keys: KeySettings | None = None,
+    ) -> None:
+        self._format = StreamFormat(stream, kind, float(rate_hz), 1, "float32", float(scale))
+        self.next_sample = 0
+        super().__init__(endpoint, wait=wait, keys=keys)
+
+    def send(self, samples: ArrayLike, first_sample: int | None = None) -> bool:
+        """Send (samples, channels). int16 goes as it is, and other numbers as float32.
+
+        Give the rig's own `first_sample` where there is one, so that its losses show as gaps.
+        """
+        rows = np.asarray(samples)
+        if rows.ndim != 2 or rows.dtype.kind not in "iuf":
+            raise SpikebandError(
+                f"expected real numbers of shape (samples, channels), not {rows.dtype} of {rows.shape}"
+            )
+        dtype, known = "int16" if rows.dtype == np.int16 else "float32", self._format
+        if (known.channels, known.dtype) != (rows.shape[1], dtype):
+            self._format = StreamFormat(known.stream, known.kind, known.rate_hz, rows.shape[1], dtype, known.scale)
+        first = self.next_sample if first_sample is None else int(first_sample)
+        self.next_sample = first + len(rows)
+        rows = np.ascontiguousarray(rows, wire.DTYPES[dtype])
+        return self.send_block(Block(self._format, first, rows, time.monotonic_ns()))
+
+    def send_hand(self, position: ArrayLike) -> bool:
+        """Send the measured finger positions, 0 to 1, that hold from the next sample on."""
+        row = np.ascontiguousarray(position, "<f4").reshape(1, -1)
+        format = StreamFormat("hand", "hand", self._format.rate_hz, row.shape[1], "float32")
+        return self.send_block(Block(format, self.next_sample, row))

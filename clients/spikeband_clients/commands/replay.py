@@ -1,0 +1,51 @@
+from pathlib import Path
+
+import click
+
+from spikeband.commands import options
+from spikeband.settings import Settings
+from spikeband_clients import progress
+from spikeband_clients.api.source import Sender
+from spikeband_clients.commands.options import opened, speed, wait_for_server, with_choices
+from spikeband_clients.replay import replay as stream
+from spikeband_clients.sources.choices import Choices
+
+
+@click.command()
+@click.argument("path", type=options.EXISTING)
+@speed
+@click.option("--block-ms", type=options.Number(), help="Length of a block. Default: 1 at real time.")
+@click.option("--loop", is_flag=True, help="Start over at the end, each time as a new epoch.")
+@options.client_settings("ingest")
+@with_choices()
+@options.as_json
+def replay(
+    path: Path,
+    speed: float | None,
+    block_ms: float | None,
+    loop: bool,
+    settings: Settings,
+    choices: Choices,
+    as_json: bool,
+) -> None:
+    """Stream a recording, a table or a session as a rig would.
+
+    It waits for the server and loses nothing. Nobody steers in a replay, so it is open loop.
+
+    \b
+    Example:
+      spikeband replay replay_data/two-fingers.bin --speed 2
+    """
+    recording = opened(path, choices)
+    total = recording.samples
+    with Sender(settings.ingest, wait=True, keys=settings.keys) as sender:
+        wait_for_server(sender)
+        with progress.bars() as bars:
+            bar = bars.add_task("replay", total=total, detail="open loop")
+            while loop or not sender.sent_samples:
+                bars.reset(bar)
+                stream(recording, sender, speed, block_ms and block_ms / 1000, lambda count: bars.advance(bar, count))
+    if as_json:
+        options.print_json({"samples": sender.sent_samples, "open_loop": True})
+    else:
+        click.echo(f"Replayed {sender.sent_samples:,} samples (open loop).")

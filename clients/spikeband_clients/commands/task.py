@@ -1,0 +1,96 @@
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from spikeband.commands import options
+from spikeband.errors import SpikebandError
+from spikeband.settings import Settings
+from spikeband_clients.commands.options import opened
+from spikeband_clients.sources.choices import Choices
+from spikeband_clients.tasks import display
+from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.link import LiveLink, Stopped
+from spikeband_clients.tasks.scoring import write_csv
+
+SILENCE_S = 3.0
+
+
+@click.command()
+@click.option("--trials", type=click.IntRange(1), default=100, show_default=True, help="Trials in one block.")
+@click.option("--block", help="The block's name. Default: what drives the fingers.")
+@click.option(
+    "--protocol",
+    is_flag=False,
+    flag_value="fingers",
+    type=click.Choice(["fingers"]),
+    help="Run the paper's whole protocol, training included.",
+)
+@click.option("--recording", type=options.EXISTING, help="Score a replay of this recording against its own targets.")
+@click.option("--out", type=options.FILE, help="Save the trials as CSV too; the session always has them.")
+@options.seed
+@options.client_settings("updates", "control")
+@options.as_json
+def task(
+    trials: int,
+    block: str | None,
+    protocol: str | None,
+    recording: Path | None,
+    out: Path | None,
+    seed: int,
+    settings: Settings,
+    as_json: bool,
+) -> None:
+    """Show targets, and score each trial by its Fitts bit rate.
+
+    It has as many finger groups as the published position. Ctrl-C ends it and shows the results so far.
+
+    \b
+    Example:
+      spikeband task --trials 50 --set task.style=random
+      spikeband task --protocol fingers --out trials.csv
+    """
+    if block is not None and not 0 < len(block) <= 100:
+        raise SpikebandError("--block needs a name of 1 to 100 characters")
+    replayed = opened(recording, Choices()) if recording else None
+    if replayed and not replayed.cues:
+        raise SpikebandError(f"{recording} has no targets to score against")
+    with LiveLink(settings) as link:
+        runner = FingerTask(link, settings, seed)
+        link.on_silence = _Silence(link, runner, ends_task=bool(replayed))
+        try:
+            with display.live_progress(runner), suppress(Stopped, KeyboardInterrupt):
+                link.join()
+                if replayed:
+                    runner.follow(block or "replay", replayed.cues, replayed.target_radius)
+                elif protocol:
+                    runner.run_protocol()
+                else:
+                    runner.run_block(block or runner.shown.source.partition("-")[0], trials)
+        finally:
+            if out and runner.trials:
+                write_csv(runner.trials, out)
+    blocks = display.summaries(runner.trials)
+    if as_json:
+        options.print_json({"blocks": blocks, "open_loop": bool(replayed)})
+    else:
+        display.print_blocks("Open loop: a replay, in which nobody steers" if replayed else "Results", blocks)
+
+
+class _Silence:
+    """Says once what the task is waiting for. The end of a replay ends the task that follows it."""
+
+    def __init__(self, link: LiveLink, runner: FingerTask, ends_task: bool) -> None:
+        self._link, self._runner, self._ends_task, self._said = link, runner, ends_task, ""
+
+    def __call__(self, silent_s: float) -> None:
+        if silent_s < SILENCE_S:
+            return
+        if self._ends_task and self._runner.trials:
+            raise Stopped
+        message = f"Waiting for a server at {self._link.feed.endpoint}"
+        if self._link.feed.status:
+            message = "Waiting for positions: the server needs samples, and a decoder or a hand stream"
+        if message != self._said:
+            self._said = message
+            self._runner.on_note(message)

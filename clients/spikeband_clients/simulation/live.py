@@ -1,0 +1,71 @@
+"""Runs a simulated subject against a server, closing the loop through its published updates."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from spikeband_clients.api.feed import Feed
+from spikeband_clients.api.source import Sender
+from spikeband_clients.pacing import Pacer
+from spikeband_clients.simulation.subject import Subject
+from spikeband_clients.simulation.user import View
+
+PATIENCE_S = 3.0  # without progress or a sign of life from the task, the subject goes on blind
+
+
+class Screen:
+    """The published positions and targets, by bin. The subject waits for the one that it is due to see.
+
+    That wait is all there is to lockstep, and it is why the speed does not change the result.
+    """
+
+    def __init__(self, feed: Feed, has_task: bool) -> None:
+        self.is_task_done = False
+        self._feed = feed
+        self._positions: dict[int, dict[str, Any]] = {}
+        self._targets: dict[int, list[float] | None] = {}
+        self._epoch: int | None = None
+        self._position_bin = -1
+        self._task_bin: int | None = -1 if has_task else None
+
+    def view(self, bin: int) -> View | None:
+        deadline = time.monotonic() + PATIENCE_S
+        while True:
+            is_due = self._position_bin < bin or (self._task_bin is not None and self._task_bin < bin)
+            update = self._feed.get(deadline - time.monotonic() if is_due else 0)
+            if update is None:
+                break
+            if update["topic"] == "position":
+                self._epoch, self._position_bin = update["epoch"], update["bin"]
+                self._positions[update["bin"]] = update
+            else:
+                self._take_report(update)
+                if self._position_bin >= bin:
+                    deadline = time.monotonic() + PATIENCE_S
+        shown, target = self._positions.pop(bin, None), self._targets.pop(bin, None)
+        return View(shown["position"], shown["velocity"], target) if shown else None
+
+    def _take_report(self, report: dict[str, Any]) -> None:
+        if report["state"] == "done":
+            self._task_bin, self.is_task_done = None, True
+        elif report["seq"] is not None and report["bin"] is not None and report["epoch"] == self._epoch:
+            self._task_bin, self.is_task_done = report["bin"], False
+            self._targets[report["bin"]] = report["target"]
+
+
+def run(
+    subject: Subject,
+    screen: Screen,
+    sender: Sender,
+    speed: float | None,
+    bins: int | None,
+    on_bin: Callable[[], object] = lambda: None,
+) -> None:
+    """Until `bins` have been sent; with no such bound and at full speed, until the task ends."""
+    pacer = Pacer(speed)
+    while subject.bin != bins and not (speed is None and bins is None and screen.is_task_done):
+        blocks = subject.step(screen.view(subject.seen_bin))
+        pacer.wait_until(subject.bin * subject.bin_s)
+        for block in blocks:
+            sender.send_block(block._replace(sent_ns=time.monotonic_ns()))
+        on_bin()

@@ -1,0 +1,73 @@
+"""Writes a recording of a simulated subject who does the task by hand."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from spikeband import archive
+from spikeband.errors import SpikebandError
+from spikeband.flat_binary import Description
+from spikeband.messages import TaskReport, Trial
+from spikeband.settings import Settings
+from spikeband_clients.simulation.subject import Subject
+from spikeband_clients.simulation.user import View
+from spikeband_clients.sources.flat import save_behaviour
+from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.link import Stopped
+from spikeband_clients.tasks.scoring import Shown
+
+
+class _HandLink:
+    """A task's link with no server in it: the screen simply shows the hand."""
+
+    def __init__(self, subject: Subject, file: IO[bytes], bins: int, on_bin: Callable[[], object]) -> None:
+        self.bin_s = subject.bin_s
+        self.views: list[View] = []
+        self._subject, self._file, self._bins, self._on_bin = subject, file, bins, on_bin
+
+    def next_position(self) -> Shown:
+        subject, bin = self._subject, self._subject.bin
+        if bin == self._bins:
+            raise Stopped
+        hand, neural = subject.step(self.views[subject.seen_bin] if subject.seen_bin >= 0 else None)
+        self._file.write(neural.samples.data)
+        self._on_bin()
+        position = hand.samples[0].astype(float)
+        velocity = (position - (self.views[-1].position if bin else position)) / self.bin_s
+        self.views.append(View(position.tolist(), velocity.tolist(), None))
+        return Shown(bin, 0, bin, (bin + 1) * self.bin_s, position.tolist(), "hand")
+
+    def report(self, report: TaskReport) -> None:
+        self.views[-1] = self.views[-1]._replace(target=report.target)
+
+    def trial(self, trial: Trial) -> None:
+        pass
+
+    def submit(self, op: str, **fields: Any) -> int:
+        raise SpikebandError(f"{op} needs a server")
+
+    def result(self, ticket: int) -> dict[str, Any]:
+        raise SpikebandError("there is no server")
+
+    def new_block_name(self, name: str) -> str:
+        return name
+
+
+def write_recording(path: Path, settings: Settings, bins: int, seed: int, on_bin: Callable[[], object]) -> list[Trial]:
+    """Writes the samples, their description and the behaviour, and returns the finished trials."""
+    subject, behaviour = Subject(settings.subject, settings.bin_s, seed), path.with_suffix(".behaviour.npz")
+    with archive.replacing(path) as partial, partial.open("wb") as file, suppress(Stopped):
+        link = _HandLink(subject, file, bins, on_bin)
+        task = FingerTask(link, settings, seed)
+        task.run_block("hand", bins)
+    nothing = [np.nan] * settings.subject.fingers
+    # A target reported after one bin is on show during the next.
+    target = np.array([nothing] + [view.target or nothing for view in link.views[:-1]])
+    position = np.array([view.position for view in link.views])
+    save_behaviour(behaviour, settings.bin_s, position, target, settings.task.target_width / 2)
+    origin = f"simulated, seed {seed}"
+    Description(**subject.amplifier.format.describe(), behaviour=behaviour.name, origin=origin).save(path)
+    return task.trials

@@ -1,0 +1,82 @@
+"""Flat binary files: interleaved samples, described by a JSON file beside them or by options."""
+
+from pathlib import Path
+
+import numpy as np
+
+from spikeband import archive, limits
+from spikeband.errors import SpikebandError
+from spikeband.flat_binary import Description, FlatFile
+from spikeband_clients.sources.choices import Choices
+from spikeband_clients.sources.columns import Columns, tracks_of
+from spikeband_clients.sources.recording import Recording, Stretch, Track, cues_of, hand_track
+
+BEHAVIOUR_VERSION = 1
+
+
+def track_of(file: FlatFile) -> Track:
+    return Track(file.format, [Stretch(*segment, file.read) for segment in file.segments()])
+
+
+def read(path: Path, choices: Choices) -> Recording:
+    if path.suffix.lower() == ".json":
+        path = next(
+            (each for each in (path.with_suffix(".bin"), path.with_suffix(".dat")) if each.exists()),
+            path.with_suffix(".bin"),
+        )
+    given = {"rate_hz": choices.rate_hz, "channels": choices.channel_count, "scale": choices.scale}
+    if path.with_suffix(".json").exists() and None in given.values():
+        description = Description.beside(path)
+    elif missing := [
+        flag
+        for flag, value in zip(("--rate-hz", "--channel-count", "--scale"), given.values(), strict=True)
+        if value is None
+    ]:
+        raise SpikebandError(f"{path} does not describe itself. To read it as flat binary, give {', '.join(missing)}")
+    else:
+        description = Description.model_validate(given)
+    changes = {key: value for key, value in (given | {"dtype": choices.dtype}).items() if value is not None}
+    file = FlatFile(path, description := description.model_copy(update=changes))
+    track, format = track_of(file), file.format
+    columns = Columns(
+        format.rate_hz,
+        format.dtype,
+        [str(number) for number in range(format.channels)],
+        np.full(format.channels, format.scale),
+        track.stretches,
+    )
+    stated_kind = description.kind if "kind" in description.model_fields_set else None
+    tracks = tracks_of(columns, choices, stated_kind, format.stream)
+    recording = Recording(f"flat binary ({description.origin})" if description.origin else "flat binary", [tracks])
+    if file.spare_bytes:
+        recording.warnings.append(
+            f"{path} ends {file.spare_bytes} bytes into a sample: it is truncated, or the channel count is wrong"
+        )
+    if description.behaviour:
+        _add_behaviour(recording, path.with_name(Path(description.behaviour).name), choices)
+    return recording
+
+
+def save_behaviour(path: Path, bin_s: float, position: np.ndarray, target: np.ndarray, radius: float) -> None:
+    with archive.replacing(path) as partial, partial.open("wb") as file:
+        np.savez(
+            file,
+            version=BEHAVIOUR_VERSION,
+            bin_s=bin_s,
+            position=position,
+            target=target,
+            target_radius=radius,
+        )
+
+
+def _add_behaviour(recording: Recording, path: Path, choices: Choices) -> None:
+    keys = ("version", "bin_s", "position", "target", "target_radius")
+    with archive.opened(path, "behaviour file", limits.TABLE_BYTES) as file:
+        arrays = archive.read(file, keys)
+        if len(arrays) < len(keys) or arrays["version"] > BEHAVIOUR_VERSION:
+            raise SpikebandError(f"{path} is not a behaviour file that this spikeband can read")
+    bin_s, numbers = float(arrays["bin_s"]), np.arange(len(arrays["position"]))
+    if not choices.hand:
+        recording.epochs[0].append(hand_track(arrays["position"], 1 / bin_s, numbers))
+    recording.cues = cues_of(arrays["target"], bin_s, numbers)
+    recording.target_radius = float(arrays["target_radius"])

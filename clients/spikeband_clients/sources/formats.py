@@ -1,0 +1,79 @@
+"""Recognises a recording's format from its path. A reader's libraries load only when it is needed."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikeband.errors import SpikebandError
+from spikeband.session.reader import is_session
+from spikeband.table import Table
+from spikeband_clients.sources.choices import Choices
+from spikeband_clients.sources.recording import Recording
+
+
+def _suffix(*suffixes: str) -> Callable[[Path], bool]:
+    return lambda path: path.is_file() and path.suffix.lower() in suffixes
+
+
+def _holds(path: Path, pattern: str) -> bool:
+    return path.is_dir() and any(any(path.glob("*/" * depth + pattern)) for depth in range(5))
+
+
+def _is_open_ephys(path: Path) -> bool:
+    is_inside = path.name in ("continuous.dat", "structure.oebin")
+    return _holds(path, "structure.oebin") or (
+        is_inside and any((each / "structure.oebin").exists() for each in path.resolve().parents)
+    )
+
+
+def _is_spikeglx(path: Path) -> bool:
+    return _holds(path, "*.meta") or (_suffix(".bin", ".meta")(path) and path.with_suffix(".meta").exists())
+
+
+# The first test that passes names the reader: a function, or a class with `recording` and `contents`.
+READERS: list[tuple[Callable[[Path], bool], str]] = [
+    (is_session, "sessions:read"),
+    (_suffix(".npz"), "tables:read_npz"),
+    (_is_open_ephys, "neo_files:OpenEphys"),
+    (_is_spikeglx, "neo_files:SpikeGlx"),
+    (Path.is_file, "flat:read"),
+]
+
+
+def reader_for(path: Path) -> Any:
+    if not path.exists():
+        raise SpikebandError(f"{path} does not exist")
+    for recognises, name in READERS:
+        if recognises(path):
+            module, _, member = name.partition(":")
+            return getattr(importlib.import_module(f"spikeband_clients.sources.{module}"), member)
+    raise SpikebandError(f"the folder {path} holds no session or recording that spikeband knows; name a file in it")
+
+
+def open_recording(path: Path, choices: Choices | None = None) -> Recording:
+    choices, reader = choices or Choices(), reader_for(path)
+    recording = reader(path).recording(choices) if isinstance(reader, type) else reader(path, choices)
+    if choices.start_s or choices.stop_s is not None:
+        _cut(recording, choices.start_s, choices.stop_s)
+    if not recording.samples:
+        raise SpikebandError(
+            f"{path} holds no samples" + (" in that span" if choices.start_s or choices.stop_s else "")
+        )
+    return recording
+
+
+def _cut(recording: Recording, start_s: float, stop_s: float | None) -> None:
+    recording.epochs = [[track.between(start_s, stop_s) for track in tracks] for tracks in recording.epochs]
+    end_s = np.inf if stop_s is None else stop_s
+    recording.cues = [cue for cue in recording.cues if start_s <= cue.start_t and cue.stop_t <= end_s + 1e-9]
+    if whole := recording.table:
+
+        def part() -> Table:
+            table = whole()
+            times = (table.bin_numbers + 1e-6) * table.bin_s
+            return table.rows((start_s <= times) & (times < end_s))
+
+        recording.table = part

@@ -1,0 +1,100 @@
+"""The finger task: move every finger group into its target, and hold."""
+
+from collections.abc import Sequence
+
+from spikeband.errors import SpikebandError
+from spikeband.messages import Trial
+from spikeband_clients.sources.recording import Cue
+from spikeband_clients.tasks import targets
+from spikeband_clients.tasks.scoring import Attempt, Shown
+from spikeband_clients.tasks.task import Task
+
+
+class FingerTask(Task):
+    def run_protocol(self) -> None:
+        """The paper's day: hand control, a Kalman filter trained on that, and ReFIT trained on the filter's trials."""
+        task = self._settings.task
+        if self.shown.source != "hand":
+            self.change("use", source="hand")
+        hand = self.run_block("hand", task.hand_trials)
+        training = self._settings.training.model_dump(exclude_unset=True) | {"position_mode": "integrate"}
+        self.change("train", method="kalman", block=hand, settings=training)
+        kalman = self.run_block("kalman", task.kalman_trials)
+        training.pop("lag_bins", None)  # ReFIT keeps the lag of the filter that it refines
+        self.change("train", method="refit", block=kalman, settings=training)
+        self.run_block("refit", task.refit_trials)
+
+    def run_block(self, name: str, trials: int) -> str:
+        """Returns the block's name in the session. An interrupted trial is shown again."""
+        name, task = self._link.new_block_name(name), self._settings.task
+        self.on_block(name, trials)
+        last: Trial | None = None
+        for number in range(trials):
+            target = self._next_target(last)
+            while True:
+                while "frozen" in self.shown.quality:
+                    self.advance("rest")
+                if len(target) != len(self.shown.position):
+                    target = self._next_target(None)
+                last = self._run_trial(name, number, target, task.target_width / 2, task.timeout_s)
+                if last.outcome != "interrupted":
+                    break
+        return name
+
+    def follow(self, name: str, cues: Sequence[Cue], radius: float) -> None:
+        """Score the positions against a recording's own targets. Nobody steers, so this is open loop."""
+        name, half_bin = self._link.new_block_name(name), self._link.bin_s / 2
+        self.on_block(name, len(cues))
+        for number, cue in enumerate(cues):
+            while self.shown.t < cue.start_t - half_bin:
+                self.advance("rest")
+            if len(cue.target) != len(self.shown.position):
+                raise SpikebandError(
+                    f"the recording has {len(cue.target)} finger groups, but {len(self.shown.position)} are decoded"
+                )
+            if self.shown.t < cue.stop_t - half_bin:
+                self._run_trial(name, number, cue.target, radius, cue.stop_t - self.shown.t - half_bin, open_loop=True)
+
+    def _next_target(self, last: Trial | None) -> list[float]:
+        fingers, task = len(self.shown.position), self._settings.task
+        if task.style == "random":
+            return targets.scattered(self._rng, fingers, task.target_width / 2)
+        return targets.centre_out(
+            self._rng, fingers, last.target if last else None, not last or last.outcome == "success"
+        )
+
+    def _run_trial(
+        self,
+        block: str,
+        number: int,
+        target: list[float],
+        radius: float,
+        timeout_s: float,
+        open_loop: bool = False,
+    ) -> Trial:
+        task = self._settings.task
+        hold_s = task.hand_hold_s if self.shown.source == "hand" else task.decoder_hold_s
+        attempt, outcome = Attempt(self.shown, target, radius, hold_s), None
+        while not outcome:
+            state = "hold" if attempt.is_holding else "reach"
+            shown = self.advance(state, block=block, trial=number, target=target, radius=radius, hold=attempt.hold)
+            if _interrupts(attempt.last, shown):
+                outcome = "interrupted"
+                break
+            attempt.add(shown)
+            outcome = "success" if attempt.hold == 1 else "timeout" if attempt.has_lasted(timeout_s) else None
+        trial = attempt.result(outcome, block=block, trial=number, open_loop=open_loop)
+        self.record(trial)
+        return trial
+
+
+def _interrupts(before: Shown, now: Shown) -> bool:
+    """A restart, a freeze, a long gap, or a change between hand and decoder: none is the subject's doing."""
+    return (
+        now.epoch != before.epoch
+        or now.seq <= before.seq
+        or not 0 < now.bin - before.bin <= 20
+        or "frozen" in now.quality
+        or (now.source == "hand") != (before.source == "hand")
+        or len(now.position) != len(before.position)
+    )

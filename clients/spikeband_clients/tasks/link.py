@@ -1,0 +1,97 @@
+"""A task's two-way connection to the server."""
+
+import time
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+from spikeband.messages import TaskReport, Trial
+from spikeband.settings import Settings
+from spikeband_clients.api.control import Control
+from spikeband_clients.api.feed import Feed
+from spikeband_clients.tasks.scoring import Shown
+
+HEARTBEAT_S = 0.25
+
+
+class Link(Protocol):
+    """What a task needs, whether the server is across a socket or in the same process."""
+
+    @property
+    def bin_s(self) -> float: ...
+    def next_position(self) -> Shown: ...
+    def report(self, report: TaskReport) -> None: ...
+    def trial(self, trial: Trial) -> None: ...
+    def submit(self, op: str, **fields: Any) -> int: ...
+    def result(self, ticket: int) -> dict[str, Any]: ...
+    def new_block_name(self, name: str) -> str: ...
+
+
+class Stopped(Exception):
+    """The task was told to stop, or its input has ended."""
+
+
+class LiveLink:
+    """`on_silence` is called a few times a second while no position arrives, and may raise `Stopped`."""
+
+    def __init__(self, settings: Settings, on_silence: Callable[[float], None] = lambda silent_s: None) -> None:
+        self.feed = Feed("position", endpoint=settings.updates, keys=settings.keys)
+        try:
+            self.control = Control(settings.control, keys=settings.keys)
+        except BaseException:
+            self.feed.close()
+            raise
+        self.on_silence = on_silence
+        self._last_report = TaskReport(state="idle")
+        self._names: set[str] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.report(TaskReport(state="done"))
+        self.control.close()
+        self.feed.close()
+
+    def join(self) -> None:
+        """Wait for the server, and make this task known to it."""
+        began = time.monotonic()
+        while not self.feed.status:
+            if not self.feed.is_ready(HEARTBEAT_S):
+                self.on_silence(time.monotonic() - began)
+        self.control.request("task", **self._last_report.model_dump())
+
+    @property
+    def bin_s(self) -> float:
+        return self.feed.status["bin_s"]
+
+    def next_position(self) -> Shown:
+        began = time.monotonic()
+        while (update := self.feed.get(HEARTBEAT_S)) is None:
+            self._repeat()
+            self.on_silence(time.monotonic() - began)
+        return Shown(*(update[key] for key in Shown._fields))
+
+    def report(self, report: TaskReport) -> None:
+        self._last_report = report
+        self.control.notify("task", **report.model_dump())
+
+    def trial(self, trial: Trial) -> None:
+        self.control.notify("trial", **trial.model_dump())
+
+    def submit(self, op: str, **fields: Any) -> int:
+        return self.control.submit(op, **fields)
+
+    def result(self, ticket: int) -> dict[str, Any]:
+        return self.control.result(ticket, None, self._repeat)
+
+    def new_block_name(self, name: str) -> str:
+        """`name`, with a number if the session already has a block of that name."""
+        self._names.update(self.feed.status["task_blocks"])
+        numbered = (name if count == 1 else f"{name}-{count}" for count in range(1, len(self._names) + 2))
+        name = next(each for each in numbered if each not in self._names)
+        self._names.add(name)
+        return name
+
+    def _repeat(self) -> None:
+        # Without its seq the report logs no target, so a restarted server cannot mistake it for its own.
+        self.control.notify("task", **self._last_report.model_dump() | {"seq": None})

@@ -1,0 +1,154 @@
+"""One trial's measures and a block's summary (Nason et al. 2020; Mender et al. 2023)."""
+
+import csv
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from spikeband import archive
+from spikeband.messages import Trial
+
+_EPSILON = 1e-9  # sums of bin lengths are not exact in floating point
+
+
+class Shown(NamedTuple):
+    """One published position."""
+
+    seq: int
+    epoch: int
+    bin: int
+    t: float
+    position: list[float]
+    source: str
+    quality: str = "ok"
+
+
+def difficulty(distance: float, radius: float) -> float:
+    """Fitts's index in bits: 1.322 for a distance of 0.3 and a radius of 0.075."""
+    return math.log2(1 + max(distance - radius, 0) / (2 * radius))
+
+
+class Attempt:
+    """A trial under way. The target appears at the end of the bin `start`."""
+
+    def __init__(self, start: Shown, target: list[float], radius: float, hold_s: float) -> None:
+        self.start = self.last = start
+        self.target, self.radius, self.hold_s = target, radius, hold_s
+        self.started_inside = self._is_inside(start)
+        self._first_entry = self._entry = start.t if self.started_inside else None
+        self._path = 0.0
+
+    @property
+    def is_holding(self) -> bool:
+        return self._entry is not None
+
+    @property
+    def hold(self) -> float:
+        """The share of the hold that has been served."""
+        if self._entry is None:
+            return 0.0
+        held_s = self.last.t - self._entry
+        return 1.0 if held_s >= self.hold_s - _EPSILON else held_s / self.hold_s
+
+    def has_lasted(self, duration_s: float) -> bool:
+        return self.last.t - self.start.t >= duration_s - _EPSILON
+
+    def add(self, shown: Shown) -> None:
+        self._path += math.dist(self.last.position, shown.position)
+        if not self._is_inside(shown):
+            self._entry = None
+        elif self._entry is None or shown.bin != self.last.bin + 1:  # a hold counts only what was seen
+            self._entry = shown.t
+            self._first_entry = shown.t if self._first_entry is None else self._first_entry
+        self.last = shown
+
+    def result(self, outcome: str, **labels: Any) -> Trial:
+        start, last = self.start, self.last
+        measures: dict[str, float] = {}
+        if not self.started_inside and outcome != "interrupted":
+            measures = {"bit_rate": 0.0, "bit_rate_sum": 0.0}
+            if self._first_entry is not None:
+                measures["time_to_target_s"] = self._first_entry - start.t
+            if outcome == "success":
+                measures |= self._success_measures(measures["time_to_target_s"])
+        return Trial.model_validate(
+            {
+                "outcome": outcome,
+                "source": start.source,
+                "epoch": start.epoch,
+                "started_inside": self.started_inside,
+            }
+            | {"start_seq": start.seq, "end_seq": last.seq, "start_t": start.t, "end_t": last.t}
+            | {"start": start.position, "target": self.target, "radius": self.radius, "hold_s": self.hold_s}
+            | measures
+            | labels
+        )
+
+    def _success_measures(self, time_to_target_s: float) -> dict[str, float]:
+        assert self._entry is not None
+        acquisition_s = self._entry - self.start.t
+        distances = [abs(goal - at) for goal, at in zip(self.target, self.start.position, strict=True)]
+        return {
+            "acquisition_s": acquisition_s,
+            "orbiting_s": acquisition_s - time_to_target_s,
+            "path_efficiency": math.dist(self.start.position, self.last.position) / self._path,
+            "bit_rate": difficulty(math.hypot(*distances), self.radius) / acquisition_s,
+            "bit_rate_sum": sum(difficulty(each, self.radius) for each in distances) / acquisition_s,
+        }
+
+    def _is_inside(self, shown: Shown) -> bool:
+        pairs = zip(shown.position, self.target, strict=True)
+        return all(abs(at - goal) <= self.radius + _EPSILON for at, goal in pairs)
+
+
+MEASURES = ("acquisition_s", "time_to_target_s", "orbiting_s", "path_efficiency", "bit_rate", "bit_rate_sum")
+
+
+def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
+    """A block's means. Failures count as 0 bit/s; trials that started inside count only as that."""
+    trials = list(trials)
+    finished = [trial for trial in trials if trial.outcome != "interrupted"]
+    scored = [trial for trial in finished if not trial.started_inside]
+
+    def mean(values: Iterable[float | None]) -> float | None:
+        known = [value for value in values if value is not None]
+        return fmean(known) if known else None
+
+    return {
+        "name": name,
+        "trials": len(finished),
+        "started_inside": len(finished) - len(scored),
+        "interrupted": len(trials) - len(finished),
+        "success_rate": mean(trial.outcome == "success" for trial in scored),
+        **{measure: mean(getattr(trial, measure) for trial in scored) for measure in MEASURES},
+        "open_loop": any(trial.open_loop for trial in trials),
+    }
+
+
+def by_block(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
+    blocks: dict[str, list[Trial]] = {}
+    for trial in trials:
+        blocks.setdefault(trial.block, []).append(trial)
+    return blocks
+
+
+def write_csv(trials: Sequence[Trial], path: Path) -> None:
+    """One row a trial, with a column a finger for the start and the target."""
+    rows = [dict(_cells(trial)) for trial in trials]
+    columns = list(dict.fromkeys(key for row in rows for key in row)) or list(Trial.model_fields)
+    with archive.replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns)
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def _cells(trial: Trial) -> Iterable[tuple[str, object]]:
+    for key, value in trial.model_dump().items():
+        if isinstance(value, list):
+            yield from ((f"{key}_{finger}", each) for finger, each in enumerate(value))
+        else:
+            # A spreadsheet would run text that starts like a formula.
+            is_formula = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
+            yield key, f"'{value}" if is_formula else value

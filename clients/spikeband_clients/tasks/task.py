@@ -1,0 +1,63 @@
+"""What every task does between its trials: follow positions, rest, and have the server change decoders."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spikeband.errors import SpikebandError
+from spikeband.messages import TaskReport, Trial
+from spikeband.settings import Settings
+from spikeband_clients.tasks.link import Link
+from spikeband_clients.tasks.scoring import Shown
+
+# A subject in lockstep runs at most this far ahead of the task's reports.
+LOOKAHEAD_S = 1.0
+
+
+class Task:
+    """After each position the task makes exactly one report, which says what is on show for the next bin."""
+
+    def __init__(self, link: Link, settings: Settings, seed: int = 0) -> None:
+        self.trials: list[Trial] = []
+        self.on_block: Callable[[str, int], None] = lambda name, trials: None
+        self.on_trial: Callable[[Trial], None] = lambda trial: None
+        self.on_note: Callable[[str], None] = lambda note: None
+        self._link, self._settings = link, settings
+        self._rng = np.random.default_rng([seed, 1])
+        self._shown: Shown | None = None
+
+    @property
+    def shown(self) -> Shown:
+        """The latest position, not yet reported on."""
+        if self._shown is None:
+            self._shown = self._link.next_position()
+        return self._shown
+
+    def advance(self, state: str, **fields: Any) -> Shown:
+        """Report on the latest position, and wait for the next."""
+        seq, epoch, bin = self.shown[:3]
+        self._link.report(TaskReport.model_validate({"state": state, "seq": seq, "epoch": epoch, "bin": bin, **fields}))
+        self._shown = None
+        return self.shown
+
+    def change(self, op: str, **fields: Any) -> dict[str, Any]:
+        """Rest while the server trains or swaps. The change has a set bin, so a seeded run repeats exactly."""
+        swap_seq = self.shown.seq + round(self._settings.task.rest_s / self._link.bin_s)
+        ticket = self._link.submit(op, not_before_seq=swap_seq, **fields)
+        self._rest_until(swap_seq - round(LOOKAHEAD_S / self._link.bin_s) - 2)
+        reply = self._link.result(ticket)
+        for note in reply.get("notes", ()):
+            self.on_note(f"{reply['decoder']}: {note}")
+        self._rest_until(reply["seq"])
+        return reply
+
+    def record(self, trial: Trial) -> None:
+        self.trials.append(trial)
+        self._link.trial(trial)
+        self.on_trial(trial)
+
+    def _rest_until(self, seq: int) -> None:
+        while (before := self.shown.seq) < seq:
+            if self.advance("rest").seq <= before:
+                raise SpikebandError("the server restarted between two blocks, so its decoders are gone")
