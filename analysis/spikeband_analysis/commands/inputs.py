@@ -1,0 +1,45 @@
+"""The input of the offline commands: a session, a table or a recording."""
+
+from pathlib import Path
+
+import click
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.errors import SpikebandError
+from spikeband.session.reader import Session, is_session
+from spikeband.settings import Settings
+from spikeband.table import Table
+from spikeband_analysis.extraction import table_of
+from spikeband_clients import progress
+from spikeband_clients.commands.options import opened
+from spikeband_clients.sources.choices import Choices
+
+block = click.option("--block", help="Sessions: use only this block of trials.")
+
+
+def extracted(path: Path, choices: Choices, settings: Settings) -> Table:
+    recording = opened(path, choices)
+    with progress.bars() as bars:
+        bar = bars.add_task("features", total=recording.samples, detail="", visible=not recording.table)
+        return table_of(recording, settings, lambda samples: bars.advance(bar, samples))
+
+
+def training_data(
+    path: Path, choices: Choices, settings: Settings, method: str, block: str | None
+) -> tuple[Table, Decoder | None]:
+    """The table, and the decoder that drove the fingers in it, if one did."""
+    if is_session(path):
+        with Session(path) as session:
+            given = settings.feature_settings().model_dump(include=settings.model_fields_set)
+            if choices == Choices() and given.items() <= session.settings.model_dump().items():
+                return session.training_data(method, block)
+            if given and not session.raw_files() and set(given) != {"bin_s"}:
+                raise SpikebandError(f"{path} kept no raw samples, so its features cannot be made with other settings")
+    if block:
+        raise SpikebandError("--block takes a session, with its features as they were logged")
+    return extracted(path, choices, settings), None
+
+
+def refuse_overwrite(out: Path, *inputs: Path | None) -> None:
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+        raise SpikebandError(f"--out {out} is the input itself; name another file")

@@ -1,0 +1,62 @@
+from pathlib import Path
+
+import click
+import numpy as np
+
+from spikeband.commands import options
+from spikeband.decoders import training
+from spikeband.settings import Settings
+from spikeband_analysis.commands import inputs
+from spikeband_clients.commands.options import with_choices
+from spikeband_clients.sources.choices import Choices
+
+
+@click.command()
+@click.argument("path", type=options.EXISTING)
+@click.option("--out", type=options.FILE, required=True, help="The decoder file to write (.npz).")
+@click.option("--method", type=click.Choice(list(training.METHODS)), default="kalman", show_default=True)
+@inputs.block
+@options.with_settings("lag", "history", "mode")
+@with_choices()
+@options.as_json
+def train(
+    path: Path, out: Path, method: str, block: str | None, settings: Settings, choices: Choices, as_json: bool
+) -> None:
+    """Fit a decoder to a table, a session or a recording with hand positions.
+
+    ReFIT needs targets. From a session it takes the last closed-loop block.
+
+    \b
+    Example:
+      spikeband train table.npz --out kalman.npz --lag auto
+      spikeband train sessions/monday --method refit --out refit.npz
+    """
+    inputs.refuse_overwrite(out, path, choices.position_file)
+    table, base = inputs.training_data(path, choices, settings, method, block)
+    decoder = training.train(table, method, settings.training, base)
+    decoder.save(out)
+    mode = "integrate" if decoder.model.integrates else "estimate"
+    for note in decoder.notes:
+        options.warn(note)
+    if as_json:
+        shape = {
+            name: getattr(decoder, name)
+            for name in ("channels", "fingers", "bin_s", "lag_bins", "history_bins", "notes")
+        }
+        masked = np.flatnonzero(~decoder.active)
+        options.print_json(
+            {
+                "decoder": decoder.id,
+                "method": method,
+                **shape,
+                "position_mode": mode,
+                "masked": masked,
+                "out": out,
+            }
+        )
+    else:
+        click.echo(
+            f"Wrote {decoder.id} to {out}: {decoder.active.sum()} of {decoder.channels} channels, "
+            f"{decoder.fingers} finger groups, lag {decoder.lag_bins} and history {decoder.history_bins} bins, "
+            f"position mode {mode}."
+        )

@@ -1,0 +1,68 @@
+"""Tables from any input, through the server's own engine."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from spikeband.bin_clock import exact
+from spikeband.driver import Update
+from spikeband.engine import Engine
+from spikeband.errors import SpikebandError
+from spikeband.settings import Settings
+from spikeband.table import Table
+from spikeband.wire import Block
+from spikeband_clients.sources.recording import Cue, Recording
+
+BLOCK_S = 0.25
+
+
+def table_of(recording: Recording, settings: Settings, on_block: Callable[[int], None] = lambda samples: None) -> Table:
+    """A table stays as it is, unless the user has set another bin length."""
+    if recording.table:
+        table = recording.table()
+        if "bin_s" not in settings.model_fields_set or exact(settings.bin_s) == exact(table.bin_s):
+            return table
+    return extract(recording, recording.blocks(BLOCK_S), settings, on_block)
+
+
+def extract(
+    recording: Recording,
+    blocks: Iterable[Block],
+    settings: Settings,
+    on_block: Callable[[int], None] = lambda samples: None,
+) -> Table:
+    names = tuple(dict.fromkeys(track.format.stream for track in recording.neural()))
+    if set(settings.streams) != set(names):
+        settings = settings.replace(streams=names if len(names) > 1 else ())
+    engine = Engine(settings)
+    updates: list[Update] = []
+    for block in blocks:
+        updates += engine.process(block)
+        on_block(len(block.samples) * (block.format.kind != "hand"))
+    if not updates:
+        raise SpikebandError(f"the input is shorter than one bin of {settings.bin_s:g} s")
+    numbers = np.array([update.bin for update in updates])
+    fingers = engine.hand.format.channels if engine.hand else 0
+    no_faults = np.zeros(len(updates[0].features), np.uint8)
+    has_faults = any(update.faults is not None for update in updates)
+    target = _targets(recording.cues, numbers, settings.bin_s) if recording.cues else None
+    if target is not None:
+        target[[update.epoch > 0 for update in updates]] = np.nan
+    return Table(
+        np.array([update.features for update in updates]),
+        settings.bin_s,
+        np.array([update.hand or [np.nan] * fingers for update in updates]) if fingers else None,
+        None if np.array_equal(numbers, np.arange(len(numbers))) else numbers,
+        np.array([no_faults if update.faults is None else update.faults for update in updates]) if has_faults else None,
+        target,
+        recording.target_radius,
+        settings=None if recording.neural()[0].format.kind == "features" else engine.settings.feature_settings(),
+    )
+
+
+def _targets(cues: Sequence[Cue], numbers: np.ndarray, bin_s: float) -> np.ndarray:
+    """The target at the middle of each bin, or NaN."""
+    middle = (numbers + 0.5) * bin_s
+    latest = np.searchsorted([cue.start_t for cue in cues], middle, "right") - 1
+    is_shown = (latest >= 0) & (middle < np.array([cue.stop_t for cue in cues])[latest])
+    return np.where(is_shown[:, None], np.array([cue.target for cue in cues])[latest], np.nan)
