@@ -1,9 +1,11 @@
-"""Spiking-band power on 1 ms blocks, called from Python: each vector path against SciPy."""
+"""Spiking-band power on 1 ms blocks, called from Python: each vector path against SciPy and ezmsg-sigproc."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from ezmsg.sigproc.butterworthfilter import ButterworthFilterSettings, ButterworthFilterTransformer
+from ezmsg.util.messages.axisarray import AxisArray
 from scipy import signal
 from timing import in_turns
 
@@ -25,21 +27,28 @@ def scipy_job(block: np.ndarray) -> Callable[[], object]:
     return job
 
 
+def ezmsg_job(block: np.ndarray) -> Callable[[], object]:
+    """Only its filter; rectifying and summing are left to NumPy, which is faster than two more of its stages."""
+    design = ButterworthFilterSettings(axis="time", order=2, cuton=300, cutoff=1000, coef_type="sos")
+    transformer, total = ButterworthFilterTransformer(design), np.zeros(block.shape[1])
+    message = AxisArray(block, dims=["time", "ch"], axes={"time": AxisArray.TimeAxis(fs=RATE_HZ)})
+    return lambda: np.add(total, np.abs(transformer(message).data).sum(axis=0), out=total)
+
+
 def main() -> None:
     rows = []
     for channels in (96, 1024):
         for dtype in ("int16", "float32"):
             block = np.random.default_rng(0).normal(0, 100, (30, channels)).astype(dtype)
-            jobs = {path: partial(SpikeBandPower(channels, RATE_HZ, kernel=path).process, block) for path in PATHS}
             flat = SpikeBandPower(channels, RATE_HZ)
             flat.process(block)
-            seconds = in_turns({"scipy": scipy_job(block), "flat": partial(flat.process, 0 * block), **jobs})
-            for path in PATHS:
-                rows.append([channels, dtype, path, seconds[path] * 1e6, seconds["scipy"] / seconds[path]])
-            rows.append(
-                [channels, dtype, f"{PATHS[0]}, flat input", seconds["flat"] * 1e6, seconds["scipy"] / seconds["flat"]]
-            )
-    print_table("Kernel, one 1 ms block", ["channels", "input", "path", "µs", "× SciPy"], rows, 1)
+            jobs = {path: partial(SpikeBandPower(channels, RATE_HZ, kernel=path).process, block) for path in PATHS}
+            jobs[f"{PATHS[0]}, flat input"] = partial(flat.process, 0 * block)
+            seconds = in_turns({"scipy": scipy_job(block), "ezmsg": ezmsg_job(block), **jobs})
+            for name in jobs:
+                ratios = [seconds[peer] / seconds[name] for peer in ("scipy", "ezmsg")]
+                rows.append([channels, dtype, name, seconds[name] * 1e6, *ratios])
+    print_table("Kernel, one 1 ms block", ["channels", "input", "path", "µs", "× SciPy", "× ezmsg-sigproc"], rows, 1)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,8 @@ TARGET SB_INLINE void NAME(sb_strip)(const sb_filter *filter, size_t channel, co
         for (int row = 0; row < rows; row++) state[v][row] = NAME(sb_load)(stored[v] + row * SB_GROUP);
     }
     for (size_t i = 0; i < count; i++, samples += row_bytes) {
+        /* A wide block's rows lie too far apart for the processor to foresee. */
+        SB_PREFETCH(samples + 256);
         for (int v = 0; v < abreast; v++) {
             VEC *s = state[v];
             VEC y = is_float ? NAME(sb_load)(samples + v * LANES * 4) : LOAD_INT16(samples + v * LANES * 2);

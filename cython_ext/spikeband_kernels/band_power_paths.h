@@ -3,8 +3,10 @@
 
 #if defined(__GNUC__)
 #define SB_INLINE static inline __attribute__((always_inline))
+#define SB_PREFETCH(address) __builtin_prefetch(address, 0, 2)
 #else
 #define SB_INLINE static inline
+#define SB_PREFETCH(address)
 #endif
 
 #if defined(__GNUC__) && defined(__x86_64__)

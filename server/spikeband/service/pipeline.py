@@ -49,15 +49,13 @@ class Pipeline:
 
     def drain(self) -> None:
         """Take what has arrived. ZeroMQ signals new input only after the socket was found empty."""
-        receive, events = self._socket.recv, self._socket.get
-        began = perf_counter()
-        while events(_EVENTS):
-            self._started = now = perf_counter()
-            if now - began > TURN_S:
-                self.behind_since = self.behind_since or began
-                self._continuation = self._continuation or self._loop.call_soon(self._continue)
-                return
-            header = receive(_NOBLOCK, False)
+        receive = self._socket.recv
+        self._started = began = perf_counter()
+        while True:
+            try:
+                header = receive(_NOBLOCK, False)
+            except zmq.Again:
+                break
             payload = receive(_NOBLOCK, False) if header.more else None
             try:
                 if payload is None or payload.more:
@@ -67,7 +65,19 @@ class Pipeline:
                 self._refuse(str(error))
             else:
                 self.gate.offer(block, perf_counter())
+            if not self._socket.get(_EVENTS):
+                break
+            self._started = perf_counter()
+            if self._started - began > TURN_S:
+                self.behind_since = self.behind_since or began
+                self._continuation = self._continuation or self._loop.call_soon(self._continue)
+                return
         self.behind_since = None
+
+    def poll(self) -> None:
+        """`drain`, for when there is probably nothing."""
+        if self._socket.get(_EVENTS):
+            self.drain()
 
     def timing_us(self, last: int | None = None) -> dict[str, dict[str, float]]:
         """Percentiles of each stage's time for a block that ends a bin; `total` ends with the position."""
@@ -141,7 +151,7 @@ class Pipeline:
 
     def _join_overdue(self) -> None:
         # After a stall of the server itself, the stream that seems late may be waiting in the socket.
-        self.drain()
+        self.poll()
         self._join_timer = None
         if self.engine.join:
             self._started = now = perf_counter()

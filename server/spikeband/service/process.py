@@ -1,8 +1,10 @@
 """The server as a process: start-up, scheduling, signals and a clean end."""
 
 import asyncio
+import ctypes
 import gc
 import os
+import platform
 import shutil
 import signal
 import sys
@@ -14,6 +16,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from spikeband import limits
 from spikeband.decoders.decoder import Decoder
 from spikeband.errors import SpikebandError
 from spikeband.service.announcer import Announcer
@@ -96,6 +99,11 @@ def _tune_process(settings: Settings, announcer: Announcer) -> None:
     threadpool_limits(1)
     # A background thread must hand the interpreter back quickly when a block arrives.
     sys.setswitchinterval(0.0002)
+    if platform.libc_ver()[0] == "glibc":
+        # Else each large block's memory goes back to the system, and the next pays a fault for every page.
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(mmap_threshold, 4 * limits.MIB)
+        mallopt(trim_threshold, 32 * limits.MIB)
     gc.collect()
     gc.freeze()
     if settings.cpus:

@@ -11,6 +11,7 @@ from spikeband.driver import Update
 # What one subscriber that does not read may hold up, before it starts to lose updates.
 SUBSCRIBER_BYTES = 16 * limits.MIB
 _MORE = int(zmq.SNDMORE)
+_READABLE = int(zmq.POLLIN | zmq.POLLOUT)  # a publisher is always writable
 
 
 class Publisher:
@@ -45,7 +46,7 @@ class Publisher:
     def has_newcomers(self) -> bool:
         """Whether anyone has subscribed to `status` since the last call."""
         topics: list[bytes] = []
-        while self._socket.poll(0) and len(topics) < 1000:
+        while self._socket.getsockopt(zmq.EVENTS) == _READABLE and len(topics) < 1000:
             topics.append(self._socket.recv())
         if topics:
             self._size_queues()

@@ -70,7 +70,7 @@ class Server:
                 until = perf_counter() + TICK_S
                 await asyncio.sleep(0 if self.engine.settings.busy_poll else TICK_S)
                 while self.engine.settings.busy_poll and perf_counter() < until:
-                    self.pipeline.drain()
+                    self.pipeline.poll()
                     await asyncio.sleep(0)
             for drain in readers.values():
                 drain()
@@ -160,7 +160,7 @@ class Server:
     def _tick(self, now: float) -> None:
         conditions, driver = self._conditions, self.engine.driver
         # Input first: after a pause of this process, silence does not mean that the source has stopped.
-        self.pipeline.drain()
+        self.pipeline.poll()
         self.pipeline.gate.review(now)
         self.task.review(now)
         state = conditions.state

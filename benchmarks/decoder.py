@@ -1,0 +1,48 @@
+"""A decoder's step and its training, against ezmsg-learn's steady-state ReFIT filter."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from ezmsg.learn.model.refit_kalman import RefitKalmanFilter
+from threadpoolctl import threadpool_limits
+from timing import in_turns
+
+from spikeband import Table, TrainingSettings, train
+from spikeband_clients.progress import print_table
+
+
+def table_of(channels: int, bins: int = 9000) -> Table:
+    rng = np.random.default_rng(0)
+    position = 0.5 + 0.3 * np.sin(np.cumsum(rng.uniform(0, 0.3, (bins, 2)), axis=0))
+    state = np.hstack([position, 10 * np.gradient(position, axis=0)])
+    return Table(20 + state @ rng.normal(size=(4, channels)) + rng.normal(size=(bins, channels)), 0.05, position)
+
+
+def peer_fit(table: Table) -> RefitKalmanFilter:
+    peer = RefitKalmanFilter(steady_state=True)
+    peer.fit(table.features[:-1].astype(float), np.hstack([np.asarray(table.position), table.velocity()])[:-1])
+    return peer
+
+
+def peer_step(table: Table) -> Callable[[], object]:
+    peer, state, features = peer_fit(table), np.zeros(4), table.features[0].astype(float)
+    return lambda: peer.update(features, *peer.predict(state))
+
+
+def main() -> None:
+    rows, settings = [], TrainingSettings(position_mode="integrate")
+    with threadpool_limits(1):
+        for channels in (96, 1024):
+            table = table_of(channels)
+            step = partial(train(table, settings=settings).start().step, table.features[0], None)
+            ours, peer = in_turns({"ours": step, "peer": peer_step(table)}).values()
+            rows.append([f"step, {channels:,} channels (µs)", ours * 1e6, peer * 1e6, peer / ours])
+    jobs = {"ours": lambda: train(table, settings=settings), "peer": lambda: peer_fit(table)}
+    ours, peer = in_turns(dict(jobs), rounds=5).values()
+    rows.append(["training, 1,024 channels and 9,000 bins (s)", ours, peer, peer / ours])
+    print_table("Decoder", ["", "spikeband", "ezmsg-learn", "times faster"], rows)
+
+
+if __name__ == "__main__":
+    main()

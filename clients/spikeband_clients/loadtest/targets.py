@@ -1,0 +1,65 @@
+"""The processes that a load test needs."""
+
+import json
+import os
+import subprocess
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikeband.decoders.training import train
+from spikeband.engine import Engine
+from spikeband.errors import SpikebandError
+from spikeband.settings import Settings
+from spikeband.table import Table
+from spikeband.wire import Block
+from spikeband_clients.loadtest.generator import Load
+from spikeband_clients.processes import as_arguments, child, first_line, local_server
+
+TRAINING_BINS = 200
+
+
+def stand_in(stack: ExitStack, role: str, *arguments: object) -> str:
+    return first_line(stack.enter_context(child([role, *arguments], "spikeband_clients.loadtest.stand_ins")), role)
+
+
+def relay(stack: ExitStack, bin_s: float, load: Load) -> dict[str, Any]:
+    return json.loads(stand_in(stack, "relay", bin_s, load.rate_hz))
+
+
+def keep_awake(stack: ExitStack) -> None:
+    if not hasattr(os, "SCHED_IDLE"):
+        raise SpikebandError("--keep-awake needs Linux")
+    for cpu in os.sched_getaffinity(0):
+        stand_in(stack, "spinner", cpu)
+
+
+def own_server(stack: ExitStack, load: Load, settings: Settings) -> dict[str, Any]:
+    """A server with its session log on, and with the user's decoder or one made to fit the load."""
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="spikeband-loadtest-")))
+    arguments: list[object] = [*as_arguments(settings, "ingest", "updates", "control", "session", "keys", "streams")]
+    if not settings.decoder:
+        train(_table_like(load, settings), settings=settings.training).save(folder / "decoder.npz")
+        arguments += ["--decoder", folder / "decoder.npz"]
+    log = stack.enter_context((folder / "server.log").open("w+"))
+    try:
+        server = stack.enter_context(local_server("--session", folder / "session", *arguments, stderr=log))
+    except (SpikebandError, subprocess.SubprocessError):
+        raise SpikebandError(Path(log.name).read_text().strip().removeprefix("Error: ")) from None
+    return server | {"log": Path(log.name)}
+
+
+def _table_like(load: Load, settings: Settings) -> Table:
+    """Made-up tuning at the load's own feature levels, so that the decoder does all of its work on it."""
+    engine, blocks, first = Engine(settings.replace(streams=())), load.blocks(), 0
+    while not (
+        updates := engine.process(Block(load.format(), first, blocks[first // load.block_samples % len(blocks)]))
+    ):
+        first += load.block_samples
+    level, rng = updates[-1].features + 1, np.random.default_rng(0)
+    position = 0.5 + 0.4 * np.sin(np.arange(TRAINING_BINS)[:, None] * [0.11, 0.17])
+    variation = (position - 0.5) @ rng.normal(size=(2, len(level))) + rng.normal(size=(TRAINING_BINS, len(level)))
+    return Table(level * (1 + 0.1 * variation), settings.bin_s, position)
