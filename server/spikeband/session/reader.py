@@ -3,7 +3,7 @@
 import io
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -37,7 +37,7 @@ def _floats(blob: bytes | None) -> list[float] | None:
     return None if blob is None else np.frombuffer(blob, "<f8").tolist()
 
 
-def _stacked(rows: list[list[float] | None]) -> np.ndarray | None:
+def stacked(rows: Sequence[list[float] | None]) -> np.ndarray | None:
     """Rows of the last known row's length, with NaN for the others."""
     width = next((len(row) for row in reversed(rows) if row), 0)
     return np.array([row if row and len(row) == width else [np.nan] * width for row in rows]) if width else None
@@ -80,6 +80,11 @@ class Session:
 
     def __len__(self) -> int:
         return self._value("SELECT count(*) FROM bins")
+
+    @property
+    def is_extracted(self) -> bool:
+        """Whether this server made features from samples, rather than only receiving them."""
+        return any(event.detail["kind"] in ("broadband", "band") for event in self.events("stream"))
 
     def updates(self, first_seq: int = 0, last_seq: int = limits.BIN_INDEX) -> Iterator[Update]:
         """What the server published, bin by bin."""
@@ -142,8 +147,7 @@ class Session:
         targets = self.targets()
         shown = [None if "frozen" in each.quality else targets.get(each.seq) for each in updates]
         no_faults = np.zeros(len(updates[0].features), np.uint8)
-        is_extracted = any(event.detail["kind"] in ("broadband", "band") for event in self.events("stream"))
-        positions, target = _stacked(position), _stacked(shown)
+        positions, target = stacked(position), stacked(shown)
         is_comparable = positions is None or target is None or positions.shape == target.shape
         return Table(
             np.array([each.features for each in updates]),
@@ -153,8 +157,8 @@ class Session:
             np.array([no_faults if each.faults is None else each.faults for each in updates]),
             target if is_comparable else None,
             self._value("SELECT radius FROM targets WHERE seq <= ? ORDER BY seq DESC", last) or Table.target_radius,
-            _stacked([each.velocity for each in updates]) if closed_loop else None,
-            self.settings.feature_settings() if is_extracted or self.settings.streams else None,
+            stacked([each.velocity for each in updates]) if closed_loop else None,
+            self.settings.feature_settings() if self.is_extracted or self.settings.streams else None,
         )
 
     def training_data(self, method: str, block: str | None = None) -> tuple[Table, Decoder | None]:

@@ -1,0 +1,42 @@
+from pathlib import Path
+
+import click
+
+from spikeband.commands import options
+from spikeband.errors import SpikebandError
+from spikeband.extras import require
+from spikeband.session.reader import Session
+from spikeband_clients.tasks.scoring import write_csv
+
+
+@click.command()
+@click.argument("path", metavar="SESSION", type=options.EXISTING)
+@click.option("--out", type=options.FILE, required=True, help="FILE.nwb for everything, or FILE.csv for the trials.")
+@click.option("--subject", default="unknown", help="NWB: the subject's id.")
+@click.option("--species", help="NWB: such as 'Macaca mulatta'.")
+@click.option("--sex", type=click.Choice(["F", "M", "O", "U"]), default="U", help="NWB: U is unknown.")
+@click.option("--age", default="P0D/", help="NWB: an ISO 8601 duration, such as P9Y. The default means any age.")
+@options.as_json
+def export(path: Path, out: Path, subject: str, species: str | None, sex: str, age: str, as_json: bool) -> None:
+    """Write a session as NWB, or its trials as CSV.
+
+    \b
+    Example:
+      spikeband export sessions/monday --out monday.nwb --subject N --species 'Macaca mulatta'
+    """
+    if out.suffix.lower() not in (".nwb", ".csv"):
+        raise SpikebandError(f"--out must end in .nwb or .csv, unlike {out.name}")
+    with Session(path) as session:
+        trials, bins = session.trials(), len(session)
+        if out.suffix.lower() == ".csv":
+            write_csv(trials, out)
+        else:
+            require("pynwb", "nwb")
+            from spikeband_analysis import nwb_export
+
+            about = {"subject_id": subject, "sex": sex, "age": age} | ({"species": species} if species else {})
+            nwb_export.export(session, out, about)
+    if as_json:
+        options.print_json({"out": out, "bins": bins, "trials": len(trials)})
+    else:
+        click.echo(f"Wrote {out}.")

@@ -1,0 +1,12 @@
+import importlib
+from types import ModuleType
+
+from spikeband.errors import SpikebandError
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """An optional library, or an error with the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise SpikebandError(f"this needs {module}; install it with: pip install 'spikeband[{extra}]'") from None
