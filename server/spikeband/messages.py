@@ -29,6 +29,10 @@ class TaskReport(Message):
     target: Fingers | None = None
     radius: Positive = 0.075
     hold: Share = 0.0
+    kind: Literal["fingers", "cursor"] = "fingers"
+    score: int | None = None  # biofeedback: the points so far in this block
+    cue: Literal["rest", "move"] | None = None  # biofeedback: an instruction in place of a target
+    takes_requests: bool = False
 
 
 class Trial(Message):
@@ -80,6 +84,20 @@ class Freeze(Message):
 
 class Note(Message):
     text: str = Field(min_length=1, max_length=10_000)
+
+
+class Run(Message):
+    """For a task client that takes requests."""
+
+    action: Literal["block", "protocol", "stop"]
+    trials: int = Field(default=50, ge=1, le=100_000)
+    block: Annotated[str, Field(min_length=1, max_length=100)] | None = None
+
+
+class Intend(Message):
+    """For the simulated subject: a person's push on each finger, which stands in for its own for half a second."""
+
+    push: list[Annotated[float, Field(ge=-1, le=1)]] = Field(min_length=1, max_length=limits.FINGERS)
 
 
 class Timing(Message):

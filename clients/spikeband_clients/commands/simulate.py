@@ -67,7 +67,7 @@ def _write(out: Path, settings: Settings, seconds: float, seed: int) -> dict:
 def _run(settings: Settings, speed: float | None, seconds: float | None, wait_for_task: bool, seed: int) -> dict:
     with (
         Sender(settings.ingest, wait=True, keys=settings.keys) as sender,
-        Feed("position", "task", endpoint=settings.updates, keys=settings.keys) as feed,
+        Feed("position", "task", "request", endpoint=settings.updates, keys=settings.keys) as feed,
     ):
         wait_for_server(sender)
         status = feed.wait_ready()

@@ -27,6 +27,7 @@ SILENCE_S = 3.0
     help="Run the paper's whole protocol, training included.",
 )
 @click.option("--recording", type=options.EXISTING, help="Score a replay of this recording against its own targets.")
+@click.option("--on-request", is_flag=True, help="Wait, and run what the console or a script requests.")
 @click.option("--out", type=options.FILE, help="Save the trials as CSV too; the session always has them.")
 @options.seed
 @options.client_settings("updates", "control")
@@ -36,6 +37,7 @@ def task(
     block: str | None,
     protocol: str | None,
     recording: Path | None,
+    on_request: bool,
     out: Path | None,
     seed: int,
     settings: Settings,
@@ -55,7 +57,7 @@ def task(
     replayed = opened(recording, Choices()) if recording else None
     if replayed and not replayed.cues:
         raise SpikebandError(f"{recording} has no targets to score against")
-    with LiveLink(settings) as link:
+    with LiveLink(settings, takes_requests=on_request) as link:
         runner = FingerTask(link, settings, seed)
         link.on_silence = _Silence(link, runner, ends_task=bool(replayed))
         try:
@@ -63,6 +65,8 @@ def task(
                 link.join()
                 if replayed:
                     runner.follow(block or "replay", replayed.cues, replayed.target_radius)
+                elif on_request:
+                    runner.serve()
                 elif protocol:
                     runner.run_protocol()
                 else:

@@ -11,6 +11,7 @@ from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.simulation.user import View
 
 PATIENCE_S = 3.0  # without progress or a sign of life from the task, the subject goes on blind
+LENT_S = 0.5
 
 
 class Screen:
@@ -26,7 +27,13 @@ class Screen:
         self._targets: dict[int, list[float] | None] = {}
         self._epoch: int | None = None
         self._position_bin = -1
+        self._lent: tuple[list[float], float] = [], 0.0
         self._task_bin: int | None = -1 if has_task else None
+
+    @property
+    def lent_push(self) -> list[float] | None:
+        """What a person at the console intends in the subject's place."""
+        return self._lent[0] if time.monotonic() < self._lent[1] else None
 
     def view(self, bin: int) -> View | None:
         deadline = time.monotonic() + PATIENCE_S
@@ -38,6 +45,9 @@ class Screen:
             if update["topic"] == "position":
                 self._epoch, self._position_bin = update["epoch"], update["bin"]
                 self._positions[update["bin"]] = update
+            elif update["topic"] == "request":
+                if update["action"] == "intend":
+                    self._lent = update["push"], time.monotonic() + LENT_S
             else:
                 self._take_report(update)
                 if self._position_bin >= bin:
@@ -64,7 +74,7 @@ def run(
     """Until `bins` have been sent; with no such bound and at full speed, until the task ends."""
     pacer = Pacer(speed)
     while subject.bin != bins and not (speed is None and bins is None and screen.is_task_done):
-        blocks = subject.step(screen.view(subject.seen_bin))
+        blocks = subject.step(screen.view(subject.seen_bin), screen.lent_push)
         pacer.wait_until(subject.bin * subject.bin_s)
         for block in blocks:
             sender.send_block(block._replace(sent_ns=time.monotonic_ns()))

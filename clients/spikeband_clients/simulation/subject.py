@@ -28,9 +28,9 @@ class Subject:
         """The bin whose view the next step acts on. It is negative at first, when there is none."""
         return self.bin - 1 - self.user.delay_bins
 
-    def step(self, view: View | None) -> list[Block]:
+    def step(self, view: View | None, lent_push: list[float] | None = None) -> list[Block]:
         """The hand's block and then the neural one."""
-        push = self.user.step(view)
+        push = self.user.step(view, lent_push)
         first, end = self._clock.start(self.bin), self._clock.start(self.bin + 1)
         microvolts = self._electrodes.microvolts(self.neurons.rates_hz(push, self.user.believed), end - first)
         hand = Block(self._hand, self.bin, self.user.hand[None].astype("<f4"))

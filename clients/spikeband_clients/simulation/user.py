@@ -34,8 +34,8 @@ class User:
         self._bin_s, self._rng = bin_s, rng
         self._inertia = math.exp(-bin_s / HAND_LAG_S)
 
-    def step(self, view: View | None) -> np.ndarray:
-        """This bin's push, from the view of `delay_bins` before the last bin."""
+    def step(self, view: View | None, lent: list[float] | None = None) -> np.ndarray:
+        """This bin's push, from the view of `delay_bins` before the last bin, unless a person has `lent` one."""
         push = np.zeros(len(self.hand))
         if view and len(view.position) == len(self.hand):
             position, velocity = np.array(view.position), np.array(view.velocity)
@@ -44,6 +44,8 @@ class User:
             self.believed = position
             if view.target and (distance := math.dist(view.target, position)):
                 push = np.interp(distance, DISTANCES, PUSHES) * (view.target - position) / distance
+        if lent:
+            push = np.array((lent + [0.0] * len(push))[: len(push)])
         self._unseen.append(push)
         noise = MOTOR_NOISE * math.sqrt(0.05 / self._bin_s) * math.hypot(*push) * self._rng.standard_normal(len(push))
         self.hand, self._hand_velocity = self._moved(self.hand, self._hand_velocity, push + noise)

@@ -25,7 +25,7 @@ class FingerTask(Task):
         self.run_block("refit", task.refit_trials)
 
     def run_block(self, name: str, trials: int) -> str:
-        """Returns the block's name in the session. An interrupted trial is shown again."""
+        """An interrupted trial is shown again."""
         name, task = self._link.new_block_name(name), self._settings.task
         self.on_block(name, trials)
         last: Trial | None = None

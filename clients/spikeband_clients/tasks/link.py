@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Protocol, Self
 
-from spikeband.messages import TaskReport, Trial
+from spikeband.messages import Run, TaskReport, Trial
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
@@ -30,18 +30,31 @@ class Stopped(Exception):
     """The task was told to stop, or its input has ended."""
 
 
+class Requested(Exception):
+    """The operator wants something else from the task."""
+
+    def __init__(self, request: Run) -> None:
+        self.request = request
+
+
 class LiveLink:
     """`on_silence` is called a few times a second while no position arrives, and may raise `Stopped`."""
 
-    def __init__(self, settings: Settings, on_silence: Callable[[float], None] = lambda silent_s: None) -> None:
-        self.feed = Feed("position", endpoint=settings.updates, keys=settings.keys)
+    def __init__(
+        self,
+        settings: Settings,
+        on_silence: Callable[[float], None] = lambda silent_s: None,
+        takes_requests: bool = False,
+    ) -> None:
+        self.feed = Feed("position", "request", endpoint=settings.updates, keys=settings.keys)
         try:
             self.control = Control(settings.control, keys=settings.keys)
         except BaseException:
             self.feed.close()
             raise
         self.on_silence = on_silence
-        self._last_report = TaskReport(state="idle")
+        self._takes_requests = takes_requests
+        self._last_report = TaskReport(state="idle", takes_requests=takes_requests)
         self._names: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -66,14 +79,18 @@ class LiveLink:
 
     def next_position(self) -> Shown:
         began = time.monotonic()
-        while (update := self.feed.get(HEARTBEAT_S)) is None:
-            self._repeat()
-            self.on_silence(time.monotonic() - began)
-        return Shown(*(update[key] for key in Shown._fields))
+        while True:
+            if (update := self.feed.get(HEARTBEAT_S)) is None:
+                self._repeat()
+                self.on_silence(time.monotonic() - began)
+            elif update["topic"] == "position":
+                return Shown(*(update[key] for key in Shown._fields))
+            elif self._takes_requests and update["action"] != "intend":
+                raise Requested(Run(**update))
 
     def report(self, report: TaskReport) -> None:
-        self._last_report = report
-        self.control.notify("task", **report.model_dump())
+        self._last_report = report.model_copy(update={"takes_requests": self._takes_requests})
+        self.control.notify("task", **self._last_report.model_dump())
 
     def trial(self, trial: Trial) -> None:
         self.control.notify("trial", **trial.model_dump())

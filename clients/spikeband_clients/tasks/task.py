@@ -1,22 +1,25 @@
 """What every task does between its trials: follow positions, rest, and have the server change decoders."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.messages import TaskReport, Trial
+from spikeband.messages import Run, TaskReport, Trial
 from spikeband.settings import Settings
-from spikeband_clients.tasks.link import Link
+from spikeband_clients.tasks.link import Link, Requested
 from spikeband_clients.tasks.scoring import Shown
 
 # A subject in lockstep runs at most this far ahead of the task's reports.
 LOOKAHEAD_S = 1.0
 
 
-class Task:
+class Task(ABC):
     """After each position the task makes exactly one report, which says what is on show for the next bin."""
+
+    kind: Literal["fingers", "cursor"] = "fingers"
 
     def __init__(self, link: Link, settings: Settings, seed: int = 0) -> None:
         self.trials: list[Trial] = []
@@ -26,6 +29,31 @@ class Task:
         self._link, self._settings = link, settings
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
+
+    @abstractmethod
+    def run_protocol(self) -> None: ...
+
+    @abstractmethod
+    def run_block(self, name: str, trials: int) -> str:
+        """Returns the block's name in the session."""
+
+    def serve(self) -> None:
+        """Do what the operator requests, until stopped."""
+        request: Run | None = None
+        while True:
+            try:
+                if request and request.action == "protocol":
+                    self.run_protocol()
+                elif request and request.action == "block":
+                    self.run_block(request.block or self.shown.source.partition("-")[0], request.trials)
+                self._link.report(TaskReport(state="idle", kind=self.kind))
+                while True:
+                    self.advance("idle")
+            except Requested as interruption:
+                request = interruption.request
+            except SpikebandError as error:
+                self.on_note(str(error))
+                request = None
 
     @property
     def shown(self) -> Shown:
@@ -37,7 +65,11 @@ class Task:
     def advance(self, state: str, **fields: Any) -> Shown:
         """Report on the latest position, and wait for the next."""
         seq, epoch, bin = self.shown[:3]
-        self._link.report(TaskReport.model_validate({"state": state, "seq": seq, "epoch": epoch, "bin": bin, **fields}))
+        self._link.report(
+            TaskReport.model_validate(
+                {"state": state, "kind": self.kind, "seq": seq, "epoch": epoch, "bin": bin, **fields}
+            )
+        )
         self._shown = None
         return self.shown
 

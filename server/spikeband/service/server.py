@@ -149,6 +149,8 @@ class Server:
             "status": (messages.Message, lambda _: self.status()),
             "task": (messages.TaskReport, self.task.report),
             "trial": (messages.Trial, self.task.trial),
+            "run": (messages.Run, self.task.run),
+            "intend": (messages.Intend, self.task.intend),
             "train": (messages.Train, self.decoders.train),
             "use": (messages.Use, use),
             "mask": (messages.Mask, mask),

@@ -5,7 +5,7 @@ from typing import Any
 
 from spikeband.driver import Driver
 from spikeband.errors import SpikebandError
-from spikeband.messages import TaskReport, Trial
+from spikeband.messages import Intend, Run, TaskReport, Trial
 from spikeband.service.publisher import Publisher
 from spikeband.session.log import SessionLog
 
@@ -37,6 +37,18 @@ class TaskRelay:
         self.trials += 1
         self._log.trial(trial)
         self._publisher.send("trial", trial.model_dump())
+        return {}
+
+    def run(self, request: Run) -> dict[str, Any]:
+        if not (self.current and self.current["takes_requests"]):
+            raise SpikebandError("no task client is taking requests; start one with: spikeband task --on-request")
+        if request.action != "stop" and self.current["state"] != "idle":
+            raise SpikebandError("the task is already running; stop it first")
+        self._publisher.send("request", request.model_dump())
+        return {}
+
+    def intend(self, request: Intend) -> dict[str, Any]:
+        self._publisher.send("request", {"action": "intend", "push": request.push})
         return {}
 
     def review(self, now: float) -> None:
