@@ -9,6 +9,7 @@ from spikeband import wire
 from spikeband.settings.base import Name, Positive, Section
 from spikeband.settings.experiment import SubjectSettings, TaskSettings, TrainingSettings
 from spikeband.settings.features import FeatureSettings
+from spikeband.settings.rig import RigSettings
 
 __all__ = [
     "FeatureSettings",
@@ -49,3 +50,4 @@ class Settings(FeatureSettings):
     training: TrainingSettings = TrainingSettings()
     task: TaskSettings = TaskSettings()
     subject: SubjectSettings = SubjectSettings()
+    rig: RigSettings = RigSettings()

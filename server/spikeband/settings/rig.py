@@ -1,0 +1,28 @@
+"""Settings for `spikeband bridge`. Each has a flag of the same name, which wins over it."""
+
+from typing import Any, Literal
+
+from pydantic import field_validator
+
+from spikeband.settings.base import Name, Positive, Section
+
+
+class RigSettings(Section):
+    address: str | None = None
+    device: str | None = None
+    group: Literal["30k", "raw", "10k", "2k"] = "30k"
+    stream: str | None = None
+    name: Name | None = None
+    channels: str | None = None
+    kind: Literal["broadband", "band"] | None = None
+    scale: Positive | None = None
+    hand: tuple[str, ...] = ()
+    gap_s: Positive = 0.02
+
+    @field_validator("channels", "stream", "address", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        """TOML reads 7 as a number and [0, 1] as a list."""
+        if isinstance(value, list):
+            return ",".join(map(str, value))
+        return str(value) if type(value) is int else value
