@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from timing import in_turns
 
 from spikeband import Table, TrainingSettings, train
+from spikeband.decoders.decoder import Runner
 from spikeband_clients.progress import print_table
 
 
@@ -35,7 +36,7 @@ def main() -> None:
     with threadpool_limits(1):
         for channels in (96, 1024):
             table = table_of(channels)
-            step = partial(train(table, settings=settings).start().step, table.features[0], None)
+            step = partial(Runner(train(table, settings=settings)).step, table.features[0], None)
             ours, peer = in_turns({"ours": step, "peer": peer_step(table)}).values()
             rows.append([f"step, {channels:,} channels (µs)", ours * 1e6, peer * 1e6, peer / ours])
     jobs = {"ours": lambda: train(table, settings=settings), "peer": lambda: peer_fit(table)}

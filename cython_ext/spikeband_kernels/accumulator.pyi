@@ -26,7 +26,17 @@ class Accumulator:
         keep_every: int = 1,
         rail: float = ...,
         path: str | None = None,
+        high_pass: bool = False,
     ) -> None: ...
+    def measure_rms(self) -> None:
+        """From the next bin on, give the root mean square in place of the mean."""
+
+    def count_crossings(self, thresholds: np.ndarray) -> None:
+        """From the next bin on, count how often each channel rises above its threshold, after `scale`.
+
+        A `high_pass` is negated and not rectified, so it counts falls below minus the threshold.
+        """
+
     def expect(self, samples: int) -> None:
         """Set how many more samples fill the open bin."""
 

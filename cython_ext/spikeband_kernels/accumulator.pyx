@@ -2,7 +2,7 @@
 """One bin's running mean of filtered, rectified samples. See accumulator.pyi for the interface."""
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_IsContiguous, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport INFINITY, NAN, isfinite
+from libc.math cimport INFINITY, NAN, isfinite, sqrt
 from libc.stdint cimport int16_t, int64_t, uint8_t, uint64_t, uintptr_t
 from libc.string cimport memcpy
 
@@ -12,11 +12,14 @@ import numpy as np
 cdef extern from "band_power.h" nogil:
     enum:
         SB_MAX_SECTIONS, SB_GROUP, SB_MAX_TILE, SB_SUM, SB_PEAK, SB_LAST, SB_BEFORE_LAST, SB_SECTION_ROWS
+        SB_THRESHOLD, SB_WAS_OVER, SB_LEVEL, SB_ENERGY, SB_CROSSINGS
 
     ctypedef struct sb_filter:
         size_t channels
         int sections
+        int high_pass
         int rectify
+        int measure
         float damping[8]
         float spring[8]
         float *state
@@ -56,9 +59,11 @@ cdef class Accumulator:
     cdef readonly int64_t remaining
 
     def __init__(self, Py_ssize_t channels, poles, double gain, double scale, bint rectify,
-                 int64_t keep_every=1, double rail=INFINITY, path=None):
+                 int64_t keep_every=1, double rail=INFINITY, path=None, bint high_pass=False):
         if channels < 1 or keep_every < 1 or len(poles) > SB_MAX_SECTIONS:
             raise ValueError(f"needs a channel, keep_every >= 1 and at most {SB_MAX_SECTIONS} sections")
+        if high_pass and len(poles) != 1:
+            raise ValueError("a high-pass has one section")
         self.run = sb_find_path((path or PATHS[0]).encode())
         if self.run == NULL:
             raise ValueError(f"this processor runs the kernels {', '.join(PATHS)}, not {path}")
@@ -67,7 +72,7 @@ cdef class Accumulator:
             self.filter.spring[section] = -(1 + a1 + a2)
         self.filter.channels = channels
         self.filter.sections = len(poles)
-        self.filter.rectify = rectify
+        self.filter.rectify, self.filter.high_pass, self.filter.measure = rectify, high_pass, SB_LEVEL
         groups = (channels + SB_GROUP - 1) // SB_GROUP
         self.memory = np.zeros((groups * (SB_SECTION_ROWS + 2 * len(poles)) + 1) * SB_GROUP, np.float32)
         self.filter.state = <float *>((<uintptr_t>&self.memory[0] + 63) & ~(<uintptr_t>63))
@@ -80,6 +85,17 @@ cdef class Accumulator:
         self.gain, self.scale, self.rail, self.keep_every = gain, scale, rail, keep_every
         for i in range(SB_MAX_TILE):
             self.weight[i] = 1
+
+    def measure_rms(self):
+        self.filter.measure = SB_ENERGY
+
+    def count_crossings(self, const double[::1] thresholds not None):
+        cdef size_t channel
+        if <size_t>thresholds.shape[0] != self.filter.channels:
+            raise ValueError("needs a threshold for each channel")
+        for channel in range(self.filter.channels):
+            sb_cell(&self.filter, channel, SB_THRESHOLD)[0] = thresholds[channel] / (self.gain * self.scale)
+        self.filter.measure = SB_CROSSINGS
 
     def expect(self, int64_t samples):
         self.remaining = samples
@@ -157,6 +173,7 @@ cdef class Accumulator:
                 level = counts
             sb_cell(&self.filter, channel, SB_LAST)[0] = level
             sb_cell(&self.filter, channel, SB_BEFORE_LAST)[0] = level
+            sb_cell(&self.filter, channel, SB_WAS_OVER)[0] = 0
             for k in range(2 * self.filter.sections):
                 sb_cell(&self.filter, channel, SB_SECTION_ROWS + k)[0] = 0
             self.unsettled[channel] = 0
@@ -180,15 +197,20 @@ cdef class Accumulator:
         cdef double mean
         cdef float *peak
         cdef uint8_t fault, faults = 0
+        cdef bint is_count = self.filter.measure == SB_CROSSINGS
         self.carry()
         for channel in range(self.filter.channels):
             peak = sb_cell(&self.filter, channel, SB_PEAK)
             mean = self.total[channel] * per_sample
-            self.means[channel] = <float>(mean * self.scale)
+            if self.filter.measure == SB_ENERGY:
+                mean = sqrt(mean * self.gain)
+            self.means[channel] = <float>(self.total[channel] if is_count else mean * self.scale)
             fault = FAULT_RAILED if peak[0] >= self.rail else 0
             if not isfinite(self.means[channel]):
                 fault = FAULT_NON_FINITE
                 self.unsettled[channel] = self.any_unsettled = True
+            elif is_count:
+                pass
             elif mean > 1e-7 * peak[0]:
                 self.has_varied[channel] = 1
             elif self.filter.sections and self.has_varied[channel] and peak[0] > 0:

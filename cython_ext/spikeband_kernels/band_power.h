@@ -23,18 +23,23 @@
 #define SB_MAX_TILE 64  /* samples a call; few enough that their rows stay in cache */
 
 /* A group's state is these rows of SB_GROUP floats, then y and d for each section. */
-enum { SB_SUM, SB_PEAK, SB_LAST, SB_BEFORE_LAST, SB_SECTION_ROWS };
+enum { SB_SUM, SB_PEAK, SB_LAST, SB_BEFORE_LAST, SB_THRESHOLD, SB_WAS_OVER, SB_SECTION_ROWS };
+
+/* What is summed: each output, its square, or 1 each time it passes the threshold. */
+enum { SB_LEVEL, SB_ENERGY, SB_CROSSINGS };
 
 typedef struct {
     size_t channels;
     int sections;                    /* 0: no filter */
+    int high_pass;                   /* one section with the zeros (1 - z^-1)^2, negated */
     int rectify;
+    int measure;
     float damping[SB_MAX_SECTIONS];  /* a2 */
     float spring[SB_MAX_SECTIONS];   /* -(1 + a1 + a2) */
     float *state;
 } sb_filter;
 
-/* Adds weight[i] times each filtered, rectified sample i < count to SB_SUM. */
+/* Adds weight[i] times the measure of each filtered sample i < count to SB_SUM. */
 typedef void (*sb_path)(const sb_filter *, const char *samples, int is_float, size_t count,
                         const float *weight);
 

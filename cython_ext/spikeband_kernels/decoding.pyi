@@ -14,9 +14,24 @@ class FeatureWindow:
     def outliers(self) -> int:
         """How many scores of the last bin were beyond their limit."""
 
+    @property
+    def surges(self) -> int:
+        """How many scores of the last bin were above `surge`."""
+
     def __init__(
-        self, mean: np.ndarray, weight: np.ndarray, limit: np.ndarray, lag_bins: int, history_bins: int
-    ) -> None: ...
+        self,
+        mean: np.ndarray,
+        weight: np.ndarray,
+        limit: np.ndarray,
+        lag_bins: int,
+        history_bins: int,
+        surge: float = ...,
+    ) -> None:
+        """`mean` is not copied, so a change to it counts from the next bin on."""
+
+    def forget_last(self) -> None:
+        """Set the last bin's scores to 0."""
+
     def push(self, features: np.ndarray, faults: np.ndarray | None) -> int:
         """Add one bin of float32 features. Returns how many weighted channels were unusable."""
 
@@ -35,5 +50,6 @@ class LinearRecursion:
         keep_clipped: bool,
         bin_s: float,
     ) -> None: ...
+    def move_to(self, position: list[float]) -> None: ...
     def step(self) -> tuple[list[float], list[float]]:
         """Advance one bin: positions clipped to low..high, and velocities per second."""

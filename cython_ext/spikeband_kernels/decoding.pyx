@@ -4,7 +4,7 @@
 It runs once in 50 ms, on cold caches, where each NumPy call would cost more than the arithmetic.
 """
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport uint8_t
 from libc.string cimport memmove
 
@@ -16,18 +16,20 @@ cdef class FeatureWindow:
     cdef double[::1] recent
     cdef Py_ssize_t channels
     cdef readonly object inputs
-    cdef readonly Py_ssize_t outliers
+    cdef readonly Py_ssize_t outliers, surges
+    cdef double surge
 
-    def __init__(self, mean, weight, limit, Py_ssize_t lag_bins, Py_ssize_t history_bins):
+    def __init__(self, mean, weight, limit, Py_ssize_t lag_bins, Py_ssize_t history_bins,
+                 double surge=INFINITY):
         if not 0 < len(mean) == len(weight) == len(limit) or lag_bins < 0 or history_bins < 0:
             raise ValueError("needs a mean, weight and limit for each channel, and no negative lag or history")
         self.mean, self.weight, self.limit = mean, weight, limit
-        self.channels = len(mean)
+        self.channels, self.surge = len(mean), surge
         self.recent = recent = np.zeros((lag_bins + history_bins + 1) * self.channels)
         self.inputs = recent[lag_bins * self.channels:]
 
     def push(self, const float[::1] features not None, const uint8_t[::1] faults):
-        cdef Py_ssize_t channel, unusable = 0, outliers = 0
+        cdef Py_ssize_t channel, unusable = 0, outliers = 0, surges = 0
         cdef bint has_faults = faults is not None
         cdef double score
         if features.shape[0] != self.channels or (has_faults and faults.shape[0] != self.channels):
@@ -36,6 +38,7 @@ cdef class FeatureWindow:
                 (self.recent.shape[0] - self.channels) * sizeof(double))
         for channel in range(self.channels):
             score = (features[channel] - self.mean[channel]) * self.weight[channel]
+            surges += score > self.surge
             if self.weight[channel] == 0:
                 score = 0
             elif has_faults and faults[channel]:
@@ -45,8 +48,11 @@ cdef class FeatureWindow:
                 score = 0
                 outliers += 1
             self.recent[channel] = score
-        self.outliers = outliers
+        self.outliers, self.surges = outliers, surges
         return unusable + outliers
+
+    def forget_last(self):
+        self.recent[:self.channels] = 0
 
 
 cdef class LinearRecursion:
@@ -64,6 +70,10 @@ cdef class LinearRecursion:
         self.transition, self.gain, self.offset, self.inputs = transition, gain, offset, inputs
         self.state, self.previous = np.array(state, float), np.zeros(size)
         self.low, self.high, self.keep_clipped, self.bin_s = low, high, keep_clipped, bin_s
+
+    def move_to(self, position):
+        for row, value in enumerate(position):
+            self.state[row] = value
 
     def step(self):
         cdef Py_ssize_t row, size = self.state.shape[0], fingers = size // 2

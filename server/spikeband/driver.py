@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from spikeband.adaptation.assistance import Assistance
+from spikeband.adaptation.baseline import Baseline
 from spikeband.bin_clock import exact
 from spikeband.decoders.decoder import Decoder, Runner
 from spikeband.features.binner import FAULT_NAMES, Bin
+from spikeband.settings import Settings
 from spikeband.settings.experiment import MAX_REACH_BINS
 
 HAND = "hand"
+ASSIST = "assist"  # the source while the computer alone moves the fingers
 EventLog = Callable[[str, int, dict[str, Any]], None]  # kind, the first seq it affects, details
 
 
@@ -40,16 +44,19 @@ class Update:
 class Driver:
     """Every change takes effect between two bins and is logged, so that a session can be run again."""
 
-    def __init__(self, bin_s: float, log: EventLog = ignore_event) -> None:
+    def __init__(self, settings: Settings, log: EventLog = ignore_event) -> None:
         self.seq = 0  # of the next update
         self.decoder: Decoder | None = None
         self.masked: tuple[int, ...] = ()
         self.is_frozen = False
         self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
         self.scheduled: tuple[int, Decoder | None] | None = None
-        self._bin_s, self._log = bin_s, log
-        self._seconds, self._bins = exact(bin_s).as_integer_ratio()
-        self._runner: Runner | None = None
+        self._bin_s, self._settings, self._log = settings.bin_s, settings, log
+        self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
+        self.runner: Runner | None = None
+        self._assistance: Assistance | None = None
+        self._baseline: Baseline | None = None
+        self._is_trusted = False  # whether the last bin was decoded as usual
         self._position: list[float] | None = None
         self._velocity: list[float] | None = None
         self._epoch, self._last_bin = 0, -1
@@ -83,6 +90,18 @@ class Driver:
         self._start()
         self._log("freeze", self.seq, {"frozen": is_frozen})
 
+    def assist(self, level: float, target: list[float] | None) -> None:
+        """Let the computer supply this share of the movement toward a target; 0 ends that."""
+        wanted = (level, target) if level and target else None
+        if wanted != (self._assistance and (self._assistance.level, self._assistance.target)):
+            self._assistance = Assistance(*wanted, self._bin_s) if wanted else None
+            self._log("assist", self.seq, {"level": level, "target": target})
+
+    def learn(self) -> None:
+        """The work that can wait until the last bin is published."""
+        if self._baseline and self.runner and self._is_trusted:
+            self._baseline.follow(self.recent[-1], self.runner.position)
+
     def step(self, epoch: int, bin: Bin, hand: list[float] | None, sent_ns: int | None = None) -> Update:
         if epoch != self._epoch:
             self._restart(epoch)
@@ -93,11 +112,20 @@ class Driver:
             flags += self._fault_names(faults)
         if hand is not None and not all(map(math.isfinite, hand)):
             hand = None
+        self._is_trusted, source = False, self.source
         if self.is_frozen:
             flags += self._hold("frozen")
-        elif self._runner:
-            self._position, self._velocity, flag = self._runner.step(features, faults)
-            flags += flag
+        elif self.runner:
+            before = self.runner.position
+            self._position, self._velocity, flag = self.runner.step(features, faults)
+            self._is_trusted, flags = "held" not in flag, flags + flag
+            if self._assistance and len(self._assistance.target) == len(before):
+                self._position, self._velocity = self._assistance.blend(before, self._velocity)
+                self.runner.move_to(self._position)
+                flags += ("assisted",)
+        elif self._assistance:
+            self._position, self._velocity = self._assistance.blend(self._position, None)
+            flags, source = (*flags, "assisted"), ASSIST
         elif hand is not None:
             flags += self._follow(hand, number)
         elif self._position is not None:
@@ -106,7 +134,6 @@ class Driver:
         self._last_bin = number
         self.seq += 1
         t = (number + 1) * self._seconds / self._bins
-        source = None if self._position is None else self.source
         quality = ",".join(dict.fromkeys(flags)) if flags else "ok"
         position, velocity = self._position, self._velocity
         return Update(
@@ -117,7 +144,7 @@ class Driver:
             quality,
             features,
             faults,
-            source,
+            source if position else None,
             position,
             velocity,
             hand,
@@ -125,7 +152,16 @@ class Driver:
         )
 
     def _start(self) -> None:
-        self._runner = self.decoder.start(self._position, self._velocity, self.recent) if self.decoder else None
+        decoder, adapt = self.decoder, self._settings.adapt
+        if decoder is None:
+            self.runner = None
+        elif self._settings.features == ("lfp",):
+            self.runner = Runner(decoder, self._position, self._velocity, self.recent)
+        else:
+            if adapt.baseline_half_life_s:
+                self._baseline = Baseline(decoder, adapt.baseline_half_life_s, self._baseline)
+            mean = self._baseline.mean if self._baseline else None
+            self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, adapt.artefact_sd)
 
     def _restart(self, epoch: int) -> None:
         self._epoch, self._last_bin, self._velocity = epoch, -1, None
@@ -150,6 +186,6 @@ class Driver:
 
     def _fault_names(self, faults: np.ndarray) -> tuple[str, ...]:
         watched = faults * self.decoder.active if self.decoder else faults.copy()
-        watched[list(self.masked)] = 0
+        watched.reshape(-1, self._settings.values_per_channel)[list(self.masked)] = 0
         bits = np.bitwise_or.reduce(watched)
         return tuple(name for bit, name in FAULT_NAMES.items() if bits & bit)

@@ -9,6 +9,7 @@ from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.join import Join
 from spikeband.settings import Settings
+from spikeband.settings.features import Calibration
 from spikeband.streams import HandStream, NeuralStream, check_unchanged
 from spikeband.wire import Block
 
@@ -16,7 +17,7 @@ from spikeband.wire import Block
 class Engine:
     def __init__(self, settings: Settings, decoder: Decoder | None = None, log: EventLog = ignore_event) -> None:
         self.settings = settings = decoder.adopted_by(settings) if decoder else settings
-        self.driver = Driver(settings.bin_s, log)
+        self.driver = Driver(settings, log)
         self.streams: dict[str, NeuralStream] = {}
         self.hand: HandStream | None = None
         self.join = Join(settings.streams, settings.join_wait_s) if len(settings.streams) > 1 else None
@@ -35,7 +36,11 @@ class Engine:
 
     def process(self, block: Block) -> list[Update]:
         """The updates that this block completes."""
-        return [self.step(each, block.sent_ns) for each in self.extract(block)]
+        updates = []
+        for bin in self.extract(block):
+            updates.append(self.step(bin, block.sent_ns))
+            self.driver.learn()
+        return updates
 
     def extract(self, block: Block, now: float = 0.0) -> Sequence[Bin]:
         """The bins that this block completes. A refused block raises and changes nothing.
@@ -70,6 +75,11 @@ class Engine:
         if self.width is not None:
             decoder.check_width(self.width)
 
+    def _calibrated(self, calibration: Calibration) -> None:
+        """Thresholds outlast a restart of the source, and go into the decoders trained from here on."""
+        self.settings = self.settings.with_calibrations([calibration])
+        self._log("calibrated", self.driver.seq, calibration.model_dump() | {"epoch": self.epoch})
+
     def _add_hand(self, block: Block) -> None:
         format = block.format
         if self.hand is None:
@@ -93,7 +103,7 @@ class Engine:
             )
         if self.hand and name == self.hand.format.stream:
             check_unchanged(self.hand.format, block.format, is_restart=True)
-        stream = NeuralStream(block.format, self.settings, self.epoch)
+        stream = NeuralStream(block.format, self.settings, self.epoch, self._calibrated)
         stream.check_extent(block)
         width = stream.binner.width + sum(each.binner.width for each in self.streams.values())
         if width > limits.CHANNELS:
@@ -117,7 +127,7 @@ class Engine:
                 self.epoch += 1
                 if self.join:
                     self.join.restart()
-            return self._begin(NeuralStream(format, self.settings, self.epoch), block)
+            return self._begin(NeuralStream(format, self.settings, self.epoch, self._calibrated), block)
         if jump:
             self.missing_samples += jump
             gap = {"stream": format.stream, "first_sample": stream.binner.next_sample, "samples": jump}

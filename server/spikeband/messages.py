@@ -33,6 +33,7 @@ class TaskReport(Message):
     score: int | None = None  # biofeedback: the points so far in this block
     cue: Literal["rest", "move"] | None = None  # biofeedback: an instruction in place of a target
     takes_requests: bool = False
+    assist: Share = 0.0
 
 
 class Trial(Message):
@@ -59,6 +60,8 @@ class Trial(Message):
     path_efficiency: float | None = None
     bit_rate: float | None = None
     bit_rate_sum: float | None = None
+    assist: Share = 0.0
+    distance: float | None = None  # biofeedback: the mean distance from the cursor to the target's edge
 
 
 class Train(Message):

@@ -8,8 +8,8 @@ import numpy as np
 from spikeband import limits
 from spikeband.bin_clock import BinClock
 from spikeband.errors import SpikebandError
-from spikeband.features.band_power import mean_binner
-from spikeband.features.binner import Bin, Binner
+from spikeband.features.bank import OnCalibrated, binner_for
+from spikeband.features.binner import Bin
 from spikeband.settings import Settings
 from spikeband.wire import Block, StreamFormat
 
@@ -31,9 +31,11 @@ def check_unchanged(known: StreamFormat, new: StreamFormat, is_restart: bool) ->
 class NeuralStream:
     """One run of a stream, from its first block until its source restarts."""
 
-    def __init__(self, format: StreamFormat, settings: Settings, epoch: int) -> None:
+    def __init__(
+        self, format: StreamFormat, settings: Settings, epoch: int, on_calibrated: OnCalibrated = lambda _: None
+    ) -> None:
         self.format, self.epoch = format, epoch
-        self.binner = _binner_for(format, settings)
+        self.binner = binner_for(format, settings, _rail(format, settings), on_calibrated)
         self._last_good = np.zeros(self.binner.width, np.float32)
         clock = self.binner.clock
         self._longest_block = clock.start(limits.BINS_PER_BLOCK)
@@ -58,12 +60,11 @@ class NeuralStream:
         return bins
 
 
-def _binner_for(format: StreamFormat, settings: Settings) -> Binner:
-    rail = np.inf
-    if format.kind != "features":
-        rail = INT16_RAIL if format.dtype == "int16" else np.inf
-        rail = min(rail, (settings.rail_uv or np.inf) / abs(format.scale))
-    return mean_binner(format, settings, rail)
+def _rail(format: StreamFormat, settings: Settings) -> float:
+    """In the stream's own unit."""
+    if format.kind == "features":
+        return np.inf
+    return min(INT16_RAIL if format.dtype == "int16" else np.inf, (settings.rail_uv or np.inf) / abs(format.scale))
 
 
 class HandStream:

@@ -50,7 +50,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "lag": ("training.lag_bins", {"metavar": "BINS|auto", "help": "How far the features lead the movement."}),
     "history": (
         "training.history_bins",
-        {"metavar": "BINS", "help": "Earlier bins that the decoder also reads."},
+        {"metavar": "BINS|auto", "help": "Earlier bins that the decoder also reads."},
     ),
     "mode": (
         "training.position_mode",

@@ -1,6 +1,7 @@
 """A trained decoder of any kind: what it was trained on, and how it runs bin by bin."""
 
 import dataclasses
+import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,26 +62,15 @@ class Decoder:
         if rows.ndim != 2:
             raise SpikebandError(f"expected features of shape (bins, {self.channels}), not {rows.shape}")
         self.check_width(rows.shape[1])
-        step = self.start().step
+        step = Runner(self).step
         steps = [step(row, None if faults is None else faults[index])[:2] for index, row in enumerate(rows)]
         decoded = np.array(steps).reshape(len(rows), 2, self.fingers)
         return decoded[:, 0], decoded[:, 1]
 
-    def start(
-        self,
-        position: list[float] | None = None,
-        velocity: list[float] | None = None,
-        recent: Sequence[Bin] = (),
-    ) -> "Runner":
-        """Take over from where the fingers are, having read the recent bins."""
-        if position is None or len(position) != self.fingers:
-            position, velocity = self.rest_position.tolist(), None
-        return Runner(self, position, velocity or [0.0] * self.fingers, recent)
-
     def without(self, channels: Sequence[int]) -> Self:
         """The same decoder, under the same id, solved again for the channels that are left."""
         active = self.active.copy()
-        active[list(channels)] = False
+        active.reshape(-1, self.settings.values_per_channel if self.settings else 1)[list(channels)] = False
         if np.array_equal(active, self.active):
             return self
         if not active.any():
@@ -103,6 +93,7 @@ class Decoder:
         for key, value in own.items():
             agrees = exact(value) == exact(given[key]) if key == "bin_s" else value == given[key]
             if not agrees and (fixed or key in settings.model_fields_set):
+                value, given[key] = reprlib.repr(value), reprlib.repr(given[key])
                 raise SpikebandError(
                     f"decoder {self.id} was trained with {key} = {value}, which conflicts with {given[key]}"
                 )
@@ -112,24 +103,44 @@ class Decoder:
 class Runner:
     """A decoder at work. A faulty or implausible channel counts as its training mean."""
 
-    def __init__(self, decoder: Decoder, position: list[float], velocity: list[float], recent: Sequence[Bin]) -> None:
-        weight = decoder.active / decoder.spread
-        self._window = FeatureWindow(decoder.mean, weight, decoder.limit, decoder.lag_bins, decoder.history_bins)
-        for each in list(recent)[-1 - decoder.lag_bins - decoder.history_bins :]:
-            self._window.push(each.values, each.faults)
-        bounds = (0.0, 1.0) if decoder.is_bounded else (-np.inf, np.inf)
-        start = np.clip(position, *bounds)
-        self._stepper = decoder.model.start(
-            self._window.inputs, start, np.array(velocity) * decoder.bin_s, bounds, decoder.bin_s
-        )
-        self._position: list[float] = start.tolist()
+    def __init__(
+        self,
+        decoder: Decoder,
+        position: list[float] | None = None,
+        velocity: list[float] | None = None,
+        recent: Sequence[Bin] = (),
+        baseline: np.ndarray | None = None,
+        artefact_sd: float | None = None,
+    ) -> None:
+        """It takes over from where the fingers are, having read the recent bins. `baseline` replaces the mean."""
+        if position is None or len(position) != decoder.fingers:
+            position, velocity = decoder.rest_position.tolist(), None
+        mean, weight = decoder.mean if baseline is None else baseline, decoder.active / decoder.spread
+        reach = decoder.lag_bins, decoder.history_bins
+        self.window = FeatureWindow(mean, weight, decoder.limit, *reach, artefact_sd or np.inf)
         self._tolerated = int(decoder.active.sum()) // 2
+        for each in list(recent)[-1 - sum(reach) :]:
+            self.window.push(each.values, each.faults)
+            if self.window.surges > self._tolerated:
+                self.window.forget_last()
+        bounds = (0.0, 1.0) if decoder.is_bounded else (-np.inf, np.inf)
+        start, moving = np.clip(position, *bounds), np.array(velocity or [0.0] * decoder.fingers) * decoder.bin_s
+        self._stepper = decoder.model.start(self.window.inputs, start, moving, bounds, decoder.bin_s)
+        self.position: list[float] = start.tolist()
 
     def step(self, features: np.ndarray, faults: np.ndarray | None) -> tuple[list[float], list[float], tuple[str, ...]]:
         """Position, velocity per second, and quality flags."""
-        unusable = self._window.push(features, faults)
-        flags = ("out_of_range",) if unusable and self._window.outliers else ()
+        window = self.window
+        unusable = window.push(features, faults)
+        flags: tuple[str, ...] = ("out_of_range",) if unusable and window.outliers else ()
+        if window.surges > self._tolerated:
+            window.forget_last()
+            flags, unusable = ("artefact",), window.surges
         if unusable > self._tolerated:
-            return self._position, [0.0] * len(self._position), (*flags, "held")
-        self._position, velocity = self._stepper.step()
-        return self._position, velocity, flags
+            return self.position, [0.0] * len(self.position), (*flags, "held")
+        self.position, velocity = self._stepper.step()
+        return self.position, velocity, flags
+
+    def move_to(self, position: list[float]) -> None:
+        self.position = position
+        self._stepper.move_to(position)

@@ -10,13 +10,15 @@ from typing import IO, Any
 import numpy as np
 
 from spikeband import archive, limits
+from spikeband.decoders.cursor import Cursor
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.kalman import Kalman
+from spikeband.decoders.network import Network
 from spikeband.errors import SpikebandError
 from spikeband.settings import FeatureSettings, TrainingSettings
 
 FORMAT_VERSION = 1
-MODELS: dict[str, type] = {"kalman": Kalman}
+MODELS: dict[str, type] = {"kalman": Kalman, "network": Network, "cursor": Cursor}
 
 
 def _contents(decoder: Decoder) -> tuple[dict[str, Any], dict[str, Any]]:

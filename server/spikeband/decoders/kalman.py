@@ -28,6 +28,18 @@ class Kalman:
     noise: np.ndarray  # (inputs, inputs), or its diagonal alone
     gain: np.ndarray  # (2 · fingers, inputs)
     integrates: bool
+    # For recalibration, in the unit of the training labels:
+    state_moments: np.ndarray  # the mean of x xᵀ, with a 1 appended to x
+    label_speed: float  # the typical speed while moving
+    speed_factor: float = 1.0  # this filter's velocities over the labels'
+
+    def expected(self, position: np.ndarray) -> np.ndarray:
+        return self.tuning[:, : len(position)] @ position + self.baseline
+
+    def is_stable(self) -> bool:
+        """Integration alone has eigenvalues of 1; what matters is that nothing runs away within a trial."""
+        transition = self._recursion()[0]
+        return bool(np.isfinite(transition).all() and np.abs(np.linalg.eigvals(transition)).max() < 1.02)
 
     def without(self, active_inputs: np.ndarray) -> Self:
         tuning = self.tuning[active_inputs]
@@ -44,7 +56,9 @@ class Kalman:
         """The same filter with every velocity multiplied by `factor`."""
         units = np.repeat([1.0, factor], len(self.velocity_decay))
         noise, gain = self.velocity_noise * factor**2, self.gain * units[:, None]
-        return dataclasses.replace(self, velocity_noise=noise, tuning=self.tuning / units, gain=gain)
+        return dataclasses.replace(
+            self, velocity_noise=noise, tuning=self.tuning / units, gain=gain, speed_factor=self.speed_factor * factor
+        )
 
     def evidence(self, position: np.ndarray, velocity: np.ndarray, active_inputs: np.ndarray) -> float:
         """The mean F statistic of the inputs' velocity tuning, given position: about 1 if it is all chance."""
@@ -92,15 +106,19 @@ class Kalman:
         bounds: tuple[float, float],
         bin_s: float,
     ) -> LinearRecursion:
-        fingers, predict = len(position), self._dynamics()
+        transition, gain = self._recursion()
+        state = np.concatenate([position, velocity])
+        return LinearRecursion(transition, gain, -gain @ self.baseline, inputs, state, *bounds, self.integrates, bin_s)
+
+    def _recursion(self) -> tuple[np.ndarray, np.ndarray]:
+        """Prediction and correction as one step: x = transition x + gain (y - baseline)."""
+        fingers, predict = len(self.velocity_decay), self._dynamics()
         show = np.eye(2 * fingers)
         if self.integrates:
             # The position is known, so it moves after the correction: by the velocity just decoded.
             show[:fingers, fingers:], predict[:fingers, fingers:] = np.eye(fingers), 0
         gain = show @ self.gain
-        transition = (show - gain @ self.tuning) @ predict
-        state = np.concatenate([position, velocity])
-        return LinearRecursion(transition, gain, -gain @ self.baseline, inputs, state, *bounds, self.integrates, bin_s)
+        return (show - gain @ self.tuning) @ predict, gain
 
 
 def fit_dynamics(velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,6 +144,12 @@ def fit_observations(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray,
     if width > FULL_COVARIANCE_INPUTS:
         return tuning, baseline, np.einsum("ij,ij->j", residual, residual) / bins + 1e-6
     return tuning, baseline, shrunk(residual.T @ residual / bins, bins)
+
+
+def typical_speed(velocity: np.ndarray) -> float:
+    """The mean speed, weighted by speed so that time spent still does not count."""
+    speed = np.linalg.norm(velocity, axis=1)
+    return float(speed @ speed / max(speed.sum(), 1e-300))
 
 
 def shrunk(noise: np.ndarray, bins: float) -> np.ndarray:

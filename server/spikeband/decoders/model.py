@@ -1,13 +1,30 @@
 """What a kind of decoder has to provide. See "Adding a decoder" in docs/decoders.md."""
 
+from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
 
+@dataclass(frozen=True)
+class Examples:
+    """The bins that a model learns from."""
+
+    inputs: np.ndarray  # (bins, inputs)
+    position: np.ndarray  # (bins, fingers)
+    velocity: np.ndarray  # (bins, fingers), in range per bin: measured, or intended
+    movement: np.ndarray  # the table's own velocity, with NaN at every break
+    active_inputs: np.ndarray
+    history_bins: int
+    bin_s: float
+
+
 class Stepper(Protocol):
     def step(self) -> tuple[list[float], list[float]]:
         """Advance one bin: positions within the bounds, and velocities per second."""
+
+    def move_to(self, position: list[float], /) -> None:
+        """Carry on from this position, where assistance has put the fingers."""
 
 
 class Model(Protocol):
@@ -16,6 +33,9 @@ class Model(Protocol):
     @property
     def integrates(self) -> bool:
         """Whether position is the sum of decoded velocities, and so carries over a restart."""
+
+    def expected(self, position: np.ndarray) -> np.ndarray:
+        """The inputs' scores while the fingers keep still there. Baseline tracking leaves that much alone."""
 
     def without(self, active_inputs: np.ndarray) -> Self:
         """The best model that reads only the inputs marked True."""

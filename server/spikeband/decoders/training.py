@@ -1,34 +1,21 @@
 """Fits a decoder to a table."""
 
-import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from spikeband.decoders import channels, files, kalman
+from spikeband.decoders import channels, cursor_training, files, kalman_training, network_training
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.folds import cross_validate
-from spikeband.decoders.model import Model
+from spikeband.decoders.model import Examples, Model
 from spikeband.decoders.refit import intended_velocity
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
+from spikeband.settings.experiment import REFINING
 from spikeband.table import Table
 
 FEWEST_BINS = 20
-WEAK_EVIDENCE = 2.0
 SEARCHED_BINS = range(6)
-
-
-@dataclass(frozen=True)
-class Examples:
-    """The bins that a model learns from."""
-
-    inputs: np.ndarray  # (bins, inputs)
-    position: np.ndarray  # (bins, fingers)
-    velocity: np.ndarray  # (bins, fingers), in range per bin: measured, or intended
-    movement: np.ndarray  # the table's own velocity, with NaN at every break
-    active_inputs: np.ndarray
 
 
 def train(
@@ -39,15 +26,24 @@ def train(
 ) -> Decoder:
     """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps."""
     settings = settings or TrainingSettings()
+    if method in cursor_training.METHODS:
+        return files.named(cursor_training.train(table, method, settings, base))
     if method not in METHODS:
-        raise SpikebandError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+        raise SpikebandError(
+            f"unknown method {method!r}; choose from {', '.join([*METHODS, *cursor_training.METHODS])}"
+        )
+    if table.settings and table.settings.features == ("lfp",):
+        raise SpikebandError("these features are field potentials, which only --method biofeedback can learn from")
     position, velocity = _labels(table, method, settings)
     if len(table) < FEWEST_BINS:
         raise SpikebandError(f"too little data: {len(table)} bins, and training needs at least {FEWEST_BINS}")
-    if base and method == "refit":
-        kept = {"lag_bins": base.lag_bins, "history_bins": base.history_bins}
-        settings = settings.model_copy(update={key: kept[key] for key in kept.keys() - settings.model_fields_set})
-    if settings.lag_bins == "auto":
+    unset: dict[str, int] = {}
+    if method.startswith("network"):
+        unset = {"history_bins": network_training.history_bins(table.bin_s)}
+    elif base and method == "refit" and base.method in ("kalman", "refit"):
+        unset = {"lag_bins": base.lag_bins, "history_bins": base.history_bins}
+    settings = settings.model_copy(update={key: unset[key] for key in unset.keys() - settings.model_fields_set})
+    if "auto" in (settings.lag_bins, settings.history_bins):
         settings = _best(table, method, settings)
     lag_bins, history_bins = int(settings.lag_bins), int(settings.history_bins)
 
@@ -56,19 +52,22 @@ def train(
     rows = rows[np.isfinite(position[rows] + velocity[rows]).all(axis=1)]
     if len(rows) < FEWEST_BINS:
         raise SpikebandError(
-            f"too little data: {len(rows)} bins have features and {'targets' if method == 'refit' else 'positions'}, "
+            f"too little data: {len(rows)} bins have features and {'targets' if method in REFINING else 'positions'}, "
             f"and training needs at least {FEWEST_BINS}"
         )
     is_still = ~velocity[rows].any(axis=0)
     if is_still.all():
         raise SpikebandError("the fingers never move in the training data")
-    inputs = np.hstack([scores.values[rows - lag_bins - back] for back in range(history_bins + 1)])
+    values = scores.values.astype(np.float32) if method.startswith("network") else scores.values
+    inputs = values[rows[:, None] - lag_bins - np.arange(history_bins + 1)].reshape(len(rows), -1)
     active_inputs = np.tile(scores.active, history_bins + 1)
-    examples = Examples(inputs, position[rows], velocity[rows], table.velocity(), active_inputs)
+    examples = Examples(
+        inputs, position[rows], velocity[rows], table.velocity(), active_inputs, history_bins, table.bin_s
+    )
 
     is_bounded = bool(examples.position.min() >= -0.25 and examples.position.max() <= 1.25)
     notes = [*scores.notes, *(f"finger {finger} never moves" for finger in np.flatnonzero(is_still))]
-    if len(rows) < 5 * active_inputs.sum():
+    if len(rows) < 5 * (scores.active if method.startswith("network") else active_inputs).sum():
         notes.append(f"little data: {len(rows)} bins for {active_inputs.sum()} inputs, so expect a weak decoder")
     if not is_bounded:
         notes.append("positions lie outside 0 to 1, so they are decoded in their own units and not clipped")
@@ -92,7 +91,7 @@ def _labels(table: Table, method: str, settings: TrainingSettings) -> tuple[np.n
     velocity = table.velocity()
     assert table.position is not None
     position = table.position
-    if method != "refit":
+    if not method.endswith("refit"):
         return position, velocity
     if table.target is None:
         raise SpikebandError("ReFIT needs targets, and this data has none; train it from a session with a task")
@@ -111,46 +110,21 @@ def _rows_with_history(table: Table, usable: np.ndarray, reach: int) -> np.ndarr
 
 
 def _best(table: Table, method: str, settings: TrainingSettings) -> TrainingSettings:
-    """The lag that decodes best, by five-fold cross-validation within the training data."""
+    """The lag and then the history that decode best, by five-fold cross-validation within the training data."""
 
     def merit(candidate: TrainingSettings) -> float:
         return cross_validate(table, lambda part: train(part, method, candidate), folds=5).merit()
 
-    return max((settings.model_copy(update={"lag_bins": lag}) for lag in SEARCHED_BINS), key=merit)
-
-
-def _fit_kalman(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
-    return _solved(examples, *kalman.fit_dynamics(examples.movement), settings.position_mode == "integrate")
-
-
-def _fit_refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
-    """With agility = 1 and speed = "fitted" this is the published ReFIT; docs/methods.md compares the two."""
-    if base and isinstance(base.model, kalman.Kalman):
-        decay, noise = base.model.velocity_decay, base.model.velocity_noise
-        agility = settings.agility if base.method == "kalman" else 1.0  # it must not compound
-    else:
-        (decay, noise), agility = kalman.fit_dynamics(examples.movement), settings.agility
-    model = _solved(examples, decay, noise, settings.position_mode != "estimate")
-    if not model.integrates:
-        return model
-    evidence = model.evidence(examples.position, examples.velocity, examples.active_inputs)
-    if evidence < WEAK_EVIDENCE:
-        # Trusted as it is, tuning that is mostly chance would send the fingers on a random walk.
-        return model.faster(max(0.05, 1 - 1 / max(evidence, 1)))
-    model = dataclasses.replace(model, velocity_noise=noise * agility).without(examples.active_inputs)
-    # A filter shrinks its estimates toward rest. Labels made from its output inherit that, and their
-    # filter shrinks them again, so left alone each refit is slower than the one before.
-    decoded, intended = model.velocities(examples.inputs, examples.position).ravel(), examples.velocity.ravel()
-    achieved = max(0.5, float(decoded @ intended / (intended @ intended)))
-    return model if settings.speed == "fitted" else model.faster(settings.speed / achieved)
-
-
-def _solved(examples: Examples, decay: np.ndarray, noise: np.ndarray, integrates: bool) -> kalman.Kalman:
-    observations = kalman.fit_observations(examples.inputs, np.hstack([examples.position, examples.velocity]))
-    return kalman.Kalman(decay, noise, *observations, np.empty(0), integrates).without(examples.active_inputs)
+    searched = [key for key in ("lag_bins", "history_bins") if getattr(settings, key) == "auto"]
+    best = settings.model_copy(update=dict.fromkeys(searched, 0))
+    for key in searched:
+        best = max([best.model_copy(update={key: bins}) for bins in SEARCHED_BINS], key=merit)
+    return best
 
 
 METHODS: dict[str, Callable[[Examples, TrainingSettings, Decoder | None], Model]] = {
-    "kalman": _fit_kalman,
-    "refit": _fit_refit,
+    "kalman": kalman_training.fit,
+    "refit": kalman_training.refit,
+    "network": network_training.fit,
+    "network-refit": network_training.refit,
 }

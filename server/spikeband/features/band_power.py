@@ -14,17 +14,25 @@ from spikeband.wire import StreamFormat
 from spikeband_kernels.accumulator import Accumulator
 
 
-def band_pass(band_hz: tuple[float, float], order: int, rate_hz: float) -> tuple[list[tuple[float, float]], float]:
+def band_pass(
+    band_hz: tuple[float, float], order: int, rate_hz: float, key: str = "band_hz"
+) -> tuple[list[tuple[float, float]], float]:
     """Each section's (a1, a2), and the gain, of MATLAB's butter(order, band): 2 · order poles."""
     if band_hz[1] >= rate_hz / 2:
         raise SpikebandError(
-            f"band_hz reaches {band_hz[1]:g} Hz, which is not below the Nyquist frequency of a "
+            f"{key} reaches {band_hz[1]:g} Hz, which is not below the Nyquist frequency of a "
             f"{rate_hz:g} Hz stream. If the stream is already band-limited, its kind is 'band'"
         )
     zeros, poles, gain = signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="zpk")
     if gain < 1e-28:
-        raise SpikebandError(f"band_hz is too narrow for filter_order = {order} at {rate_hz:g} Hz")
+        raise SpikebandError(f"{key} is too narrow for filter_order = {order} at {rate_hz:g} Hz")
     return [(a1, a2) for a1, a2 in signal.zpk2sos(zeros, poles, gain)[:, 4:]], gain
+
+
+def kept_every(format: StreamFormat, settings: FeatureSettings) -> int:
+    if format.kind == "features" or not settings.keep_hz:
+        return 1
+    return max(1, exact(format.rate_hz) // exact(settings.keep_hz))
 
 
 def mean_binner(
@@ -32,11 +40,9 @@ def mean_binner(
 ) -> Binner:
     """SBP of a broadband or band stream, or the plain mean of a features stream."""
     poles: list[tuple[float, float]] = []
-    gain, keep_every, rectify = 1.0, 1, format.kind != "features"
+    gain, rectify, keep_every = 1.0, format.kind != "features", kept_every(format, settings)
     if format.kind == "broadband":
         poles, gain = band_pass(settings.band_hz, settings.filter_order, format.rate_hz)
-    if rectify and settings.keep_hz:
-        keep_every = max(1, exact(format.rate_hz) // exact(settings.keep_hz))
     clock = filled_clock(settings.bin_s, format.rate_hz, keep_every)
     scale = abs(format.scale) if rectify else format.scale
     extractor = Accumulator(format.channels, poles, gain, scale, rectify, keep_every, rail, path)

@@ -9,7 +9,8 @@ from spikeband.bin_clock import BinClock
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 MISSING = 4  # fewer than half of the bin's samples arrived
-FAULT_NAMES = {NON_FINITE: "non_finite", RAILED: "railed"}
+CALIBRATING = 8  # a threshold is not set yet
+FAULT_NAMES = {NON_FINITE: "non_finite", RAILED: "railed", CALIBRATING: "calibrating"}
 
 
 class Extractor(Protocol):

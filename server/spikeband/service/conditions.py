@@ -20,7 +20,7 @@ BACKLOG_S = 0.25
 def level_ratio(driver: Driver) -> float | None:
     """The typical channel's recent size, relative to the decoder's training data."""
     decoder = driver.decoder
-    if decoder is None or len(driver.recent) < LEVEL_BINS // 4:
+    if decoder is None or decoder.method == "biofeedback" or len(driver.recent) < LEVEL_BINS // 4:
         return None
     # A channel that is mostly zeros says little over so few bins.
     steady = decoder.active & (np.abs(decoder.mean) > 0.5 * decoder.spread)

@@ -140,6 +140,7 @@ class Pipeline:
             published = perf_counter()
             self._publisher.features(update)
             self._log.bin(update, (published - started) * 1e6)
+            self.engine.driver.learn()
             for follower in self.followers:
                 follower(update)
             self.stage_times.append((started, received, extracted, decoded, published, perf_counter()))

@@ -48,6 +48,9 @@ class Server:
         self._publisher = Publisher(sockets.updates)
         self.pipeline = Pipeline(sockets.ingest, engine, self._publisher, log, raw)
         self.task = TaskRelay(engine.driver, self._publisher, log)
+        self.task.on_target = self.decoders.upkeep.on_target
+        if settings.adapt.recalibration_half_life_s:
+            self.pipeline.followers.append(self.decoders.upkeep.on_update)
         writers: dict[str, BackgroundWriter] = {"session log": log}
         self._conditions = Conditions(self.pipeline, writers | ({"raw recording": raw} if raw else {}), log.folder)
         self._control = ControlSocket(sockets.control, self._operations())
@@ -95,12 +98,18 @@ class Server:
             "warnings": list(conditions.warnings.values()),
             "epoch": engine.epoch,
             "bin_s": engine.settings.bin_s,
-            "channels": engine.width,
+            "channels": self.decoders.channels if engine.width else None,
+            "features": engine.settings.features,
+            "values_per_channel": engine.settings.values_per_channel,
             "streams": [format.describe() for format in streams],
             "source": driver.source,
             "decoders": list(self.decoders.by_id),
             "training": self.decoders.is_training,
-            "masked": list(driver.masked),
+            "masked": self.decoders.masked,
+            "dropped_channels": self.decoders.dropped,
+            "untrained_channels": self.decoders.untrained,
+            "flat_channels": self.decoders.upkeep.health.flat,
+            "noisy_channels": self.decoders.upkeep.health.noisy,
             "frozen": driver.is_frozen,
             "task": self.task.current,
             "task_blocks": list(self.task.blocks)[-1000:],
@@ -165,6 +174,7 @@ class Server:
         self.pipeline.poll()
         self.pipeline.gate.review(now)
         self.task.review(now)
+        self.decoders.keep_up()
         state = conditions.state
         conditions.review_state(now)
         if now - self._reviewed >= REVIEW_S or conditions.state != state:
@@ -208,6 +218,8 @@ class Server:
             ),
         }
         conditions.review(now, counted)
+        if self.decoders.upkeep_error:
+            conditions.warnings["upkeep"] = f"the decoder could not be adapted: {self.decoders.upkeep_error}"
         self._reviewed = now
         for level, present in (("ALARM", conditions.alarms), ("warning", conditions.warnings)):
             for key, message in present.items():

@@ -1,5 +1,6 @@
 """Passes the task client's reports on to the subscribers and the log."""
 
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
@@ -18,6 +19,7 @@ class TaskRelay:
     def __init__(self, driver: Driver, publisher: Publisher, log: SessionLog) -> None:
         self.current: dict[str, Any] | None = None
         self.trials = 0
+        self.on_target: Callable[[int, list[float], float], None] = lambda seq, target, radius: None
         self.blocks: dict[str, None] = {}  # their names, in order
         self._driver, self._publisher, self._log = driver, publisher, log
         self._heard = 0.0
@@ -27,8 +29,11 @@ class TaskRelay:
             raise SpikebandError(f"seq {report.seq} has not been published")
         self._heard, self.current = perf_counter(), report.model_dump()
         self._publisher.send("task", self.current)
-        if report.seq is not None and report.target:
+        self._driver.assist(report.assist, report.target)
+        if report.seq is not None and (report.target or report.block):
             self._log.target(report.seq + 1, report)
+            if report.target and report.kind == "fingers":
+                self.on_target(report.seq + 1, report.target, report.radius)
             if report.block:
                 self.blocks[report.block] = None
         return {}
@@ -57,3 +62,4 @@ class TaskRelay:
                 self._publisher.send("task", TaskReport(state="done").model_dump())
                 self._log.event("task_lost", self._driver.seq, {})
             self.current = None
+            self._driver.assist(0, None)

@@ -13,12 +13,14 @@ import numpy as np
 from spikeband import limits
 from spikeband.decoders import files
 from spikeband.decoders.decoder import Decoder
-from spikeband.driver import HAND, Update
+from spikeband.driver import ASSIST, HAND, Update
 from spikeband.errors import SpikebandError
 from spikeband.flat_binary import Description, FlatFile
 from spikeband.messages import Trial
 from spikeband.session import schema
 from spikeband.settings import Settings
+from spikeband.settings.experiment import REFINING
+from spikeband.settings.features import Calibration
 from spikeband.table import Table
 
 
@@ -86,6 +88,11 @@ class Session:
         """Whether this server made features from samples, rather than only receiving them."""
         return any(event.detail["kind"] in ("broadband", "band") for event in self.events("stream"))
 
+    def settings_at(self, epoch: int) -> Settings:
+        """The settings, with the thresholds that were calibrated before this epoch began."""
+        details = [event.detail for event in self.events("calibrated")]
+        return self.settings.with_calibrations(Calibration(**each) for each in details if each.pop("epoch") < epoch)
+
     def updates(self, first_seq: int = 0, last_seq: int = limits.BIN_INDEX) -> Iterator[Update]:
         """What the server published, bin by bin."""
         query = "SELECT * FROM bins WHERE seq BETWEEN ? AND ? ORDER BY seq"
@@ -100,7 +107,10 @@ class Session:
 
     def targets(self) -> dict[int, list[float]]:
         """The target on show during each bin, by seq."""
-        return {seq: _floats(blob) or [] for seq, blob in self._rows("SELECT seq, target FROM targets")}
+        return {
+            seq: _floats(blob) or []
+            for seq, blob in self._rows("SELECT seq, target FROM targets WHERE target NOT NULL")
+        }
 
     def trials(self) -> list[Trial]:
         return [Trial.model_validate_json(row) for (row,) in self._rows("SELECT json FROM trials ORDER BY id")]
@@ -146,6 +156,7 @@ class Session:
             position = [None if only_driving and each.source != HAND else each.hand for each in updates]
         targets = self.targets()
         shown = [None if "frozen" in each.quality else targets.get(each.seq) for each in updates]
+        has_faults = any(each.faults is not None for each in updates)
         no_faults = np.zeros(len(updates[0].features), np.uint8)
         positions, target = stacked(position), stacked(shown)
         is_comparable = positions is None or target is None or positions.shape == target.shape
@@ -154,26 +165,31 @@ class Session:
             self.settings.bin_s,
             positions,
             np.array([each.bin for each in updates]),
-            np.array([no_faults if each.faults is None else each.faults for each in updates]),
+            np.array([no_faults if each.faults is None else each.faults for each in updates]) if has_faults else None,
             target if is_comparable else None,
             self._value("SELECT radius FROM targets WHERE seq <= ? ORDER BY seq DESC", last) or Table.target_radius,
             stacked([each.velocity for each in updates]) if closed_loop else None,
-            self.settings.feature_settings() if self.is_extracted or self.settings.streams else None,
+            self.settings_at(limits.BIN_INDEX).feature_settings()
+            if self.is_extracted or self.settings.streams
+            else None,
         )
 
     def training_data(self, method: str, block: str | None = None) -> tuple[Table, Decoder | None]:
         """What a method learns from, and the decoder that drove the fingers then.
 
-        ReFIT takes the last block with a decoder and targets, and failing that the hand's targets.
+        A method that refines a decoder takes the last block which one drove, and failing that the hand's.
         """
-        if method != "refit":
-            return self.table(block), None
         query = (
             "SELECT source, block FROM bins JOIN targets USING (seq) "
             "WHERE source != ? AND seq BETWEEN ? AND ? ORDER BY seq DESC LIMIT 1"
         )
-        for source, last_block in self._rows(query, HAND, *self._extent(block)):
+        source, last_block = next(self._rows(query, HAND, *self._extent(block)), (None, None))
+        if source == ASSIST:  # the subject watched, so what was on show stands in for the hand
+            return self.table(block or last_block, closed_loop=True), None
+        if source and method in REFINING:
             return self.table(block or last_block, closed_loop=True), self.decoder(source)
+        if method == "biofeedback" and block is None:
+            block = next((name for name in reversed(self.blocks()) if name.startswith("cued")), None)
         return self.table(block), None
 
     def _extent(self, block: str | None) -> tuple[int, int]:

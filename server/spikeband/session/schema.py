@@ -17,7 +17,7 @@ CREATE TABLE bins (
 );
 CREATE TABLE targets (
     seq INTEGER PRIMARY KEY, block TEXT, trial INTEGER, state TEXT NOT NULL,
-    target BLOB NOT NULL, radius REAL NOT NULL
+    target BLOB, radius REAL NOT NULL
 );
 CREATE TABLE trials (id INTEGER PRIMARY KEY, json TEXT NOT NULL);
 CREATE TABLE decoders (id TEXT PRIMARY KEY, file BLOB NOT NULL);

@@ -41,8 +41,8 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
     Which stream was late for a bin, and which hand sample had arrived, depended on the wall clock,
     so those two facts are taken from the log.
     """
-    result, driver = Verification(), Driver(session.settings.bin_s)
-    changes = deque(session.events("use", "mask", "freeze"))
+    result, driver = Verification(), Driver(session.settings)
+    changes = deque(session.events("use", "mask", "freeze", "assist"))
     raw = _RawFeatures(session)
     for logged in session.updates():
         result.unlogged_bins += logged.seq - driver.seq
@@ -50,6 +50,7 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
         while changes and changes[0].seq <= logged.seq:
             _apply(changes.popleft(), driver, session)
         again = driver.step(logged.epoch, Bin(logged.bin, logged.features, logged.faults, ()), logged.hand)
+        driver.learn()
         for what in ("source", "position", "velocity"):
             result.compare(logged, what, getattr(logged, what), getattr(again, what))
         parts = list(raw.at(logged))
@@ -65,6 +66,9 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
 def _apply(event: Event, driver: Driver, session: Session) -> None:
     if event.kind == "freeze":
         driver.freeze(event.detail["frozen"])
+        return
+    if event.kind == "assist":
+        driver.assist(**event.detail)
         return
     source = event.detail.get("source", driver.source)
     masked = tuple(event.detail.get("channels", driver.masked))
@@ -88,7 +92,7 @@ class _RawFeatures:
         for name in session.settings.streams or widths:
             self._columns[name] = slice(start, start := start + widths.get(name, 0))
         self._runs = {
-            (file.format.stream, file.description.epoch): _bins_of(file, session.settings)
+            (file.format.stream, file.description.epoch): _bins_of(file, session.settings_at(file.description.epoch))
             for file in session.raw_files()
         }
         self._heads: dict[tuple[str, int], Bin | None] = {}

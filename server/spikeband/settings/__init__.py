@@ -7,7 +7,13 @@ from pydantic import Field
 
 from spikeband import wire
 from spikeband.settings.base import Name, Positive, Section
-from spikeband.settings.experiment import SubjectSettings, TaskSettings, TrainingSettings
+from spikeband.settings.experiment import (
+    AdaptSettings,
+    BiofeedbackSettings,
+    SubjectSettings,
+    TaskSettings,
+    TrainingSettings,
+)
 from spikeband.settings.features import FeatureSettings
 from spikeband.settings.rig import RigSettings
 
@@ -48,6 +54,8 @@ class Settings(FeatureSettings):
     busy_poll: bool = False
     keys: KeySettings = KeySettings()
     training: TrainingSettings = TrainingSettings()
+    adapt: AdaptSettings = AdaptSettings()
+    biofeedback: BiofeedbackSettings = BiofeedbackSettings()
     task: TaskSettings = TaskSettings()
     subject: SubjectSettings = SubjectSettings()
     rig: RigSettings = RigSettings()

@@ -1,11 +1,23 @@
 """The settings that decide what a feature is. A decoder carries those it was trained with."""
 
-from typing import Self
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from spikeband import limits
-from spikeband.settings.base import Name, Positive, Section
+from spikeband.settings.base import Name, NonNegative, Positive, Section
+
+LFP_RATE_HZ = 1000
+Feature = Literal["sbp", "wsbp", "tcr", "lbtcr", "lfp"]
+
+
+class Calibration(Section):
+    """The noise level from which one stream's thresholds for one feature are set."""
+
+    stream: Name
+    feature: Feature
+    rms_uv: tuple[NonNegative, ...]
 
 
 class FeatureSettings(Section):
@@ -15,7 +27,32 @@ class FeatureSettings(Section):
     keep_hz: Positive | None = None
     streams: tuple[Name, ...] = Field(default=(), max_length=limits.STREAMS)
 
-    @field_validator("band_hz")
+    features: tuple[Feature, ...] = Field(default=("sbp",), min_length=1)
+    wide_band_hz: tuple[Positive, Positive] = (300.0, 6000.0)
+    tcr_high_pass_hz: Positive = 250.0
+    tcr_threshold_rms: Annotated[float, Field(lt=0)] = -4.5
+    lbtcr_threshold_rms: Positive = 2.25
+    calibration_s: Positive = 2.0
+    calibrations: tuple[Calibration, ...] = ()
+    reference: Literal["none", "average"] = "none"
+    array_channels: Annotated[int, Field(ge=2)] | None = None
+
+    @property
+    def values_per_channel(self) -> int:
+        """How many values in a row of a bin belong to one channel: for `lfp`, its samples at 1 kSps."""
+        return round(self.bin_s * LFP_RATE_HZ) if self.features == ("lfp",) else 1
+
+    @model_validator(mode="after")
+    def _lfp_stands_alone(self) -> Self:
+        if "lfp" in self.features and (len(self.features) > 1 or self.reference != "none"):
+            raise ValueError(
+                "features: lfp cannot be combined with other features, and its decoder has its own reference"
+            )
+        if "lfp" in self.features and abs(self.values_per_channel / LFP_RATE_HZ - self.bin_s) > 1e-12:
+            raise ValueError("bin_s: the lfp feature needs a whole number of milliseconds")
+        return self
+
+    @field_validator("band_hz", "wide_band_hz")
     @classmethod
     def _band_rises(cls, band: tuple[float, float]) -> tuple[float, float]:
         if band[0] >= band[1]:
@@ -24,16 +61,20 @@ class FeatureSettings(Section):
             raise ValueError("the upper edge is above the Nyquist frequency of any stream")
         return band
 
-    @field_validator("streams")
+    @field_validator("streams", "features")
     @classmethod
     def _names_differ(cls, names: tuple[str, ...]) -> tuple[str, ...]:
         if len(set(names)) < len(names):
-            raise ValueError("a stream is named twice")
+            raise ValueError("a name appears twice")
         return names
 
     def feature_settings(self) -> "FeatureSettings":
         """These settings alone, also when called on the whole configuration."""
         return FeatureSettings(**{key: getattr(self, key) for key in FeatureSettings.model_fields})
+
+    def with_calibrations(self, more: Iterable[Calibration]) -> Self:
+        added = tuple(more)
+        return self.model_copy(update={"calibrations": self.calibrations + added}) if added else self
 
     def replace(self, **changes: object) -> Self:
         """A validated copy that still knows which keys the user set."""

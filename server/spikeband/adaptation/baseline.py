@@ -1,0 +1,29 @@
+"""Follows slow drift in each feature's baseline."""
+
+import numpy as np
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.features.binner import Bin
+
+LARGEST_STEP_SD = 3.0  # so that no artefact drags it far
+
+
+class Baseline:
+    """It follows only what the fingers' position does not explain, so a long hold is not learned away.
+
+    Movement is not subtracted: within a bounded range it averages out, and a lasting one is a bias.
+    """
+
+    def __init__(self, decoder: Decoder, half_life_s: float, earlier: "Baseline | None") -> None:
+        self._decoder = decoder
+        self._rate = 1 - 0.5 ** (decoder.bin_s / half_life_s)
+        # A masked or recalibrated decoder keeps its ancestor's means, and so what was tracked from them.
+        is_related = earlier and np.array_equal(earlier._decoder.mean, decoder.mean)
+        self.mean: np.ndarray = earlier.mean if earlier and is_related else decoder.mean.copy()
+
+    def follow(self, bin: Bin, position: list[float]) -> None:
+        decoder = self._decoder
+        expected = decoder.model.expected(np.array(position))[: decoder.channels]
+        surprise = np.clip((bin.values - self.mean) / decoder.spread - expected, -LARGEST_STEP_SD, LARGEST_STEP_SD)
+        is_sound = decoder.active if bin.faults is None else decoder.active & (bin.faults == 0)
+        self.mean += self._rate * decoder.spread * surprise * is_sound

@@ -1,0 +1,91 @@
+"""Trains the network with scikit-learn."""
+
+import itertools
+import math
+
+import numpy as np
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.model import Examples, Model
+from spikeband.decoders.network import Network
+from spikeband.settings import TrainingSettings
+from spikeband.settings.experiment import MAX_REACH_BINS
+
+SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6, 1.0)
+HIDDEN = (128, 128)
+BATCH = 256
+ROUNDS, ROUND_BATCHES = 60, 80
+MOST_EPOCHS = 60
+LEARNING_RATE = 3e-3
+WEIGHT_DECAY = 1e-2
+NOISE = 0.3
+BIAS_NOISE = 0.1
+PULL_S = 0.15
+
+
+def history_bins(bin_s: float) -> int:
+    return min(MAX_REACH_BINS, max(1, round(SPAN_ENDS_S[-1] / bin_s)) - 1)
+
+
+def fit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
+    return _trained(examples, settings, settings.position_mode == "integrate")
+
+
+def refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
+    return _trained(
+        examples, settings, settings.position_mode != "estimate", 1.0 if settings.speed == "fitted" else settings.speed
+    )
+
+
+def _trained(examples: Examples, settings: TrainingSettings, integrates: bool, speed: float | None = None) -> Network:
+    bins, fingers = examples.history_bins + 1, examples.position.shape[1]
+    ends = np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S[:-1], examples.bin_s)), 1, bins), bins]).astype(np.int64)
+    history = examples.inputs.reshape(len(examples.inputs), bins, -1)
+    averages = np.stack([history[:, a:b].mean(axis=1) for a, b in itertools.pairwise([0, *ends])], axis=1)
+    labels = np.hstack([examples.position, examples.velocity])
+    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
+    rng = np.random.default_rng(settings.seed)
+    layers = _descend(averages, np.diff(ends, prepend=0), ((labels - centre) / spread).astype(np.float32), rng)
+    last = layers[2] * spread
+    last[-1] += centre
+    if speed and integrates:
+        # As in ReFIT: regression shrinks toward rest, which would make the fingers sluggish.
+        hidden = averages.reshape(len(averages), -1)
+        for layer in layers[:2]:
+            hidden = np.maximum(hidden @ layer[:-1] + layer[-1], 0)
+        decoded, intended = (hidden @ last[:-1] + last[-1])[:, fingers:].ravel(), examples.velocity.ravel()
+        last[:, fingers:] *= speed / max(0.5, decoded @ intended / (intended @ intended))
+    known = np.column_stack([examples.position, np.ones(len(labels))])
+    tuning = np.ascontiguousarray((np.linalg.pinv(known) @ history[:, 0]).T)
+    pull = 0.0 if integrates else 1 - math.exp(-examples.bin_s / PULL_S)
+    return Network(ends, layers[0], layers[1], last.astype(np.float32), pull, tuning)
+
+
+def _descend(
+    averages: np.ndarray, lengths: np.ndarray, labels: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The layers' weights, averaged over the second half of training. `averages` is (bins, spans, channels)."""
+    from sklearn.neural_network import MLPRegressor
+
+    count, _, channels = averages.shape
+    batch = min(BATCH, count)
+    rows = batch * max(1, min(ROUND_BATCHES, MOST_EPOCHS * count // (ROUNDS * batch)))
+    network = MLPRegressor(
+        hidden_layer_sizes=HIDDEN,
+        alpha=WEIGHT_DECAY,
+        batch_size=batch,
+        learning_rate_init=LEARNING_RATE,
+        shuffle=False,
+        random_state=int(rng.integers(2**31)),
+    )
+    noise = (NOISE / np.sqrt(lengths)).astype(np.float32)[:, None]
+    kept = []
+    for round_ in range(ROUNDS):
+        chosen = rng.integers(count, size=rows)
+        inputs = averages[chosen]
+        inputs += noise * rng.standard_normal(inputs.shape, np.float32)
+        inputs += BIAS_NOISE * rng.standard_normal((rows, 1, channels), np.float32)
+        network.partial_fit(inputs.reshape(rows, -1), labels[chosen])
+        if round_ >= ROUNDS // 2:
+            kept.append([np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)])
+    return [np.array(layer, np.float32).mean(axis=0) for layer in zip(*kept, strict=True)]
