@@ -1,7 +1,7 @@
 """What the user can say about a file that the file does not say itself."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +30,11 @@ class Choices:
     bin_s: float | None = None
     start_s: float = 0.0
     stop_s: float | None = None
+
+
+def hand_is_among(names: Iterable[str], choices: Choices) -> bool:
+    """Whether --hand names one of these channels."""
+    return bool(choices.hand) and choices.hand[0].rsplit(":", 2)[0].strip().casefold() in map(str.casefold, names)
 
 
 def microvolts_per(unit: str) -> float | None:
@@ -84,19 +89,28 @@ class HandCalibration:
 
     @classmethod
     def parse(cls, specifications: Sequence[str], count: int, names: Sequence[str] = ()) -> "HandCalibration":
-        columns, readings = [], []
+        columns, ends = [], []
         for each in specifications:
-            try:
-                channel, extended, flexed = each.rsplit(":", 2)
-                readings.append((float(extended), float(flexed)))
-            except ValueError:
-                raise SpikebandError(
-                    f"--hand takes CHANNEL:EXTENDED:FLEXED, such as ainp1:200:3100, not {each!r}"
-                ) from None
-            if not np.isfinite(readings[-1]).all() or readings[-1][0] == readings[-1][1]:
-                raise SpikebandError(f"--hand {each}: the extended and flexed readings must be two different numbers")
-            columns += select(channel, count, names, "--hand")[:1]
-        return cls(columns, *np.array(readings).T)
+            channel, *readings = cls.readings(each)
+            if len(column := select(channel, count, names, "--hand")) > 1:
+                raise SpikebandError(f"--hand {each} names several channels; repeat --hand for each finger")
+            columns += column
+            ends.append(readings)
+        return cls(columns, *np.array(ends).T)
+
+    @staticmethod
+    def readings(specification: str) -> tuple[str, float, float]:
+        """The channel, and its readings when extended and when flexed."""
+        try:
+            channel, *ends = specification.rsplit(":", 2)
+            extended, flexed = map(float, ends)
+        except ValueError:
+            raise SpikebandError(
+                f"--hand takes CHANNEL:EXTENDED:FLEXED, such as ainp1:200:3100, not {specification!r}"
+            ) from None
+        if not np.isfinite([extended, flexed]).all() or extended == flexed:
+            raise SpikebandError(f"--hand {specification}: the two readings must be different numbers")
+        return channel, extended, flexed
 
     def positions(self, readings: np.ndarray) -> np.ndarray:
         """From (samples, these channels) in the unit of the calibration."""

@@ -1,19 +1,20 @@
 """From a file's or a rig's own columns to a neural stream in µV, and a hand stream if asked for."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.wire import DTYPES, StreamFormat
-from spikeband_clients.sources.choices import Choices, HandCalibration, select
+from spikeband_clients.sources.choices import Choices, HandCalibration, microvolts_per, select
 from spikeband_clients.sources.recording import Stretch, Track
 
 _NOT_NEURAL = re.compile(
     r"(^|[^a-z])(ainp|adc|aux|sync|sy\d|x[ad]\d|analog|digin|digital|ttl|vdd|accel)", re.IGNORECASE
 )
+_ELECTRODE = re.compile(r"(ch|chan|channel|elec|electrode)[\W_]*\d", re.IGNORECASE)
 # At or below this rate a signal cannot hold 1,000 Hz, unless it was band-limited before it was sampled.
 BAND_RATE_HZ = 2000
 Conversion = Callable[[np.ndarray], np.ndarray]
@@ -28,6 +29,7 @@ class Columns:
     stretches: Sequence[Stretch] = ()
     offset_uv: np.ndarray | None = None
     is_neural: np.ndarray | None = None  # by default, judged by name
+    scale_hint: str = ""  # the usual --scale, for a source that states no unit
 
     def neural(self, choices: Choices) -> list[int]:
         if choices.channels:
@@ -40,6 +42,26 @@ class Columns:
             is_neural[HandCalibration.parse(choices.hand, len(self.names), self.names).columns] = False
         return np.flatnonzero(is_neural).tolist()
 
+    def needed(self, choices: Choices) -> list[int]:
+        """The neural columns and the hand's, in rising order."""
+        hand = HandCalibration.parse(choices.hand, len(self.names), self.names).columns if choices.hand else []
+        return sorted({*self.neural(choices), *hand})
+
+    def left_out(self, choices: Choices) -> list[str]:
+        needed = set(self.needed(choices))
+        return [name for column, name in enumerate(self.names) if name and column not in needed]
+
+
+def unit_sizes(units: Iterable[object]) -> np.ndarray:
+    """µV in each unit, or NaN."""
+    return np.array([microvolts_per(str(unit or "")) or np.nan for unit in units])
+
+
+def electrodes(names: Sequence[str], unit_uv: np.ndarray) -> np.ndarray:
+    """Among channels in µV, those in mV or V are analog inputs, unless they are named like an electrode."""
+    is_named_so = np.array([bool(_ELECTRODE.match(name)) for name in names])
+    return (unit_uv == 1) | is_named_so | (not (unit_uv == 1).any())
+
 
 def neural_stream(
     columns: Columns, choices: Choices, kind: str | None = None, name: str = "neural"
@@ -51,7 +73,8 @@ def neural_stream(
     gain = np.full(len(chosen), choices.scale) if choices.scale else columns.microvolts[chosen]
     problems = []
     if not np.isfinite(gain).all() or not gain.all():
-        problems.append("the samples have no known unit: give µV per count with --scale")
+        hint = f" ({columns.scale_hint})" if columns.scale_hint else ""
+        problems.append(f"the samples have no known unit: give µV per count with --scale{hint}")
     if kind is None and columns.rate_hz <= BAND_RATE_HZ:
         problems.append(
             f"{columns.rate_hz:g} samples a second cannot be band-passed to 1,000 Hz. Is the signal already "
@@ -83,7 +106,7 @@ def neural_stream(
 
 
 def hand_stream(columns: Columns, choices: Choices) -> tuple[StreamFormat, Conversion]:
-    """The calibration is in the columns' own raw unit, which is what `inspect` and a bridge show."""
+    """The calibration is in the raw unit of the columns: counts, or the floats that a rig sends."""
     calibration = HandCalibration.parse(choices.hand, len(columns.names), columns.names)
     format = StreamFormat("hand", "hand", float(columns.rate_hz), len(calibration.columns), "float32")
     return format, lambda rows: calibration.positions(rows[:, calibration.columns])
@@ -100,4 +123,8 @@ def tracks_of(
     streams = [(columns, neural_stream(columns, replace(choices, hand=()) if analog else choices, kind, name))]
     if choices.hand:
         streams.append((analog or columns, hand_stream(analog or columns, choices)))
-    return [Track(format, source.stretches).mapped(convert) for source, (format, convert) in streams]
+    # A hand that was recorded apart may start before the neural samples, which are numbered from 0.
+    return [
+        Track(format, source.stretches, len(source.names)).mapped(convert).between(0, None)
+        for source, (format, convert) in streams
+    ]

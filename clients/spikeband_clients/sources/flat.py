@@ -35,6 +35,10 @@ def read(path: Path, choices: Choices) -> Recording:
         raise SpikebandError(f"{path} does not describe itself. To read it as flat binary, give {', '.join(missing)}")
     else:
         description = Description.model_validate(given)
+    rows = [row for row, _ in description.segments]
+    numbers = [first - row for row, first in description.segments]
+    if rows[0] or rows != sorted(set(rows)) or numbers != sorted(numbers):
+        raise SpikebandError(f"{path.with_suffix('.json')}: segments must start at row 0, rise, and not overlap")
     changes = {key: value for key, value in (given | {"dtype": choices.dtype}).items() if value is not None}
     file = FlatFile(path, description := description.model_copy(update=changes))
     track, format = track_of(file), file.format

@@ -33,12 +33,26 @@ def _is_spikeglx(path: Path) -> bool:
     return _holds(path, "*.meta") or (_suffix(".bin", ".meta")(path) and path.with_suffix(".meta").exists())
 
 
+def _is_intan(path: Path) -> bool:
+    folder = path.parent if _suffix(".dat")(path) and not path.with_suffix(".json").exists() else None
+    return (
+        _suffix(".rhd", ".rhs")(path) or any(path.glob("*.rh[ds]")) or bool(folder and any(folder.glob("info.rh[ds]")))
+    )
+
+
 # The first test that passes names the reader: a function, or a class with `recording` and `contents`.
 READERS: list[tuple[Callable[[Path], bool], str]] = [
     (is_session, "sessions:read"),
-    (_suffix(".npz"), "tables:read_npz"),
+    (_suffix(".npz"), "variables:read_npz"),
+    (_suffix(".mat"), "matlab:MatFile"),
+    (_suffix(".csv", ".tsv", ".txt"), "spreadsheet:CsvFile"),
+    (_suffix(".nwb"), "nwb:NwbFile"),
+    (_suffix(".nev", *(f".ns{number}" for number in range(1, 10))), "blackrock:Blackrock"),
     (_is_open_ephys, "neo_files:OpenEphys"),
     (_is_spikeglx, "neo_files:SpikeGlx"),
+    (_is_intan, "intan:Intan"),
+    (lambda path: _suffix(".tsq", ".tev", ".tbk", ".tdx", ".sev")(path) or _holds(path, "*.tsq"), "tdt:Tdt"),
+    (lambda path: any(path.glob("*.[nN][sS][1-9]")), "blackrock:Blackrock"),
     (Path.is_file, "flat:read"),
 ]
 
@@ -53,9 +67,17 @@ def reader_for(path: Path) -> Any:
     raise SpikebandError(f"the folder {path} holds no session or recording that spikeband knows; name a file in it")
 
 
+def contents_of(path: Path) -> list[dict[str, Any]]:
+    """The streams or variables to choose from, in a format that has several."""
+    reader = reader_for(path)
+    return reader(path).contents() if isinstance(reader, type) else []
+
+
 def open_recording(path: Path, choices: Choices | None = None) -> Recording:
     choices, reader = choices or Choices(), reader_for(path)
     recording = reader(path).recording(choices) if isinstance(reader, type) else reader(path, choices)
+    if recording.table and choices.hand:
+        raise SpikebandError("--hand takes an analog channel of a raw recording; in a table, give --position")
     if choices.start_s or choices.stop_s is not None:
         _cut(recording, choices.start_s, choices.stop_s)
     if not recording.samples:

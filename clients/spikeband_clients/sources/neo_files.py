@@ -1,21 +1,25 @@
 """Acquisition systems' own files, through neo."""
 
+import io
 import logging
 import mmap
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from neo import rawio
+from neo.rawio import intanrawio, openephysbinaryrawio, spikeglxrawio
 
 from spikeband.errors import SpikebandError
 from spikeband_clients.sources import timing
-from spikeband_clients.sources.choices import Choices, microvolts_per, one_of
-from spikeband_clients.sources.columns import Columns, tracks_of
-from spikeband_clients.sources.recording import Reader, Recording, Stretch
+from spikeband_clients.sources.choices import Choices, hand_is_among, one_of
+from spikeband_clients.sources.columns import Columns, electrodes, tracks_of, unit_sizes
+from spikeband_clients.sources.recording import Reader, Recording, Stretch, truncated
 
 _NOT_NEURAL = re.compile(
     r"sync|aux|adc|analog|digital|supply|temperature|stim|nidq|obx|\.lf$|-lfp$|\bdc amp", re.IGNORECASE
@@ -27,13 +31,14 @@ class NeoFile:
 
     description = ""
     default_unit = ""
+    scale_hint = ""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.warnings: list[str] = []
         logging.getLogger("neo").setLevel(logging.ERROR)
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()), _whole_records():
                 self.reader = self.open()
                 self.reader.parse_header()
         except (SpikebandError, PermissionError):
@@ -53,28 +58,21 @@ class NeoFile:
         stream = self.streams.index(one_of(self.streams, choices.stream, likely, "stream", "--stream"))
         origin_s = self.start_s(stream)
         columns, analog = self.columns(stream, origin_s), None
-        if choices.hand:
-            wanted = choices.hand[0].rsplit(":", 2)[0].casefold()
-            holders = [
-                index for index in range(len(self.streams)) if wanted in map(str.casefold, self.channels(index)["name"])
-            ]
-            if holders and stream not in holders:
-                analog = self.columns(holders[0], origin_s)
-        recording = Recording(self.description, [tracks_of(columns, choices, analog=analog)], warnings=self.warnings)
-        left_out = set(range(len(columns.names))) - set(columns.neural(Choices(channels=choices.channels)))
-        recording.details = {
-            "stream": self.streams[stream],
-            "left_out": [columns.names[each] for each in sorted(left_out)],
-        }
-        return recording
+        holders = [each for each in range(len(self.streams)) if hand_is_among(self.channels(each)["name"], choices)]
+        if holders and stream not in holders:
+            analog = self.columns(holders[0], origin_s)
+        tracks = tracks_of(columns, choices, analog=analog)
+        left_out = columns.left_out(replace(choices, hand=()) if analog else choices)
+        details = {"stream": self.streams[stream], "left_out": left_out}
+        return Recording(self.description, [tracks], warnings=list(dict.fromkeys(self.warnings)), details=details)
 
     def contents(self) -> list[dict[str, Any]]:
         return [
             {
                 "name": name,
-                "channels": len(channels := self.channels(stream)),
+                "channels": len(self.channels(stream)),
                 "rate_hz": float(self.reader.get_signal_sampling_rate(stream)),
-                "unit": ", ".join(sorted({str(unit) or self.default_unit or "none" for unit in channels["units"]})),
+                "unit": ", ".join(sorted({unit or "none" for unit in self.units(stream)})),
             }
             for stream, name in enumerate(self.streams)
         ]
@@ -85,21 +83,23 @@ class NeoFile:
             header["signal_channels"]["stream_id"] == header["signal_streams"]["id"][stream]
         ]
 
+    def units(self, stream: int) -> list[str]:
+        return [str(unit) or self.default_unit for unit in self.channels(stream)["units"]]
+
     def columns(self, stream: int, origin_s: float) -> Columns:
         channels, rate_hz = self.channels(stream), float(self.reader.get_signal_sampling_rate(stream))
-        unit = np.array([microvolts_per(str(each) or self.default_unit) or np.nan for each in channels["units"]])
+        unit = unit_sizes(self.units(stream))
         stretches: list[Stretch] = []
         for segment in self.segments(stream):
             first = round((self.reader.get_signal_t_start(0, segment, stream) - origin_s) * rate_hz)
             # A segment whose clock was reset follows the one before, after a gap of one sample.
-            end = stretches[-1].first_sample + stretches[-1].length if stretches else 0
-            first = first if first >= end else end + bool(stretches)
+            if stretches and first < (end := stretches[-1].first_sample + stretches[-1].length):
+                first = end + 1
             read = self.rows(segment, stream)
             stretches += [Stretch(first + at, row, length, read) for at, row, length in self.runs(segment, stream)]
-        # Among channels in µV, those in mV or V are analog inputs.
-        is_neural = unit == 1 if (unit == 1).any() else None
         names, dtype = [str(name) for name in channels["name"]], np.dtype(channels["dtype"][0]).name
-        return Columns(rate_hz, dtype, names, channels["gain"] * unit, stretches, channels["offset"] * unit, is_neural)
+        gain, offset = channels["gain"] * unit, channels["offset"] * unit
+        return Columns(rate_hz, dtype, names, gain, stretches, offset, electrodes(names, unit), self.scale_hint)
 
     def segments(self, stream: int) -> list[int]:
         """All of them, unless the user named one file among several."""
@@ -130,7 +130,7 @@ class NeoFile:
             buffer["shape"][1] * np.dtype(buffer["dtype"]).itemsize,
         )
         if rows < stated or spare:
-            self.warnings.append(f"{file} is truncated; reading its {min(rows, stated):,} whole samples")
+            self.warnings.append(truncated(file, min(rows, stated)))
         return min(rows, stated)
 
     def data_file(self, segment: int, stream: int) -> Path | None:
@@ -155,6 +155,33 @@ class NeoFile:
         return self.reader.get_analogsignal_buffer_description(
             0, segment, self.reader.header["signal_streams"]["buffer_id"][stream]
         )
+
+
+def _whole_shape(filename: str, dtype: Any, num_channels: int, offset: int = 0) -> tuple[int, int]:
+    return (Path(filename).stat().st_size - offset) // (np.dtype(dtype).itemsize * num_channels), num_channels
+
+
+class _NumpyOfWholeRecords:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+    def memmap(self, filename: str, dtype: Any, offset: int = 0, shape: Any = None, **options: Any) -> np.ndarray:
+        shape = shape or _whole_shape(filename, dtype, 1, offset)[:1]
+        return np.memmap(filename, dtype=dtype, offset=offset, shape=shape, **options)
+
+
+@contextmanager
+def _whole_records() -> Iterator[None]:
+    """neo refuses a file that ends within a record, and has no option for it. Here it rounds down instead."""
+    with ExitStack() as stack:
+        for module, name, lenient in (
+            (openephysbinaryrawio, "get_memmap_shape", _whole_shape),
+            (spikeglxrawio, "get_memmap_shape", _whole_shape),
+            (intanrawio, "np", _NumpyOfWholeRecords()),
+        ):
+            stack.callback(setattr, module, name, getattr(module, name))
+            setattr(module, name, lenient)
+        yield
 
 
 def _memory_maps(value: Any, depth: int = 5) -> Iterator[mmap.mmap]:
@@ -190,6 +217,15 @@ class OpenEphys(NeoFile):
 
 class SpikeGlx(NeoFile):
     description = "SpikeGLX"
+
+    def length(self, segment: int, stream: int) -> int:
+        """A file cut at the end of a sample shows only against the size in its .meta."""
+        length, file = super().length(segment, stream), self.data_file(segment, stream)
+        assert file
+        stated = spikeglxrawio.read_meta_file(file.with_suffix(".meta")).get("fileSizeBytes", 0)
+        if file.stat().st_size < int(stated):
+            self.warnings.append(truncated(file, length))
+        return length
 
     def open(self) -> Any:
         return rawio.SpikeGLXRawIO(str((self.path if self.path.is_dir() else self.path.parent).resolve()))

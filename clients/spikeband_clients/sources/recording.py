@@ -5,6 +5,7 @@ import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Track:
 
     format: StreamFormat
     stretches: Sequence[Stretch]
+    stored_channels: int = 0  # how many the file reads for each row, if that is more than the stream has
 
     @property
     def samples(self) -> int:
@@ -48,7 +50,7 @@ class Track:
 
     def blocks(self, block_s: float) -> Iterator[Block]:
         dtype = DTYPES[self.format.dtype]
-        most = max(1, PIECE_BYTES // (self.format.channels * dtype.itemsize))
+        most = max(1, PIECE_BYTES // (max(self.format.channels, self.stored_channels) * dtype.itemsize))
         rows = min(most, max(1, round(block_s * self.format.rate_hz)), limits.BINS_PER_BLOCK)
         piece_rows = most // rows * rows
         for first_sample, row, length, read in self.stretches:
@@ -64,7 +66,7 @@ class Track:
         for first, row, length, read in self.stretches:
             if (start := max(first, low)) < (stop := min(first + length, high)):
                 stretches.append(Stretch(start, row + start - first, stop - start, read))
-        return Track(self.format, stretches)
+        return Track(self.format, stretches, self.stored_channels)
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray], **format: Any) -> "Track":
         """The same stretches with every piece changed, and with those fields of the format replaced."""
@@ -73,7 +75,7 @@ class Track:
             return lambda start, stop: change(read(start, stop))
 
         stretches = [stretch._replace(read=reading(stretch.read)) for stretch in self.stretches]
-        return Track(dataclasses.replace(self.format, **format), stretches)
+        return Track(dataclasses.replace(self.format, **format), stretches, self.stored_channels)
 
 
 def numbered(numbers: np.ndarray, read: Reader, first_row: int = 0) -> list[Stretch]:
@@ -81,6 +83,10 @@ def numbered(numbers: np.ndarray, read: Reader, first_row: int = 0) -> list[Stre
     edges = [0, *(np.flatnonzero(np.diff(numbers) != 1) + 1).tolist(), len(numbers)]
     pairs = zip(edges, edges[1:], strict=False)  # noqa: RUF007
     return [Stretch(int(numbers[a]), first_row + a, b - a, read) for a, b in pairs if b > a]
+
+
+def truncated(path: Path, samples: int) -> str:
+    return f"{path} is truncated; reading its {samples:,} whole samples"
 
 
 def sliced(rows: Any) -> Reader:

@@ -29,7 +29,7 @@ def recording_of(table: Table, description: str, choices: Choices) -> Recording:
     return _recording(description, table, sliced(features), features.shape[1], lambda: table, choices)
 
 
-def read_npz(path: Path, choices: Choices) -> Recording:
+def read_table(path: Path, choices: Choices) -> Recording:
     """The features stay in the file until they are needed."""
     with archive.opened(path, "table", limits.TABLE_BYTES) as file:
         held = archive.names(file)

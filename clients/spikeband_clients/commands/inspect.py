@@ -1,0 +1,67 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikeband.commands import options
+from spikeband.errors import SpikebandError
+from spikeband_clients import progress
+from spikeband_clients.commands.options import opened, with_choices
+from spikeband_clients.sources.choices import Choices, abridged
+from spikeband_clients.sources.formats import contents_of
+from spikeband_clients.sources.summary import summary
+
+
+@click.command()
+@click.argument("path", type=options.EXISTING)
+@with_choices()
+@options.as_json
+def inspect(path: Path, choices: Choices, as_json: bool) -> None:
+    """Say what a file holds, and how replay, features, train and evaluate will read it.
+
+    It takes their options. If one is missing, it lists what there is to choose from and names the option.
+
+    \b
+    Example:
+      spikeband inspect replay_data/two-fingers.bin
+    """
+    report: dict[str, Any] = {"path": path, "contents": contents_of(path), "needs": None}
+    try:
+        report |= summary(opened(path, choices))
+    except SpikebandError as error:
+        if not report["contents"]:
+            raise
+        report["needs"] = str(error)
+    if as_json:
+        options.print_json(report)
+        return
+    if contents := report["contents"]:
+        rows = [list(each.values()) for each in contents]
+        if len(rows) > 40:
+            rows = [*rows[:20], ["…"], *rows[-19:]]
+        progress.print_table(f"{path} holds", list(contents[0]), rows)
+    if report["needs"]:
+        click.echo(f"It cannot be read yet: {report['needs']}")
+        return
+    columns = [
+        "stream",
+        "kind",
+        "channels",
+        "rate_hz",
+        "dtype",
+        "scale",
+        "samples",
+        "seconds",
+        "gaps",
+        "missing_samples",
+    ]
+    rows = [
+        [f"{each[key]:.9g}" if type(each[key]) is float else each[key] for key in columns] for each in report["streams"]
+    ]
+    progress.print_table(f"{path} is read as {report['format']}", columns, rows)
+    notes = {"stream": report.get("stream"), "left out": abridged(report.get("left_out", []))}
+    notes |= {f"{role} from": origin for role, origin in report.get("read_from", {}).items()}
+    notes |= {"position range": progress.shown(report["position_range"] or "", 3), "targets": report["targets"]}
+    for label, note in notes.items():
+        if note:
+            click.echo(f"{label}: {note}")
