@@ -1,0 +1,53 @@
+"""Passes a page's requests on to the server's control socket."""
+
+import asyncio
+import time
+from typing import Any
+
+from spikeband.errors import SpikebandError
+from spikeband_clients.api.control import Control, Reply
+from spikeband_clients.console.board import Board
+from spikeband_clients.console.task_client import TaskClient
+
+OPERATIONS = ("status", "run", "train", "use", "mask", "freeze", "note", "intend")
+POLL_S = 0.01
+GONE_S = 10.0
+TASK_START_S = 30.0
+
+
+class Actions:
+    """No request waits for another, so a freeze goes out at once during a long training."""
+
+    def __init__(self, control: Control, board: Board, task_client: TaskClient) -> None:
+        self._control, self._board, self._task_client = control, board, task_client
+
+    async def perform(self, request: Any) -> Reply:
+        if not isinstance(request, dict) or request.get("op") not in OPERATIONS:
+            raise SpikebandError(f"expected a JSON object whose op is one of {', '.join(OPERATIONS)}")
+        if request["op"] == "run" and request.get("action") in ("block", "protocol"):
+            await self._have_task_client()
+        return await self._ask(request)
+
+    async def _ask(self, request: dict[str, Any]) -> Reply:
+        run = self._board.status.get("run")
+        try:
+            ticket = self._control.submit(**request)
+        except (OverflowError, TypeError, ValueError) as error:
+            raise SpikebandError(f"the request cannot be sent: {error}") from None
+        sent = time.monotonic()
+        while not self._control.is_answered(ticket):
+            is_gone = min(self._board.silent_s, time.monotonic() - sent) > GONE_S
+            if is_gone or (run and run != self._board.status["run"]):
+                raise SpikebandError("the server went away before it answered")
+            await asyncio.sleep(POLL_S)
+        return self._control.result(ticket, 0)
+
+    async def _have_task_client(self) -> None:
+        if not self._task_client.may_start or (await self._ask({"op": "status"}))["task"]:
+            return
+        self._task_client.start()
+        deadline = time.monotonic() + TASK_START_S
+        while not self._board.task:
+            if not self._task_client.is_running or time.monotonic() > deadline:
+                raise SpikebandError("the task client did not start; the console's terminal may say why")
+            await asyncio.sleep(POLL_S)

@@ -1,0 +1,86 @@
+"""The console's addresses: two pages, their updates, the control operations and the report."""
+
+import asyncio
+import json
+from contextlib import suppress
+from pathlib import Path
+
+from aiohttp import web
+
+from spikeband import limits
+from spikeband.commands.options import plain
+from spikeband.errors import SpikebandError
+from spikeband_clients.console import guard
+from spikeband_clients.console.actions import Actions
+from spikeband_clients.console.board import Board
+from spikeband_clients.console.report import report_of
+
+STATIC = Path(__file__).parent / "static"
+PAGES = {"/": "operator.html", "/subject": "subject.html"}
+# Not left to the system's table, in which a module's type may be one that browsers refuse to run.
+TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+SUBJECT_PARTS = ("status", "position", "task", "trial")
+PARTS = {"subject": SUBJECT_PARTS, "operator": (*SUBJECT_PARTS, "levels", "blocks")}
+HEARTBEAT_S = 0.5
+FRAME_S = 1 / 240  # no display shows more
+REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:; font-src data:"
+
+
+class Site:
+    def __init__(self, board: Board, actions: Actions, token: str) -> None:
+        self._board, self._actions, self._token = board, actions, token
+        self._files = {f"/static/{path.name}": path for path in STATIC.iterdir() if path.suffix in TYPES}
+        self._files |= {address: STATIC / name for address, name in PAGES.items()}
+        self._reporting = asyncio.Lock()
+
+    def application(self) -> web.Application:
+        application = web.Application(middlewares=[guard.same_origin_only], client_max_size=limits.CONTROL_BYTES // 2)
+        application.on_response_prepare.append(guard.add_headers)
+        application.add_routes(
+            [
+                *(web.get(address, self._file) for address in self._files),
+                web.get("/updates/{page:operator|subject}", self._updates),
+                web.post("/control", self._control),
+                web.get("/report", self._report),
+            ]
+        )
+        return application
+
+    async def _file(self, request: web.Request) -> web.Response:
+        path = self._files[request.path]
+        return web.Response(body=path.read_bytes(), content_type=TYPES[path.suffix], charset="utf-8")
+
+    async def _updates(self, request: web.Request) -> web.WebSocketResponse:
+        """One answer for each message from the page, so a slow page skips updates instead of queueing them."""
+        socket = web.WebSocketResponse(compress=False, max_msg_size=1024)
+        await socket.prepare(request)
+        seen: dict[str, str] = {}
+        with suppress(ConnectionError):
+            await socket.send_json({"mayAct": guard.has_token(request, self._token)})
+            async for _ in socket:
+                await socket.send_str(await self._board.news(seen, PARTS[request.match_info["page"]], HEARTBEAT_S))
+                await asyncio.sleep(FRAME_S)
+        return socket
+
+    async def _control(self, request: web.Request) -> web.Response:
+        guard.require_token(request, self._token)
+        try:
+            fields = json.loads(await request.read())
+        except (ValueError, RecursionError):
+            raise web.HTTPBadRequest(text="the request is not JSON") from None
+        try:
+            return web.json_response(plain(await self._actions.perform(fields)))
+        except SpikebandError as error:
+            return web.json_response({"ok": False, "error": str(error)})
+
+    async def _report(self, request: web.Request) -> web.Response:
+        guard.require_token(request, self._token)
+        if not self._board.status:
+            raise web.HTTPConflict(text="there is no session to report on: no server has answered yet")
+        try:
+            async with self._reporting:
+                page = await report_of(self._board.status["session"])
+        except SpikebandError as error:
+            raise web.HTTPConflict(text=str(error)) from None
+        headers = {"Content-Security-Policy": REPORT_POLICY}
+        return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)

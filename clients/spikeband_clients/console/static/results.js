@@ -1,0 +1,49 @@
+// The current block's measures, and the table of all blocks.
+
+import { byId, count, element, setChildren, setText } from "./elements.js";
+import { isBiofeedback, live } from "./link.js";
+
+const TRIALS = { key: "trials", heading: "Trials", format: count };
+const SUCCESS = { key: "success_rate", heading: "Success", format: (rate) => `${Math.round(100 * rate)}%` };
+const ACQUISITION = { key: "acquisition_s", heading: "Acquisition", format: (time) => `${time.toFixed(2)} s` };
+const BIT_RATE = { key: "bit_rate", heading: "Bit rate", format: (rate) => `${rate.toFixed(2)} bit/s` };
+const DISTANCE = { key: "distance", heading: "Distance to target", format: (distance) => distance.toFixed(3) };
+
+const shown = (block, { key, format }) => (Number.isFinite(block?.[key]) ? format(block[key]) : "–");
+
+function row(block, measures, bestRate) {
+  const name = block.name + (block.open_loop ? " (open loop)" : "") + (block.assisted ? " (assisted)" : "");
+  const cells = measures.map((measure) => {
+    const cell = element("td", {}, shown(block, measure));
+    if (measure === BIT_RATE) {
+      cell.className = "bar";
+      cell.style.setProperty("--share", bestRate ? block.bit_rate / bestRate : 0);
+    }
+    return cell;
+  });
+  return element("tr", {}, element("td", { title: `${name}, driven by ${block.source}` }, name), ...cells);
+}
+
+export function showResults() {
+  const blocks = live.blocks ?? [];
+  const name = live.task?.block ?? blocks.at(-1)?.name;
+  const current = blocks.find((block) => block.name === name);
+  const isCursor = isBiofeedback();
+  const measures = isCursor ? [TRIALS, SUCCESS, DISTANCE] : [TRIALS, SUCCESS, ACQUISITION, BIT_RATE];
+
+  setText(byId("current-name"), name ? `${live.task?.block ? "now" : "last"}: ${name}` : "none yet");
+  const figures = measures.map((measure) => [measure.heading, shown(current, measure)]);
+  setChildren(byId("current"), figures, ([heading, figure]) =>
+    element("div", {}, element("dt", {}, heading), element("dd", {}, figure)),
+  );
+  const recent = current?.recent ?? [];
+  setChildren(byId("outcomes"), recent, (outcome) => element("i", { className: outcome, title: outcome }));
+  const successes = recent.filter((outcome) => outcome === "success").length;
+  byId("outcomes").ariaLabel = `${successes} of the last ${recent.length} trials succeeded`;
+
+  const headings = ["Block", ...measures.map(({ heading }) => heading)];
+  setChildren(byId("block-headings"), headings, (heading) => element("th", { scope: "col" }, heading));
+  const bestRate = Math.max(...blocks.map((block) => block.bit_rate ?? 0));
+  const rows = blocks.map((block) => [block, isCursor]).reverse();
+  setChildren(byId("blocks"), rows, ([block]) => row(block, measures, bestRate));
+}

@@ -1,0 +1,15 @@
+import { remember } from "./history.js";
+import { follow, live } from "./link.js";
+import { subjectScreen } from "./screen.js";
+
+const redraw = subjectScreen(document.querySelector(".screen"));
+
+follow("subject", (news) => {
+  if (news.position) remember(news.position, live.task);
+  redraw();
+});
+
+// A browser goes full screen only in answer to a click or a key.
+const fillScreen = () => document.fullscreenElement || document.documentElement.requestFullscreen();
+addEventListener("click", fillScreen);
+addEventListener("keydown", ({ key }) => key === "Enter" && fillScreen());
