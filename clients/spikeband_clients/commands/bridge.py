@@ -1,0 +1,90 @@
+import dataclasses
+import functools
+import sys
+import time
+from collections.abc import Generator
+from contextlib import closing, suppress
+from typing import Any
+
+import click
+from pydantic import ValidationError
+
+from spikeband.commands import options
+from spikeband.errors import SpikebandError
+from spikeband.settings import Settings
+from spikeband.settings.files import explain
+from spikeband.settings.rig import RigSettings
+from spikeband_clients.api.feed import Feed
+from spikeband_clients.api.source import Sender
+from spikeband_clients.commands.options import with_choices
+from spikeband_clients.rigs import blackrock, lsl, meter
+from spikeband_clients.rigs.bridge import RIGS, Bridge, rig_named
+from spikeband_clients.rigs.rig import Request
+from spikeband_clients.sources.choices import Choices, HandCalibration
+
+
+@click.command()
+@click.argument("rig", type=click.Choice([*RIGS, "lsl-out"]), metavar="RIG")
+@click.option("--address", metavar="EP", help="The rig's HOST[:PORT] or endpoint. Default: this machine.")
+@click.option("--device", help=f"blackrock: one of {', '.join(blackrock.DEVICES)}. No default.")
+@click.option("--group", type=click.Choice(list(blackrock.GROUPS)), help="blackrock: the sample group. Default: 30k.")
+@with_choices("stream", "name", "channels", "kind", "scale", "hand")
+@click.option("--seconds", type=options.Number(), help="Stop after this long. Default: at Ctrl-C.")
+@options.client_settings("ingest", "updates")
+@options.as_json
+def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings, as_json: bool, **flags: Any) -> None:
+    """Send a rig's samples to the server, or its positions to LSL.
+
+    RIG is blackrock, falcon, lsl, open-ephys or spikeglx; lsl-out publishes the positions as an LSL stream.
+    A bridge waits for its rig and its server, and connects again when either restarts. The bridges are tested
+    against stand-ins, and are untried on hardware.
+
+    \b
+    Example:
+      spikeband bridge open-ephys --address tcp://127.0.0.1:5556 --channels 0-95
+      spikeband bridge blackrock --device hub1 --hand ainp1:200:3100
+    """
+    given = {key: value for key, value in (dataclasses.asdict(choices) | flags).items() if value}
+    try:
+        wanted = RigSettings.model_validate(settings.rig.model_dump() | given)
+    except ValidationError as error:
+        raise SpikebandError(explain(error)) from None
+    if rig == "lsl-out":
+        with Feed(endpoint=settings.updates, keys=settings.keys) as feed:
+            _say(f"Publishing the positions from {settings.updates} as the LSL stream {choices.name or 'spikeband'!r}.")
+            count = _run(lsl.publish_positions(feed, choices.name or "spikeband"), seconds)
+        report, line = {"positions": count}, f"Published {count:,} positions."
+    else:
+        for each in wanted.hand:
+            HandCalibration.readings(each)
+        with Sender(settings.ingest, keys=settings.keys) as sender:
+            # A rig may repeat its fault with every message, so each warning is given once.
+            link = Bridge(rig_named(rig), Request(wanted, functools.lru_cache(64)(_warn)), sender, _say)
+            with closing(link.steps()) as steps:
+                _run(meter.metered(steps, link.counts), seconds)
+        report = dataclasses.asdict(link.counts)
+        line = f"Received {link.counts.samples:,} samples; {meter.losses(link.counts)}."
+    if as_json:
+        options.print_json(report)
+    else:
+        click.echo(line)
+
+
+def _run(steps: Generator[Any, None, None], seconds: float | None) -> int:
+    """Takes steps until the time is up or Ctrl-C, which is how a bridge normally ends. Counts the true ones."""
+    count, end = 0, time.monotonic() + (seconds or float("inf"))
+    with suppress(KeyboardInterrupt), closing(steps):
+        for step in steps:
+            count += bool(step)
+            if time.monotonic() >= end:
+                break
+    return count
+
+
+def _say(message: str) -> None:
+    # Printed, because the meter keeps its line below what goes through sys.stderr.
+    print(message, file=sys.stderr, flush=True)
+
+
+def _warn(message: str) -> None:
+    _say(f"warning: {message}")

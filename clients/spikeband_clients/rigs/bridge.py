@@ -1,0 +1,92 @@
+"""The loop that every rig shares: convert, send, count, and connect again."""
+
+import importlib
+import time
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass
+
+from spikeband.wire import Block, StreamFormat
+from spikeband_clients.api.source import Sender
+from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError
+from spikeband_clients.sources.columns import Columns, Conversion, hand_stream, neural_stream
+
+RIGS = ("blackrock", "falcon", "lsl", "open-ephys", "spikeglx")
+RETRY_S = 0.4
+
+
+def rig_named(name: str) -> Rig:
+    return importlib.import_module(f"spikeband_clients.rigs.{name.replace('-', '_')}").chunks
+
+
+@dataclass
+class Counts:
+    channels: int = 0
+    rate_hz: float = 0.0
+    samples: int = 0  # received from the rig
+    missing_samples: int = 0  # that the rig numbered, and that never came whole
+    dropped_samples: int = 0  # that the server did not take
+    restarts: int = 0
+    reconnections: int = 0
+
+
+class Bridge:
+    def __init__(self, rig: Rig, request: Request, sender: Sender, say: Callable[[str], None]) -> None:
+        self.counts = Counts()
+        self._rig, self._request, self._sender, self._say = rig, request, sender, say
+        self._columns: Columns | None = None
+        self._streams: list[tuple[StreamFormat, Conversion]] = []
+        self._next_sample: int | None = None
+
+    def steps(self) -> Generator[None, None, None]:
+        """Forwards samples for as long as it is iterated, and yields several times a second at least."""
+        trouble = None
+        while True:
+            try:
+                with closing(self._rig(self._request)) as chunks:
+                    for chunk in chunks:
+                        if chunk and len(chunk.samples):
+                            if trouble and self.counts.samples:
+                                self.counts.reconnections += 1
+                                self._say("The rig is back.")
+                            trouble = None
+                            self._forward(chunk)
+                        yield
+            except RigLostError as error:
+                if str(error) != trouble:
+                    self._say(f"Waiting for the rig: {error}")
+                trouble = str(error)
+            for _ in range(round(RETRY_S / IDLE_S)):
+                time.sleep(IDLE_S)
+                yield
+
+    def _forward(self, chunk: Chunk) -> None:
+        counts, arrived_ns = self.counts, time.monotonic_ns()
+        if chunk.columns is not self._columns:
+            self._adopt(chunk.columns)
+        if self._next_sample is not None:
+            jump = chunk.first_sample - self._next_sample
+            counts.missing_samples += max(jump, 0)
+            counts.restarts += jump < 0
+        self._next_sample = chunk.first_sample + len(chunk.samples)
+        for format, convert in self._streams:
+            self._sender.send_block(Block(format, chunk.first_sample, convert(chunk.samples), arrived_ns))
+        counts.samples += len(chunk.samples)
+        counts.dropped_samples = self._sender.dropped_samples
+
+    def _adopt(self, columns: Columns) -> None:
+        choices, before = self._request.choices, self._columns
+        format, convert = neural_stream(columns, choices)
+        # The hand goes first, to be there when the neural block completes a bin.
+        self._streams = [*([hand_stream(columns, choices)] if choices.hand else []), (format, convert)]
+        self._columns, self.counts.channels, self.counts.rate_hz = columns, format.channels, format.rate_hz
+        if before and _layout(before, before.neural(choices)) == _layout(columns, columns.neural(choices)):
+            return
+        if before:
+            self._request.warn("the rig's channels or rate have changed; that needs a new session and a new decoder")
+        left_out = f", leaving out {len(names)}" if (names := columns.left_out(choices)) else ""
+        self._say(f"Sending {format.channels} channels at {format.rate_hz:g} Hz to {self._sender.endpoint}{left_out}.")
+
+
+def _layout(columns: Columns, chosen: list[int]) -> tuple[float, list[str]]:
+    return columns.rate_hz, [columns.names[each] for each in chosen]

@@ -1,0 +1,48 @@
+"""What a rig's module gives the bridge. It has one function, `chunks`, which connects and yields until it is closed."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeband.settings.rig import RigSettings
+from spikeband_clients.sources.choices import Choices
+from spikeband_clients.sources.columns import Columns
+
+IDLE_S = 0.2  # a rig that has nothing for this long yields None, so the bridge can report and stop
+
+
+class Chunk(NamedTuple):
+    columns: Columns  # the same object for as long as the rig's layout stays the same
+    first_sample: int
+    samples: np.ndarray  # (samples, columns); columns after the last needed one may be left off
+
+
+class RigLostError(Exception):
+    """The rig is not there now. The bridge says why, and connects again."""
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: RigSettings
+    warn: Callable[[str], None]
+
+    @property
+    def choices(self) -> Choices:
+        return Choices(**self.settings.model_dump(include={"stream", "name", "channels", "kind", "scale", "hand"}))
+
+
+Chunks = Generator[Chunk | None, None, None]
+Rig = Callable[[Request], Chunks]
+
+
+def numbered_columns(rate_hz: float, count: int) -> Columns:
+    """Channels without names that are in µV already."""
+    return Columns(rate_hz, "float32", [str(column) for column in range(count)], np.ones(count))
+
+
+def split(columns: Columns, numbers: np.ndarray, samples: np.ndarray) -> list[Chunk]:
+    """The unbroken runs of samples that have these numbers."""
+    starts = [0, *(np.flatnonzero(np.diff(numbers) != 1) + 1).tolist()]
+    return [Chunk(columns, int(numbers[a]), run) for a, run in zip(starts, np.split(samples, starts[1:]), strict=True)]
