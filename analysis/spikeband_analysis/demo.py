@@ -3,19 +3,50 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband_clients.processes import as_arguments, child, local_server
 from spikeband_clients.tasks.link import LiveLink
 
-SHORT_PROTOCOL = {"hand_trials": 100, "kalman_trials": 90, "refit_trials": 80}
+_NEEDED: dict[str, dict[str, Any]] = {
+    "biofeedback": {"features": ["lfp"], "bin_s": 0.02, "subject": {"field_potentials": True}},
+    "observation": {"subject": {"can_move": False}},
+}
+_SHORTENED: dict[str, dict[str, Any]] = {
+    "fingers": {"task": {"hand_trials": 100, "kalman_trials": 90, "refit_trials": 80}},
+    "observation": {"task": {"assisted_trials": 30, "refit_trials": 60}},
+    "biofeedback": {
+        "subject": {"channels": 32},
+        "task": {"rest_s": 2},
+        "biofeedback": {
+            "cues": 12,
+            "cue_every_s": 4,
+            "calibration_s": 10,
+            "exploration_s": 20,
+            "test_blocks": 2,
+            "test_targets": 10,
+            "target_s": 5,
+        },
+    },
+}
 _OWN = ("ingest", "updates", "control", "session", "keys")
 
 
-def shortened(settings: Settings) -> Settings:
-    """Fewer trials, where the user has not set the number."""
-    return settings.replace(task=SHORT_PROTOCOL | settings.task.model_dump(exclude_unset=True))
+def with_defaults(settings: Settings, defaults: dict[str, Any]) -> Settings:
+    """These values, wherever the user has not set their own."""
+    given = settings.model_dump(exclude_unset=True)
+    merged = {
+        key: value | given.get(key, {}) if isinstance(value, dict) else given.get(key, value)
+        for key, value in defaults.items()
+    }
+    return settings.replace(**merged)
+
+
+def prepared(settings: Settings, protocol: str = "fingers", is_full: bool = False) -> Settings:
+    settings = with_defaults(settings, _NEEDED.get(protocol, {}) | {"task": {"fingers": settings.subject.fingers}})
+    return settings if is_full else with_defaults(settings, _SHORTENED[protocol])
 
 
 def new_folder(stem: str = "spikeband-demo") -> Path:
@@ -24,7 +55,7 @@ def new_folder(stem: str = "spikeband-demo") -> Path:
 
 
 @contextmanager
-def experiment(settings: Settings, folder: Path, seed: int, speed: str = "max") -> Iterator[LiveLink]:
+def experiment(settings: Settings, folder: Path, seed: int, is_watched: bool = False) -> Iterator[LiveLink]:
     """The task's link to a new server and a subject that waits for it."""
     shared = as_arguments(settings, *_OWN)
     folder.mkdir(parents=True, exist_ok=True)
@@ -33,7 +64,7 @@ def experiment(settings: Settings, folder: Path, seed: int, speed: str = "max") 
         local_server("--session", folder, *shared, stderr=log) as server,
     ):
         endpoints = {name: server[name] for name in ("ingest", "updates", "control")}
-        arguments = ["simulate", "--wait-for-task", "--speed", speed, "--seed", seed, *shared]
+        arguments = ["simulate", "--wait-for-task", "--speed", 1 if is_watched else "max", "--seed", seed, *shared]
         arguments += ["--ingest", server["ingest"], "--updates", server["updates"]]
         with child(arguments, stderr=log) as subject:
 
@@ -42,6 +73,6 @@ def experiment(settings: Settings, folder: Path, seed: int, speed: str = "max") 
                 if rejection or subject.poll() is not None or silent_s > 30:
                     raise SpikebandError(rejection or f"the experiment stopped; see {log.name}")
 
-            with LiveLink(settings.replace(**endpoints, keys={}), check_alive) as link:
+            with LiveLink(settings.replace(**endpoints, keys={}), check_alive, is_watched) as link:
                 link.join()
                 yield link

@@ -1,11 +1,10 @@
 """Tables from any input, through the server's own engine."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from spikeband.bin_clock import exact
-from spikeband.driver import Update
 from spikeband.engine import Engine
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
@@ -22,23 +21,32 @@ def table_of(recording: Recording, settings: Settings, on_block: Callable[[int],
         table = recording.table()
         if "bin_s" not in settings.model_fields_set or exact(settings.bin_s) == exact(table.bin_s):
             return table
-    return extract(recording, recording.blocks(BLOCK_S), settings, on_block)
+
+    def watched(blocks: Iterator[Block]) -> Iterator[Block]:
+        for block in blocks:
+            yield block
+            on_block(len(block.samples) * (block.format.kind != "hand"))
+
+    return extract(recording, settings, watched)
 
 
-def extract(
-    recording: Recording,
-    blocks: Iterable[Block],
-    settings: Settings,
-    on_block: Callable[[int], None] = lambda samples: None,
-) -> Table:
+def extract(recording: Recording, settings: Settings, through: Callable[[Iterator[Block]], Iterator[Block]]) -> Table:
+    """Thresholds are calibrated on the first seconds, and then used from the very first bin."""
     names = tuple(dict.fromkeys(track.format.stream for track in recording.neural()))
     if set(settings.streams) != set(names):
         settings = settings.replace(streams=names if len(names) > 1 else ())
     engine = Engine(settings)
-    updates: list[Update] = []
-    for block in blocks:
-        updates += engine.process(block)
-        on_block(len(block.samples) * (block.format.kind != "hand"))
+    if {"tcr", "lbtcr"} & set(settings.features) and not settings.calibrations:
+        for block in through(recording.blocks(BLOCK_S)):
+            engine.process(block)
+            if engine.driver.seq * settings.bin_s >= settings.calibration_s + settings.bin_s:
+                break
+        if not engine.settings.calibrations and recording.neural()[0].format.kind != "features":
+            raise SpikebandError(
+                f"the input is shorter than calibration_s = {settings.calibration_s:g}; set a shorter one"
+            )
+        engine = Engine(engine.settings)
+    updates = [update for block in through(recording.blocks(BLOCK_S)) for update in engine.process(block)]
     if not updates:
         raise SpikebandError(f"the input is shorter than one bin of {settings.bin_s:g} s")
     numbers = np.array([update.bin for update in updates])

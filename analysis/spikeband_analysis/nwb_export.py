@@ -30,6 +30,7 @@ _TRIAL_COLUMNS = {
     "radius": "the target's half width, in finger range",
     "hold_s": "the required hold, in seconds",
     "started_inside": "whether the fingers began inside the target",
+    "assist": "the share of the movement that the computer supplied",
     "open_loop": "whether this was a replay, in which nobody steered",
     **{
         measure: f"{measure}, as spikeband's methods page defines it; NaN where it does not apply"
@@ -87,9 +88,12 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
     def features(start: int, stop: int) -> np.ndarray:
         return np.array([each.features for each in session.updates(int(seqs[start]), int(seqs[stop - 1]))])
 
-    is_power = session.is_extracted
+    is_power = session.is_extracted and session.settings.features == ("sbp",)
     about = "spiking-band power" if is_power else "features as published; see data_collection for their settings"
     units = {"unit": "volts", "conversion": 1e-6} if is_power else {"unit": "a.u."}
+    if session.settings.features == ("lfp",):
+        about = f"field potentials at 1 kSps: {session.settings.values_per_channel} samples of each channel in turn"
+        units = {"unit": "volts", "conversion": 1e-6}
     nwb.create_processing_module("ecephys", "neural features; each time is a bin's end").add(
         TimeSeries("features", _data(features, len(seqs)), description=about, **units, **timing)
     )

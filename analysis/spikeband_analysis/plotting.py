@@ -30,8 +30,12 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def save(made: Figure, path: Path) -> None:
+def check_suffix(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise SpikebandError(f"a figure is saved as .png, .svg or .pdf, unlike {path.name}")
+
+
+def save(made: Figure, path: Path) -> None:
+    check_suffix(path)
     with archive.replacing(path) as partial:
         made.savefig(partial)

@@ -11,10 +11,8 @@ from spikeband.session.reader import Session
 from spikeband_analysis import plotting
 from spikeband_clients.tasks.scoring import by_block
 
-TRACE_S = 20.0
 
-
-def draw_traces(axes: Axes, session: Session, trials: Sequence[Trial], span_s: float = TRACE_S) -> None:
+def draw_traces(axes: Axes, session: Session, trials: Sequence[Trial], span_s: float) -> None:
     """The last seconds of a block: each finger's position over its targets."""
     last, bin_s = trials[-1].end_seq, session.settings.bin_s
     first = max(trials[0].start_seq, last - round(span_s / bin_s))
@@ -48,13 +46,15 @@ def draw_measure(axes: Axes, blocks: dict[str, list[Trial]], measure: str) -> No
     axes.set_xticks(range(len(blocks)), list(blocks), parse_math=False, rotation=0 if len(blocks) < 5 else 45)
 
 
-def overview(session: Session, title: str, measure: str = "bit_rate", unit: str = "bit/s") -> Figure:
+def overview(
+    session: Session, title: str, measure: str = "bit_rate", unit: str = "bit/s", span_s: float = 20
+) -> Figure:
     blocks = by_block(session.trials())
     figure = plotting.figure(10, 1.2 + 1.4 * len(blocks), title)
     grid = figure.add_gridspec(len(blocks), 2, width_ratios=(3, 1))
     for row, (name, trials) in enumerate(blocks.items()):
         axes = figure.add_subplot(grid[row, 0])
-        draw_traces(axes, session, trials)
+        draw_traces(axes, session, trials, span_s)
         plotting.label(axes, "seconds (lines: position; bands: targets)" * (row == len(blocks) - 1), "position", name)
     axes = figure.add_subplot(grid[:, 1])
     draw_measure(axes, blocks, measure)

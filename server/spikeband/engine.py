@@ -138,5 +138,5 @@ class Engine:
     def _begin(self, stream: NeuralStream, block: Block) -> NeuralStream:
         self.streams[block.format.stream] = stream
         start = {"epoch": self.epoch, "first_sample": block.first_sample, "features": stream.binner.width}
-        self._log("stream", self.driver.seq, block.format.describe() | start)
+        self._log("stream", self.driver.seq, block.format.describe() | start | {"sender": str(block.format.sender)})
         return stream

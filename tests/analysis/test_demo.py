@@ -6,7 +6,7 @@ from rig import run_json, run_process
 from spikeband import Session
 from spikeband.settings import Settings
 from spikeband_analysis.closed_loop import local_link
-from spikeband_analysis.demo import shortened
+from spikeband_analysis.demo import prepared
 from spikeband_clients.tasks.display import summaries
 from spikeband_clients.tasks.fingers import FingerTask
 
@@ -28,7 +28,7 @@ def test_the_demo_closes_the_loop_over_sockets_and_repeats_exactly(tmp_path):
     assert refit["success_rate"] >= 0.9
     assert 1 < refit["bit_rate"] < hand["bit_rate"]
     assert (tmp_path / report["plot"]).read_bytes().startswith(b"\x89PNG")
-    assert report["blocks"] == in_process(shortened(Settings()), 1)
+    assert report["blocks"] == in_process(prepared(Settings()), 1)
 
     session = tmp_path / report["session"]
     with Session(session) as opened:

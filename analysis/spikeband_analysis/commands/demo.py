@@ -1,46 +1,99 @@
+import threading
+import webbrowser
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import click
 
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
+from spikeband.messages import Run
 from spikeband.session.reader import Session, is_session
 from spikeband.settings import Settings
 from spikeband_analysis import demo as experiment
-from spikeband_analysis import plotting, session_plots
+from spikeband_clients.processes import child, first_line
 from spikeband_clients.tasks import display
-from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.link import LiveLink
+from spikeband_clients.tasks.protocols import PROTOCOLS
+from spikeband_clients.tasks.task import Task
 
 
 @click.command()
 @options.seed
-@click.option("--protocol", type=click.Choice(["fingers"]), default="fingers", show_default=True)
-@click.option("--full", is_flag=True, help="Run the paper's trial counts.")
+@click.option(
+    "--protocol", type=click.Choice(["fingers", "biofeedback", "observation"]), default="fingers", show_default=True
+)
+@click.option("--full", is_flag=True, help="Run the paper's trial counts and durations.")
+@click.option("--watch", is_flag=True, help="Run in real time and open the console; Ctrl-C ends it.")
 @click.option("--out", type=options.PATH, metavar="DIR", help="A new folder for the session and the plot.")
-@options.with_settings()
+@options.with_settings("record_raw")
 @options.as_json
-def demo(seed: int, protocol: str, full: bool, out: Path | None, settings: Settings, as_json: bool) -> None:
-    """Run a whole experiment with a simulated subject: hand control, Kalman filter, ReFIT.
+def demo(
+    seed: int, protocol: str, full: bool, watch: bool, out: Path | None, settings: Settings, as_json: bool
+) -> None:
+    """Run a whole experiment with a simulated subject: by default hand control, Kalman filter, ReFIT.
 
     The server, the subject and the task are separate processes that talk over ZeroMQ on loopback.
 
     \b
     Example:
       spikeband demo --seed 3
+      spikeband demo --protocol biofeedback
     """
-    settings, folder = settings if full else experiment.shortened(settings), out or experiment.new_folder()
+    settings, folder = experiment.prepared(settings, protocol, full), out or experiment.new_folder()
     if is_session(folder):
         raise SpikebandError(f"{folder} already holds a session, which is never overwritten; name a new folder")
-    with experiment.experiment(settings, folder, seed) as link:
-        task = FingerTask(link, settings, seed)
+    with experiment.experiment(settings, folder, seed, watch) as link:
+        task = PROTOCOLS[protocol](link, settings, seed)
         with display.live_progress(task):
-            task.run_protocol()
+            _watch(task, link) if watch else task.run_protocol()
     title = f"Simulated subject, {settings.subject.channels} channels, seed {seed}"
-    with Session(folder) as session:
-        plotting.save(session_plots.overview(session, title), folder / "demo.png")
-    blocks = display.summaries(task.trials)
+    report: dict[str, Any] = {
+        "blocks": display.summaries(task.trials),
+        "simulated": True,
+        "session": folder,
+        "plot": None,
+    }
+    if task.trials:
+        report |= _analysed(folder, title, report["blocks"])
     if as_json:
-        options.print_json({"blocks": blocks, "simulated": True, "session": folder, "plot": folder / "demo.png"})
-    else:
-        display.print_blocks(title, blocks)
-        click.echo(f"Session: {folder}\nPlot:    {folder / 'demo.png'}")
+        options.print_json(report)
+        return
+    display.print_blocks(title, report["blocks"])
+    if "ric" in report:
+        click.echo(f"Chose {report['control']}. RIC {report['ric']:.3f}, p = {report['p_value']:.2g}")
+    click.echo(f"Session: {folder}\nPlot:    {report['plot']}")
+
+
+def _watch(task: Task, link: LiveLink) -> None:
+    """The protocol, and then whatever the operator requests."""
+    arguments = ["console", "--port", 0, "--updates", link.feed.endpoint, "--control", link.control.endpoint]
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        address = first_line(stack.enter_context(child(arguments)), "console").strip()
+        click.echo(f"Console: {address}", err=True)
+        threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+        task.serve(Run(action="protocol"))
+
+
+def _analysed(folder: Path, title: str, blocks: list[dict[str, Any]]) -> dict[str, Any]:
+    from spikeband_analysis import plotting, session_plots
+    from spikeband_analysis.biofeedback import control
+
+    found: dict[str, Any] = {"plot": folder / "demo.png"}
+    with Session(folder) as session:
+        scored, bin_s = control.scored_blocks(session), session.settings.bin_s
+        view = ("distance", "distance", 60) if scored else ()
+        plotting.save(session_plots.overview(session, title, *view), found["plot"])
+        if scored:
+            for block in blocks:
+                if block["name"] in scored:
+                    measured = control.measure([scored[block["name"]]], bin_s)
+                    block |= {key: measured[key] for key in ("ric", "p_value")}
+            overall, decoder = (
+                control.measure(list(scored.values()), bin_s),
+                session.decoder(session.trials()[-1].source),
+            )
+            found |= {"ric": overall["ric"], "p_value": overall["p_value"], "control": decoder.notes[0]}
+            found |= {key: getattr(decoder.model, key) for key in ("electrodes", "band_hz")}
+    return found

@@ -1,36 +1,136 @@
 from pathlib import Path
+from typing import Any
 
 import click
+import numpy as np
 
 from spikeband.commands import options
 from spikeband.decoders import training
-from spikeband.decoders.folds import cross_validate
 from spikeband.settings import Settings
+from spikeband_analysis import evaluation
 from spikeband_analysis.commands import inputs
+from spikeband_analysis.evaluation import Candidate
+from spikeband_analysis.feature_tables import THRESHOLDS_RMS, check_names, feature_table
+from spikeband_analysis.parallel import Workers
 from spikeband_clients import progress
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.sources.choices import Choices
 
+MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
+
 
 @click.command()
-@click.argument("path", type=options.EXISTING)
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
 @click.option("--method", type=click.Choice(list(training.METHODS)), default="kalman", show_default=True)
+@click.option(
+    "--compare", metavar="LIST", help="Features of a raw recording: sbp, wsbp, tcr, lbtcr, units, units+hash."
+)
+@click.option("--units", type=options.FILE, help="The .nwb or .nev with the sorted units, if PATH is not it.")
+@click.option("--search", is_flag=True, help="Choose lag, history and threshold inside the training folds.")
+@click.option("--channel-loss", is_flag=True, help="Also leave out each channel in turn.")
+@click.option("--noise", is_flag=True, help="Also add white noise of 0 to 30 µV to the samples.")
+@click.option("--noise-step-uv", type=click.IntRange(1, 30), default=3, show_default=True)
 @inputs.block
+@inputs.with_workers
 @options.with_settings("lag", "history", "mode")
 @with_choices()
 @options.as_json
-def evaluate(path: Path, method: str, block: str | None, settings: Settings, choices: Choices, as_json: bool) -> None:
-    """Cross-validate a decoder offline, over ten contiguous folds.
+def evaluate(
+    paths: tuple[Path, ...],
+    method: str,
+    compare: str | None,
+    units: Path | None,
+    search: bool,
+    channel_loss: bool,
+    noise: bool,
+    noise_step_uv: int,
+    block: str | None,
+    workers: Workers,
+    settings: Settings,
+    choices: Choices,
+    as_json: bool,
+) -> None:
+    """Cross-validate a decoder offline, over ten contiguous folds, on tables, sessions or recordings.
+
+    With --json the first result's keys stand at the top, and `results` lists them all.
 
     \b
     Example:
-      spikeband evaluate table.npz --lag auto
+      spikeband evaluate table.npz --method network
+      spikeband evaluate day1.bin day2.bin --compare sbp,tcr,lbtcr --search --noise
     """
-    table, _ = inputs.training_data(path, choices, settings, "kalman", block)
-    means = cross_validate(table, lambda part: training.train(part, method, settings.training)).means()
-    if as_json:
-        options.print_json(means)
-    else:
-        progress.print_table(
-            "Offline, mean of ten folds", ["finger", *means], zip(range(99), *means.values(), strict=False), 3
+    features = [name.strip() for name in compare.split(",")] if compare else ["+".join(settings.features)] * noise
+    check_names(features, noise)
+    fitting = settings.training
+    if search:
+        fitting = fitting.model_copy(
+            update=dict.fromkeys({"lag_bins", "history_bins"} - fitting.model_fields_set, "auto")
         )
+
+    def candidates(path: Path, noise_levels: list[int], searches: bool) -> list[Candidate]:
+        if not features:
+            data_for = "kalman" if method in ("kalman", "network") else method
+            return [Candidate(str(path), [inputs.training_data(path, choices, settings, data_for, block)[0]])]
+        plan = [
+            (name, level, THRESHOLDS_RMS.get(name, (None,)) if searches else (None,))
+            for name in features
+            for level in noise_levels
+        ]
+        calls = [
+            (path.absolute(), choices, settings, name, each, level, units)
+            for name, level, thresholds in plan
+            for each in thresholds
+        ]
+        tables = iter(workers.map("features", feature_table, calls))
+        prefix = f"{path}: " * (len(paths) > 1)
+        return [
+            Candidate(prefix + name, [next(tables) for _ in thresholds], thresholds) for name, _, thresholds in plan
+        ]
+
+    summaries, comparisons = [], []
+    for path in paths:
+        results = evaluation.evaluate(candidates(path, [0], search), method, fitting, workers, channel_loss)
+        own = [each.summary() for each in results]
+        if noise:
+            levels = list(range(0, 31, noise_step_uv))
+            noisy = evaluation.evaluate(candidates(path, levels, False), method, settings.training, workers)
+            curves = np.array([np.nan_to_num(each.means["position_r"]).mean() for each in noisy]).reshape(len(own), -1)
+            for summary, curve in zip(own, curves, strict=True):
+                summary |= {
+                    "noise_uv": levels,
+                    "noise_r": curve,
+                    "tolerated_noise_uv": evaluation.tolerated_uv(levels, curve),
+                }
+        summaries += own
+        comparisons += evaluation.comparisons(results)
+    if as_json:
+        options.print_json(summaries[0] | {"results": summaries, "comparisons": comparisons})
+    else:
+        _print(options.plain(summaries), comparisons)
+
+
+def _print(summaries: list[dict[str, Any]], comparisons: list[dict[str, Any]]) -> None:
+    rows = ([each["name"], *(each[key] for key in MEASURES)] for each in summaries)
+    progress.print_table("Offline (open loop): mean of ten folds, by finger", ["", *MEASURES], rows, 3)
+    if comparisons:
+        rows = (
+            [
+                f"{each['a']} against {each['b']}",
+                each["finger"],
+                f"{each['r_differs_p']:.2g}",
+                f"{each['a_smaller_error_p']:.2g}",
+            ]
+            for each in comparisons
+        )
+        progress.print_table("Position", ["", "finger", "p, r differs", "p, error smaller"], rows)
+    for each in summaries:
+        for key in ("lag_bins", "history_bins", "threshold_rms"):
+            if any(each.get(key, ())):
+                click.echo(f"{each['name']}: {key} by fold: {progress.shown(each[key])}")
+        if loss := each.get("channel_loss"):
+            ranked = ", ".join(f"{channel} ({loss[channel]:.3f})" for channel in np.argsort(loss)[::-1][:10])
+            click.echo(f"{each['name']}: the channels whose loss costs most r: {ranked}")
+        if "noise_r" in each:
+            level = each["tolerated_noise_uv"]
+            cost = "no level tried costs 20%" if level is None else f"{level:.1f} µV costs 20%"
+            click.echo(f"{each['name']}: r with added noise: {progress.shown(each['noise_r'])}; {cost}")

@@ -1,18 +1,33 @@
 """The input of the offline commands: a session, a table or a recording."""
 
+import functools
 from pathlib import Path
+from typing import Any
 
 import click
 
+from spikeband.commands.options import Command
 from spikeband.decoders.decoder import Decoder
 from spikeband.errors import SpikebandError
 from spikeband.session.reader import Session, is_session
 from spikeband.settings import Settings
 from spikeband.table import Table
 from spikeband_analysis.extraction import table_of
+from spikeband_analysis.parallel import Workers
 from spikeband_clients import progress
 from spikeband_clients.commands.options import opened
 from spikeband_clients.sources.choices import Choices
+
+
+def with_workers(command: Command) -> Command:
+    @click.option("--jobs", type=click.IntRange(1), help="Worker processes. Default: one a core.")
+    @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, which must see the same files.")
+    @functools.wraps(command)
+    def run(jobs: int | None, scheduler: str | None, **arguments: Any) -> Any:
+        return command(workers=Workers(jobs or -1, scheduler), **arguments)
+
+    return run
+
 
 block = click.option("--block", help="Sessions: use only this block of trials.")
 

@@ -1,11 +1,14 @@
 from pathlib import Path
+from typing import get_args
 
 import click
 import numpy as np
 
 from spikeband.commands import options
 from spikeband.decoders import training
+from spikeband.session.reader import is_session
 from spikeband.settings import Settings
+from spikeband.settings.experiment import Method
 from spikeband_analysis.commands import inputs
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.sources.choices import Choices
@@ -14,7 +17,7 @@ from spikeband_clients.sources.choices import Choices
 @click.command()
 @click.argument("path", type=options.EXISTING)
 @click.option("--out", type=options.FILE, required=True, help="The decoder file to write (.npz).")
-@click.option("--method", type=click.Choice(list(training.METHODS)), default="kalman", show_default=True)
+@click.option("--method", type=click.Choice(get_args(Method)), default="kalman", show_default=True)
 @inputs.block
 @options.with_settings("lag", "history", "mode")
 @with_choices()
@@ -24,7 +27,8 @@ def train(
 ) -> None:
     """Fit a decoder to a table, a session or a recording with hand positions.
 
-    ReFIT needs targets. From a session it takes the last closed-loop block.
+    ReFIT needs targets. From a session it takes the last closed-loop block. biofeedback chooses an
+    electrode and band from a cued block; normalise and rescale adjust the cursor that drove a block.
 
     \b
     Example:
@@ -32,13 +36,17 @@ def train(
       spikeband train sessions/monday --method refit --out refit.npz
     """
     inputs.refuse_overwrite(out, path, choices.position_file)
+    if not is_session(path) and method == "biofeedback":
+        settings = settings.replace(features=("lfp",))
     table, base = inputs.training_data(path, choices, settings, method, block)
     decoder = training.train(table, method, settings.training, base)
     decoder.save(out)
     mode = "integrate" if decoder.model.integrates else "estimate"
     for note in decoder.notes:
-        options.warn(note)
-    if as_json:
+        click.echo(f"note: {note}", err=True)
+    if decoder.method == "biofeedback" and not as_json:
+        click.echo(f"Wrote {decoder.id} to {out}.")
+    elif as_json:
         shape = {
             name: getattr(decoder, name)
             for name in ("channels", "fingers", "bin_s", "lag_bins", "history_bins", "notes")

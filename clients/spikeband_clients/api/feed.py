@@ -34,6 +34,12 @@ class Feed(Connection):
         for topic in sorted({*self._topics, "status"}, key=lambda topic: topic == "status"):
             self._socket.subscribe(topic)
 
+    def add(self, topic: str) -> None:
+        """Follow one more topic. `wait_ready` then waits for that too."""
+        self._topics, self.status = (*self._topics, topic), {}
+        self._socket.subscribe(topic)
+        self._socket.subscribe("status")
+
     def wait_ready(self, timeout_s: float | None = 10.0) -> dict[str, Any]:
         """Wait until no update can be missed for having joined late. Returns the server's status."""
         if not self.is_ready(timeout_s):

@@ -25,7 +25,7 @@ class Sender(Connection):
         waiting = {zmq.IMMEDIATE: 1, zmq.SNDHWM: WAITING_QUEUE_BLOCKS, zmq.LINGER: -1}
         super().__init__(zmq.PUSH, endpoint, keys, waiting if wait else {zmq.LINGER: 1000})  # type: ignore[arg-type]
         self.sent_samples = self.dropped_samples = 0
-        self._id = secrets.token_hex(8)
+        self.sender_id = secrets.token_hex(8)
         self._flags = 0 if wait else int(zmq.NOBLOCK)
         self._is_queue_sized = wait
 
@@ -40,7 +40,7 @@ class Sender(Connection):
         if not self._is_queue_sized and is_neural and count:
             self._socket.sndhwm = min(4000, max(32, round(LIVE_QUEUE_S * format.rate_hz / count)))
             self._is_queue_sized = True
-        header = wire.pack_header(block, self._id)
+        header = wire.pack_header(block, self.sender_id)
         try:
             self._socket.send(header, self._flags | zmq.SNDMORE)
         except zmq.Again:

@@ -67,13 +67,16 @@ def _write(out: Path, settings: Settings, seconds: float, seed: int) -> dict:
 def _run(settings: Settings, speed: float | None, seconds: float | None, wait_for_task: bool, seed: int) -> dict:
     with (
         Sender(settings.ingest, wait=True, keys=settings.keys) as sender,
-        Feed("position", "task", "request", endpoint=settings.updates, keys=settings.keys) as feed,
+        Feed("position", "features", "task", "request", endpoint=settings.updates, keys=settings.keys) as feed,
     ):
+        sender.sender_id = f"simulated-{sender.sender_id}"  # so that the session says what it holds
         wait_for_server(sender)
         status = feed.wait_ready()
         has_task = status["task"] is not None
         while wait_for_task and not has_task:
             has_task = (update := feed.get() or {}).get("topic") == "task" and update["state"] != "done"
+        if status["features"] == ["lfp"]:
+            settings = settings.replace(subject=settings.subject.model_dump() | {"field_potentials": True})
         subject = Subject(settings.subject, status["bin_s"], seed)
         bins = None if seconds is None else max(1, round(seconds / subject.bin_s))
         with progress.bars() as bars:

@@ -11,7 +11,9 @@ from spikeband_clients.sources.choices import Choices
 from spikeband_clients.tasks import display
 from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import LiveLink, Stopped
+from spikeband_clients.tasks.protocols import PROTOCOLS
 from spikeband_clients.tasks.scoring import write_csv
+from spikeband_clients.tasks.task import Task
 
 SILENCE_S = 3.0
 
@@ -23,8 +25,8 @@ SILENCE_S = 3.0
     "--protocol",
     is_flag=False,
     flag_value="fingers",
-    type=click.Choice(["fingers"]),
-    help="Run the paper's whole protocol, training included.",
+    type=click.Choice(list(PROTOCOLS)),
+    help="Run a whole protocol, training included.",
 )
 @click.option("--recording", type=options.EXISTING, help="Score a replay of this recording against its own targets.")
 @click.option("--on-request", is_flag=True, help="Wait, and run what the console or a script requests.")
@@ -58,19 +60,23 @@ def task(
     if replayed and not replayed.cues:
         raise SpikebandError(f"{recording} has no targets to score against")
     with LiveLink(settings, takes_requests=on_request) as link:
-        runner = FingerTask(link, settings, seed)
-        link.on_silence = _Silence(link, runner, ends_task=bool(replayed))
+        link.on_silence = silence = _Silence(link, ends_task=bool(replayed))
+        link.join()
+        runner = silence.task = PROTOCOLS[protocol or ("biofeedback" if link.is_biofeedback else "fingers")](
+            link, settings, seed
+        )
+        if link.is_biofeedback != (runner.kind == "cursor"):
+            raise SpikebandError('the biofeedback protocol, and no other, needs a server with features = ["lfp"]')
         try:
             with display.live_progress(runner), suppress(Stopped, KeyboardInterrupt):
-                link.join()
-                if replayed:
+                if replayed and isinstance(runner, FingerTask):
                     runner.follow(block or "replay", replayed.cues, replayed.target_radius)
                 elif on_request:
                     runner.serve()
                 elif protocol:
                     runner.run_protocol()
                 else:
-                    runner.run_block(block or runner.shown.source.partition("-")[0], trials)
+                    runner.run_block(block or runner.usual_block_name(), trials)
         finally:
             if out and runner.trials:
                 write_csv(runner.trials, out)
@@ -84,17 +90,18 @@ def task(
 class _Silence:
     """Says once what the task is waiting for. The end of a replay ends the task that follows it."""
 
-    def __init__(self, link: LiveLink, runner: FingerTask, ends_task: bool) -> None:
-        self._link, self._runner, self._ends_task, self._said = link, runner, ends_task, ""
+    def __init__(self, link: LiveLink, ends_task: bool) -> None:
+        self.task: Task | None = None
+        self._link, self._ends_task, self._said = link, ends_task, ""
 
     def __call__(self, silent_s: float) -> None:
         if silent_s < SILENCE_S:
             return
-        if self._ends_task and self._runner.trials:
+        if self._ends_task and self.task and self.task.trials:
             raise Stopped
         message = f"Waiting for a server at {self._link.feed.endpoint}"
         if self._link.feed.status:
             message = "Waiting for positions: the server needs samples, and a decoder or a hand stream"
         if message != self._said:
             self._said = message
-            self._runner.on_note(message)
+            click.echo(message, err=True)

@@ -24,7 +24,7 @@ class Screen:
         self.is_task_done = False
         self._feed = feed
         self._positions: dict[int, dict[str, Any]] = {}
-        self._targets: dict[int, list[float] | None] = {}
+        self._reports: dict[int, dict[str, Any]] = {}
         self._epoch: int | None = None
         self._position_bin = -1
         self._lent: tuple[list[float], float] = [], 0.0
@@ -43,8 +43,9 @@ class Screen:
             if update is None:
                 break
             if update["topic"] == "position":
-                self._epoch, self._position_bin = update["epoch"], update["bin"]
                 self._positions[update["bin"]] = update
+            elif update["topic"] == "features":  # they come for every bin, and after its position
+                self._epoch, self._position_bin = update["epoch"], update["bin"]
             elif update["topic"] == "request":
                 if update["action"] == "intend":
                     self._lent = update["push"], time.monotonic() + LENT_S
@@ -52,15 +53,16 @@ class Screen:
                 self._take_report(update)
                 if self._position_bin >= bin:
                     deadline = time.monotonic() + PATIENCE_S
-        shown, target = self._positions.pop(bin, None), self._targets.pop(bin, None)
-        return View(shown["position"], shown["velocity"], target) if shown else None
+        shown, report = self._positions.pop(bin, None), self._reports.pop(bin, None)
+        view = View(shown["position"], shown["velocity"]) if shown else View([], [])
+        return view.under(report) if report else view
 
     def _take_report(self, report: dict[str, Any]) -> None:
         if report["state"] == "done":
             self._task_bin, self.is_task_done = None, True
-        elif report["seq"] is not None and report["bin"] is not None and report["epoch"] == self._epoch:
+        elif report["seq"] is not None and report["bin"] is not None and self._epoch in (None, report["epoch"]):
             self._task_bin, self.is_task_done = report["bin"], False
-            self._targets[report["bin"]] = report["target"]
+            self._reports[report["bin"]] = report
 
 
 def run(

@@ -32,12 +32,12 @@ class _HandLink:
         subject, bin = self._subject, self._subject.bin
         if bin == self._bins:
             raise Stopped
-        hand, neural = subject.step(self.views[subject.seen_bin] if subject.seen_bin >= 0 else None)
+        neural = subject.step(self.views[subject.seen_bin] if subject.seen_bin >= 0 else None)[-1]
         self._file.write(neural.samples.data)
         self._on_bin()
-        position = hand.samples[0].astype(float)
+        position = subject.user.hand.astype(np.float32).astype(float)
         velocity = (position - (self.views[-1].position if bin else position)) / self.bin_s
-        self.views.append(View(position.tolist(), velocity.tolist(), None))
+        self.views.append(View(position.tolist(), velocity.tolist()))
         return Shown(bin, 0, bin, (bin + 1) * self.bin_s, position.tolist(), "hand")
 
     def report(self, report: TaskReport) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,14 @@ class View(NamedTuple):
 
     position: list[float]
     velocity: list[float]
-    target: list[float] | None
+    target: list[float] | None = None
+    cue: str | None = None
+    is_exploring: bool = False
+
+    def under(self, report: dict[str, Any]) -> "View":
+        """The same with what the task put on the screen."""
+        is_exploring = report["state"] == "reach" and not report["target"]
+        return self._replace(target=report["target"], cue=report["cue"], is_exploring=is_exploring)
 
 
 class User:
@@ -42,7 +49,7 @@ class User:
             for earlier in self._unseen:
                 position, velocity = self._moved(position, velocity, earlier)
             self.believed = position
-            if view.target and (distance := math.dist(view.target, position)):
+            if view.target and len(view.target) == len(position) and (distance := math.dist(view.target, position)):
                 push = np.interp(distance, DISTANCES, PUSHES) * (view.target - position) / distance
         if lent:
             push = np.array((lent + [0.0] * len(push))[: len(push)])

@@ -18,7 +18,7 @@ def live_progress(task: Task) -> Iterator[None]:
 
         def on_block(name: str, trials: int) -> None:
             block.clear()
-            bars.add_task(f"{name:8}", total=trials, detail="")
+            bars.add_task(f"{name:13}", total=trials, detail="")
 
         def on_trial(trial: Trial) -> None:
             block.append(trial)
@@ -28,8 +28,11 @@ def live_progress(task: Task) -> Iterator[None]:
                 f"acquired {shown(trial.acquisition_s)} s, reached {shown(trial.time_to_target_s)} s, "
                 f"orbit {shown(trial.orbiting_s)} s, path {shown(trial.path_efficiency)}"
             )
+            if trial.distance is not None:
+                detail = f"distance {shown(means['distance'], 3)}"
             bars.update(bars.task_ids[-1], completed=means["trials"], detail=detail)
 
+        task.on_step = lambda: bars.advance(bars.task_ids[-1])
         task.on_block, task.on_trial, task.on_note = on_block, on_trial, bars.console.print
         yield
 
@@ -42,6 +45,7 @@ COLUMNS = {
     "name": "block",
     "trials": "trials",
     "started_inside": "began\ninside",
+    "assisted": "assisted",
     "success_rate": "success",
     "acquisition_s": "acquire\n(s)",
     "time_to_target_s": "reach\n(s)",
@@ -49,8 +53,13 @@ COLUMNS = {
     "path_efficiency": "path\neff.",
     "bit_rate": "bit/s",
     "bit_rate_sum": "bit/s\nsummed",
+    "distance": "distance",
+    "ric": "RIC",
 }
 
 
 def print_blocks(title: str, blocks: list[dict[str, Any]]) -> None:
-    progress.print_table(title, list(COLUMNS.values()), ([block[key] for key in COLUMNS] for block in blocks))
+    shown = [key for key in COLUMNS if key == "name" or any(block.get(key) for block in blocks)]
+    progress.print_table(
+        title, [COLUMNS[key] for key in shown], ([block.get(key) for key in shown] for block in blocks)
+    )

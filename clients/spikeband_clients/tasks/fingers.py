@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 from spikeband.errors import SpikebandError
-from spikeband.messages import Trial
+from spikeband.messages import TaskReport, Trial
 from spikeband_clients.sources.recording import Cue
 from spikeband_clients.tasks import targets
 from spikeband_clients.tasks.scoring import Attempt, Shown
 from spikeband_clients.tasks.task import Task
+
+FADING = (0.6, 0.3)
 
 
 class FingerTask(Task):
@@ -16,13 +18,24 @@ class FingerTask(Task):
         task = self._settings.task
         if self.shown.source != "hand":
             self.change("use", source="hand")
-        hand = self.run_block("hand", task.hand_trials)
+        self._train("kalman", self.run_block("hand", task.hand_trials))
+        self._train(task.method, self.run_block("kalman", task.kalman_trials))
+        self.run_block(task.method, task.refit_trials)
+
+    def _train(self, method: str, block: str) -> None:
         training = self._settings.training.model_dump(exclude_unset=True) | {"position_mode": "integrate"}
-        self.change("train", method="kalman", block=hand, settings=training)
-        kalman = self.run_block("kalman", task.kalman_trials)
-        training.pop("lag_bins", None)  # ReFIT keeps the lag of the filter that it refines
-        self.change("train", method="refit", block=kalman, settings=training)
-        self.run_block("refit", task.refit_trials)
+        if method != "kalman":  # ReFIT keeps the lag and history of the filter that it refines
+            training = {key: value for key, value in training.items() if key not in ("lag_bins", "history_bins")}
+        self.change("train", method=method, block=block, settings=training)
+
+    def _fade(self) -> None:
+        """Blocks with less and less assistance, each followed by a refit, and then one with none."""
+        task = self._settings.task
+        for level in FADING:
+            self.assist = level
+            self._train(task.method, self.run_block("assisted", task.assisted_trials))
+        self.assist = 0.0
+        self.run_block(task.method, task.refit_trials)
 
     def run_block(self, name: str, trials: int) -> str:
         """An interrupted trial is shown again."""
@@ -77,15 +90,38 @@ class FingerTask(Task):
         attempt, outcome = Attempt(self.shown, target, radius, hold_s), None
         while not outcome:
             state = "hold" if attempt.is_holding else "reach"
-            shown = self.advance(state, block=block, trial=number, target=target, radius=radius, hold=attempt.hold)
+            shown = self.advance(
+                state, block=block, trial=number, target=target, radius=radius, hold=attempt.hold, assist=self.assist
+            )
             if _interrupts(attempt.last, shown):
                 outcome = "interrupted"
                 break
             attempt.add(shown)
             outcome = "success" if attempt.hold == 1 else "timeout" if attempt.has_lasted(timeout_s) else None
-        trial = attempt.result(outcome, block=block, trial=number, open_loop=open_loop)
+        trial = attempt.result(outcome, block=block, trial=number, open_loop=open_loop, assist=self.assist)
         self.record(trial)
         return trial
+
+
+class ObservationTask(FingerTask):
+    def run_protocol(self) -> None:
+        """For a subject who cannot move: the first decoder learns from watching the computer do the task."""
+        self.assist, centre = 1.0, [targets.CENTRE] * self._settings.task.fingers
+        self._link.report(TaskReport(state="rest", target=centre, assist=1.0))
+        while self.shown.source != "assist":
+            if self.shown.source != "hand":
+                self.change("use", source="hand")
+            self.advance("rest", target=centre, assist=1.0)
+        self._train("kalman", self.run_block("watching", 2 * self._settings.task.assisted_trials))
+        self._fade()
+
+
+class CarryOverTask(FingerTask):
+    def run_protocol(self) -> None:
+        """From an earlier day's decoder, with no hand control."""
+        if self.shown.source in ("hand", "assist"):
+            raise SpikebandError("this protocol starts from an earlier decoder; give the server one with --decoder")
+        self._fade()
 
 
 def _interrupts(before: Shown, now: Shown) -> bool:

@@ -55,6 +55,7 @@ class LiveLink:
         self.on_silence = on_silence
         self._takes_requests = takes_requests
         self._last_report = TaskReport(state="idle", takes_requests=takes_requests)
+        self._last_bin = -1, -1
         self._names: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -71,7 +72,14 @@ class LiveLink:
         while not self.feed.status:
             if not self.feed.is_ready(HEARTBEAT_S):
                 self.on_silence(time.monotonic() - began)
+        if self.is_biofeedback:  # its first block comes before there is any position
+            self.feed.add("features")
+            self.feed.wait_ready()
         self.control.request("task", **self._last_report.model_dump())
+
+    @property
+    def is_biofeedback(self) -> bool:
+        return self.feed.status["features"] == ["lfp"]
 
     @property
     def bin_s(self) -> float:
@@ -83,8 +91,12 @@ class LiveLink:
             if (update := self.feed.get(HEARTBEAT_S)) is None:
                 self._repeat()
                 self.on_silence(time.monotonic() - began)
-            elif update["topic"] == "position":
-                return Shown(*(update[key] for key in Shown._fields))
+            elif update["topic"] != "request":
+                # A position comes before its bin's features, which count only where there is none.
+                if (update["epoch"], update["seq"]) != self._last_bin or update["topic"] == "position":
+                    self._last_bin = update["epoch"], update["seq"]
+                    fields: dict[str, Any] = {"position": [], "source": "none", **update}
+                    return Shown(*(fields[key] for key in Shown._fields))
             elif self._takes_requests and update["action"] != "intend":
                 raise Requested(Run(**update))
 

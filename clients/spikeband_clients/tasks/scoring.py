@@ -67,7 +67,7 @@ class Attempt:
     def result(self, outcome: str, **labels: Any) -> Trial:
         start, last = self.start, self.last
         measures: dict[str, float] = {}
-        if not self.started_inside and outcome != "interrupted":
+        if not self.started_inside and outcome != "interrupted" and not labels.get("assist"):
             measures = {"bit_rate": 0.0, "bit_rate_sum": 0.0}
             if self._first_entry is not None:
                 measures["time_to_target_s"] = self._first_entry - start.t
@@ -103,14 +103,22 @@ class Attempt:
         return all(abs(at - goal) <= self.radius + _EPSILON for at, goal in pairs)
 
 
-MEASURES = ("acquisition_s", "time_to_target_s", "orbiting_s", "path_efficiency", "bit_rate", "bit_rate_sum")
+MEASURES = (
+    "acquisition_s",
+    "time_to_target_s",
+    "orbiting_s",
+    "path_efficiency",
+    "bit_rate",
+    "bit_rate_sum",
+    "distance",
+)
 
 
 def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
-    """A block's means. Failures count as 0 bit/s; trials that started inside count only as that."""
+    """A block's means. Failures count as 0 bit/s; trials that were assisted or started inside are only counted."""
     trials = list(trials)
     finished = [trial for trial in trials if trial.outcome != "interrupted"]
-    scored = [trial for trial in finished if not trial.started_inside]
+    scored = [trial for trial in finished if not (trial.started_inside or trial.assist)]
 
     def mean(values: Iterable[float | None]) -> float | None:
         known = [value for value in values if value is not None]
@@ -119,7 +127,8 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
     return {
         "name": name,
         "trials": len(finished),
-        "started_inside": len(finished) - len(scored),
+        "started_inside": sum(trial.started_inside for trial in finished),
+        "assisted": sum(trial.assist > 0 for trial in finished),
         "interrupted": len(trials) - len(finished),
         "success_rate": mean(trial.outcome == "success" for trial in scored),
         **{measure: mean(getattr(trial, measure) for trial in scored) for measure in MEASURES},

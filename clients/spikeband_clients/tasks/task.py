@@ -25,8 +25,10 @@ class Task(ABC):
         self.trials: list[Trial] = []
         self.on_block: Callable[[str, int], None] = lambda name, trials: None
         self.on_trial: Callable[[Trial], None] = lambda trial: None
+        self.on_step: Callable[[], None] = lambda: None  # progress in a block that has no trials
         self.on_note: Callable[[str], None] = lambda note: None
         self._link, self._settings = link, settings
+        self.assist = 0.0  # the share of each movement that the computer supplies
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
 
@@ -37,19 +39,22 @@ class Task(ABC):
     def run_block(self, name: str, trials: int) -> str:
         """Returns the block's name in the session."""
 
-    def serve(self) -> None:
+    def usual_block_name(self) -> str:
+        return "test" if self.kind == "cursor" else self.shown.source.rsplit("-", 1)[0]
+
+    def serve(self, request: Run | None = None) -> None:
         """Do what the operator requests, until stopped."""
-        request: Run | None = None
         while True:
             try:
                 if request and request.action == "protocol":
                     self.run_protocol()
                 elif request and request.action == "block":
-                    self.run_block(request.block or self.shown.source.partition("-")[0], request.trials)
+                    self.run_block(request.block or self.usual_block_name(), request.trials)
                 self._link.report(TaskReport(state="idle", kind=self.kind))
                 while True:
                     self.advance("idle")
             except Requested as interruption:
+                self.assist = 0.0
                 request = interruption.request
             except SpikebandError as error:
                 self.on_note(str(error))

@@ -68,7 +68,9 @@ class Upkeep:
             )
             if not is_first:  # the bins so far are another decoder's
                 self._bins.clear()
-        labelled: list[tuple] = [(*self._bins[seq], target) for seq, target in self._targets.items() if seq in self._bins]
+        labelled: list[tuple] = [
+            (*self._bins[seq], target) for seq, target in self._targets.items() if seq in self._bins
+        ]
         self._bins.clear()
         self._targets.clear()
         shapes = current.channels * (current.history_bins + 1), current.fingers, current.fingers, current.fingers

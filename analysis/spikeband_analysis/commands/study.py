@@ -1,0 +1,143 @@
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spikeband.commands import options
+from spikeband.settings import Settings
+from spikeband_analysis import plotting
+from spikeband_analysis.commands.inputs import with_workers
+from spikeband_analysis.parallel import Workers
+from spikeband_analysis.studies import loops, power, spectrum, units
+from spikeband_analysis.studies.result import Result
+from spikeband_clients import progress
+
+waveform = click.option(
+    "--waveform", type=options.FILE, help="Your own spike shapes at 30 kSps: an .npy file, one a row."
+)
+repeats = click.option(
+    "--repeats", type=click.IntRange(1, 1000), help="Simulations to average. Default: 100, or 10 for a grid."
+)
+
+
+@click.group()
+def study() -> None:
+    """Run one of the papers' analyses, or one of this project's. Each saves a figure.
+
+    \b
+    Example:
+      spikeband study single-unit --snr 2.25 --rate 20
+    """
+
+
+def named(name: str) -> Callable[[Callable[..., Result]], click.Command]:
+    """A study's command, with the options and the output that all of them share."""
+
+    def decorate(run: Callable[..., Result]) -> click.Command:
+        @study.command(name, epilog=f"\b\nExample:\n  spikeband study {name}")
+        @options.seed
+        @click.option("--out", type=options.FILE, default=f"study-{name}.png", show_default=True, help="The figure.")
+        @options.as_json
+        @functools.wraps(run)
+        def command(out: Path, as_json: bool, **arguments: Any) -> None:
+            plotting.check_suffix(out)
+            result = run(**arguments)
+            if as_json:
+                options.print_json(result.values | {"figure": out})
+            else:
+                progress.print_table(result.title, result.columns, result.rows, 3)
+                click.echo(f"Figure: {out}")
+            plotting.save(result.figure, out)
+
+        return command
+
+    return decorate
+
+
+def seeds(default: int) -> Callable:
+    return click.option(
+        "--seeds", type=click.IntRange(1), default=default, show_default=True, help="Subjects, from --seed on."
+    )
+
+
+@named("spectrum")
+@waveform
+def spectrum_study(seed: int, waveform: Path | None) -> Result:
+    """The share of a narrow and a broad spike's power in each band."""
+    return spectrum.run(waveform)
+
+
+@named("single-unit")
+@click.option("--snr", type=options.Number(), help="One point in place of the grid.")
+@click.option("--rate", type=options.Number(), metavar="HZ", help="That point's firing rate. Default: 20.")
+@click.option("--snr-definition", type=click.Choice(["peak", "rms"]), default="peak", show_default=True)
+@waveform
+@repeats
+@with_workers
+def single_unit(
+    snr: float | None,
+    rate: float | None,
+    snr_definition: str,
+    waveform: Path | None,
+    repeats: int | None,
+    seed: int,
+    workers: Workers,
+) -> Result:
+    """How well each feature follows one unit's firing rate, over SNR and rate."""
+    if snr:
+        return units.single_point(snr, rate or 20.0, snr_definition, waveform, repeats or 100, seed)
+    if rate:
+        raise click.UsageError("--rate goes with --snr")
+    return units.single_grid(waveform, repeats or 10, seed, workers)
+
+
+@named("multi-unit")
+@waveform
+@repeats
+@with_workers
+def multi_unit(waveform: Path | None, repeats: int | None, seed: int, workers: Workers) -> Result:
+    """Which of five units around an electrode SBP follows."""
+    return units.multi(waveform, repeats or 100, seed, workers)
+
+
+@named("power")
+@click.option("--channels", type=click.IntRange(1), default=96, show_default=True)
+@click.option(
+    "--band-hz", type=(options.Number(), options.Number()), default=(300, 1000), show_default=True, metavar="LOW HIGH"
+)
+@click.option("--supply-v", type=options.Number(), default=3.3, show_default=True, help="The amplifiers' supply.")
+def power_study(channels: int, band_hz: tuple[float, float], supply_v: float, seed: int) -> Result:
+    """An implant's power with SBP and with threshold crossings."""
+    if band_hz[0] >= band_hz[1]:
+        raise click.UsageError("--band-hz takes the lower edge first")
+    return power.run(channels, band_hz, supply_v)
+
+
+@named("closed-loop")
+@seeds(2)
+@with_workers
+@options.with_settings()
+def closed_loop(seeds: int, seed: int, workers: Workers, settings: Settings) -> Result:
+    """Bit rates of SBP, wideband SBP and threshold crossings, on a good array and a low-SNR one."""
+    return loops.features(settings, range(seed, seed + seeds), workers)
+
+
+@named("decoders")
+@seeds(5)
+@with_workers
+@options.with_settings()
+def decoders(seeds: int, seed: int, workers: Workers, settings: Settings) -> Result:
+    """Closed-loop bit rates of ReFIT and the network."""
+    return loops.decoders(settings, range(seed, seed + seeds), workers)
+
+
+@named("drift")
+@seeds(5)
+@click.option("--minutes", type=click.FloatRange(1, 1440), default=60, show_default=True)
+@with_workers
+@options.with_settings()
+def drift(seeds: int, minutes: float, seed: int, workers: Workers, settings: Settings) -> Result:
+    """A fixed and an adaptive decoder, with and without drift and lost channels, on the same seeds."""
+    return loops.drift(settings, range(seed, seed + seeds), minutes, workers)
