@@ -266,7 +266,9 @@ def test_the_subject_sees_each_group_flex_and_a_cursor_touch_its_target(server, 
 
         cursor = {"state": "reach", "kind": "cursor", "radius": 0.05, "score": 12}
         show("Cursor at 20% and 40%, target 70% and 42%, score 12", [0.2, 0.4], target=[0.7, 0.42], **cursor)
-        assert heights(BLUE, YELLOW, GREEN, share=1) == pytest.approx([0.2, 0.7, 0.42], abs=0.02)
+        # The range leaves a margin of one cursor radius at the top and the bottom.
+        expected = [0.05 + 0.9 * level for level in (0.2, 0.7, 0.42)]
+        assert heights(BLUE, YELLOW, GREEN, share=1) == pytest.approx(expected, abs=0.02)
 
 
 def test_biofeedback_shows_its_cue_before_there_is_a_cursor(start_server, open_page):
@@ -283,28 +285,16 @@ def test_biofeedback_shows_its_cue_before_there_is_a_cursor(start_server, open_p
 
 
 def test_a_thousand_channels_can_be_masked(server, open_page):
-    """Run with -s, it prints the figures in docs/console.md. They depend on the machine, so none is asserted."""
+    """How fast depends on the machine; benchmarks/console.py measures that."""
     with streaming(server, channels=1024):
         page = open_page(start_console(server)[1])
         expect(page.locator("#channel")).to_contain_text("click a channel")
-        page.locator("#array").focus()
-        intervals_ms, clicks_ms = page.evaluate(
-            """async () => {
-                const frame = () => new Promise(requestAnimationFrame), frames = [], clicks = [];
-                while (frames.length <= 240) frames.push(await frame());
-                const press = (key) => document.activeElement.dispatchEvent(new KeyboardEvent("keydown", { key }));
-                while (clicks.length < 10) {
-                    const began = performance.now(), expected = `${clicks.length + 1} masked`;
-                    press("ArrowRight"), press("Enter");
-                    while (document.querySelector("#marks span").textContent !== expected) await frame();
-                    clicks.push(performance.now() - began);
-                }
-                return [frames.slice(1).map((time, at) => time - frames[at]), clicks];
-            }"""
-        )
-        for what, times in (("between frames", intervals_ms), ("from key to mark", clicks_ms)):
-            print(f"{what}: median, 99th percentile, longest {np.percentile(times, [50, 99, 100]).round(1)} ms")
+        array = page.locator("#array")
+        for key in ("ArrowRight", "Enter") * 3:
+            array.press(key)
+        server.status_when(masked=[1, 2, 3])
         for _ in range(64):
             page.keyboard.press("ArrowDown")
         page.keyboard.press("Enter")
-        server.status_when(masked=[*range(1, 11), 1023])
+        server.status_when(masked=[1, 2, 3, 1023])
+        expect(page.locator("#marks")).to_contain_text("4 masked")

@@ -9,12 +9,13 @@ import { control, live } from "./link.js";
 const STOPS = ["#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"];
 const RAMP = STOPS.slice(1).flatMap((to, at) => [...Array(16).keys()].map((step) => mixed(STOPS[at], to, step / 15)));
 // A channel's mark is the first that applies. Strokes are within a square from -1 to 1.
+// A mark replaces the channel's level, except on a sound channel, where it sits in a corner.
 const MARKS = [
   { key: "masked", name: "masked", colour: INK, strokes: [[[-1, -1], [1, 1]], [[-1, 1], [1, -1]]] },
   { key: "flat_channels", name: "flat", colour: "#56b4e9", strokes: [[[-1, 0], [1, 0]]] },
   { key: "noisy_channels", name: "noisy", colour: "#ff7a45", strokes: [[[-1, 1], [0, -1], [1, 1], [-1, 1]]] },
   { key: "dropped_channels", name: "dropped", colour: "#f0c542", strokes: [[[-1, 1], [1, -1]]] },
-  { key: "untrained_channels", name: "untrained", colour: "#93a1b5", strokes: [] },
+  { key: "untrained_channels", name: "untrained", colour: INK, strokes: [], isSound: true },
 ];
 
 const canvas = byId("array");
@@ -50,9 +51,10 @@ function drawMark(pen, { colour, strokes }, x, y, across, down) {
   for (const stroke of strokes) line(pen, stroke.map(([dx, dy]) => [centreX + dx * size, centreY + dy * size]), style);
 }
 
-// The 2nd and 98th percentiles of the unmarked channels, so that one broken channel does not wash out the rest.
+// The 2nd and 98th percentiles of the sound channels, so that one broken channel does not wash out the rest.
 function range(levels, marks) {
-  const sound = Float64Array.from(levels.filter((level, channel) => level !== null && !marks.has(channel))).sort();
+  const isSound = (level, channel) => level !== null && (!marks.has(channel) || marks.get(channel).isSound);
+  const sound = Float64Array.from(levels.filter(isSound)).sort();
   return [0.02, 0.98].map((share) => sound[Math.round(share * (sound.length - 1))]);
 }
 
@@ -79,18 +81,24 @@ export const redrawArray = onNextFrame(() => {
   pen.globalAlpha = live.status?.state === "running" ? 1 : 0.35;
   levels.forEach((level, channel) => {
     const [x, y] = cornerOf(channel);
-    if (marks.has(channel)) return drawMark(pen, marks.get(channel), x, y, across, down);
+    const mark = marks.get(channel);
+    if (mark && !mark.isSound) return drawMark(pen, mark, x, y, across, down);
     const share = clamp((level - low) / (high - low || 1));
     const fill = level === null ? LINE : RAMP[Math.round(share * (RAMP.length - 1))];
     box(pen, x, y, across, down, gap, { fill });
     if (Math.min(across, down) > 1.45 * rem) {
       label(pen, channel, x + across / 2, y + down / 2, 0.68 * rem, share > 0.55 ? BACKGROUND : INK);
     }
+    if (mark) {
+      const side = Math.min(Math.max(0.36 * Math.min(across, down), 0.6 * rem), across, down);
+      drawMark(pen, mark, x + across - side, y, side, side);
+    }
   });
   pen.globalAlpha = 1;
   if (chosen !== null) box(pen, ...cornerOf(chosen), across, down, gap, { stroke: "#ffffff", width: 2 });
 
   setText(byId("channel"), describe(levels));
+  setText(byId("scale-name"), live.status?.values_per_channel > 1 ? "SD" : "Mean");
   setText(byId("scale-low"), levelText(low));
   setText(byId("scale-high"), levelText(high));
   MARKS.forEach((mark, at) => {

@@ -10,15 +10,17 @@ const CUES = { rest: "Rest", move: "Move" };
 // In a lane from 0 to `width`.
 function drawCursor({ pen, width, height }, cursor, level, task, history) {
   const [x, colour, thickness] = [width / 2, groupColour(cursor), Math.max(1.5, height / 200)];
-  const yOf = (value) => height * (1 - clamp(value));
+  // The range stops short of the edges, so that the whole cursor stays on the screen.
+  const span = height * (1 - 2 * CURSOR_RADIUS);
+  const yOf = (value) => CURSOR_RADIUS * height + span * (1 - clamp(value));
   const target = task?.cue ? undefined : task?.target?.[cursor];
   if (target !== undefined) {
     // Touching changes the fill as well as the hue, since yellow and green look alike to some.
     const isTouched = Math.abs(level - target) <= task.radius;
     const tint = isTouched ? SUCCESS : WAITING;
     const style = { fill: faded(tint, isTouched ? 1 : 0.14), stroke: tint, width: thickness };
-    const [top, half] = [height * (1 - target - task.radius), Math.min(0.22 * height, 0.4 * width)];
-    box(pen, x - half, top, 2 * half, 2 * task.radius * height, height / 100, style);
+    const [top, half] = [yOf(target) - task.radius * span, Math.min(0.22 * height, 0.4 * width)];
+    box(pen, x - half, top, 2 * half, 2 * task.radius * span, height / 100, style);
   }
   const now = history.at(-1)?.t;
   const trail = history.filter(({ t }) => now - t <= TRAIL_S);
@@ -44,4 +46,5 @@ export function drawCursorScene({ pen, width, height }, position, task, history)
     label(pen, task.score.toLocaleString("en"), 0.05 * height, 0.135 * height, 0.08 * height, INK, "left");
   }
   if (task?.cue) label(pen, CUES[task.cue], (position.length ? 0.76 : 0.5) * width, height / 2, 0.14 * height, INK);
+  else if (!position.length) label(pen, "Please wait", width / 2, height / 2, Math.max(12, 0.05 * height), MUTED);
 }

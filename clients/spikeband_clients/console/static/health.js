@@ -33,7 +33,7 @@ function tiles(status) {
   const folder = status.session.split(/[\\/]/).at(-1);
   return {
     input: [state, format, stateLevel],
-    driver: [status.source, pace + assist, status.frozen && "warning"],
+    driver: [status.source === "hand" && !live.position ? "nothing yet" : status.source, pace + assist, status.frozen && "warning"],
     missing: [count(missing), `${count(status.rejected_blocks)} blocks refused`, missing && "warning"],
     latency: latency ? [duration(latency.p50), `median; ${duration(latency.p99)} at 99%`] : [],
     recording: [isLosing ? "Losing data" : `${count(status.bins)} bins`, folder, isLosing && "alarm"],
@@ -55,6 +55,7 @@ export function showHealth() {
     const [figure = "–", detail = "", tileLevel] = shown[tile.id] ?? [];
     setText(tile.querySelector("b"), figure);
     setText(tile.querySelector("small"), detail);
+    tile.title = `${figure} ${detail}`; // either may be cut short
     tile.dataset.level = tileLevel || "";
   }
 }

@@ -4,7 +4,7 @@ import { onNextFrame } from "./drawing.js";
 import { byId } from "./elements.js";
 import { showHealth } from "./health.js";
 import { remember } from "./history.js";
-import { follow, live } from "./link.js";
+import { follow, isBiofeedback, live } from "./link.js";
 import { showResults } from "./results.js";
 import { subjectScreen } from "./screen.js";
 import { connectSteering, drawPad } from "./steering.js";
@@ -17,6 +17,7 @@ connectSteering();
 const redrawScreen = subjectScreen(document.querySelector(".screen"));
 const redraw = onNextFrame(() => {
   drawTraces(byId("traces"));
+  byId("flexion").hidden = isBiofeedback();
   drawPad();
   showControls();
   showResults();

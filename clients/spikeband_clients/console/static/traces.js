@@ -5,6 +5,7 @@ import { HISTORY_S, history } from "./history.js";
 import { isBiofeedback } from "./link.js";
 
 const TICK_S = 5;
+const OVERSHOOT = 0.25; // a flex sensor may read this far beyond its calibration
 
 // Splits the history wherever `isBreak` holds between two neighbours.
 function runs(isBreak) {
@@ -16,10 +17,17 @@ function runs(isBreak) {
   return found;
 }
 
+// 0 to 1, unless the positions are in units of their own, as reaches are.
+function rangeOf(group) {
+  const values = history.map(({ position }) => position[group]).filter(Number.isFinite);
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  return low < -OVERSHOOT || high > 1 + OVERSHOOT ? [Math.floor(low), Math.floor(high) + 1] : [0, 1];
+}
+
 export function drawTraces(canvas) {
   const { pen, width, height, rem } = prepare(canvas);
   const [now, groups] = [history.at(-1)?.t ?? 0, history.at(-1)?.position.length ?? 1];
-  const [left, right, bottom] = [2 * rem, width, height - 1.2 * rem];
+  const [left, right, bottom] = [2.4 * rem, width, height - 1.2 * rem];
   const [pitch, small] = [bottom / groups, 0.78 * rem];
   const xOf = (t) => right - ((now - t) / HISTORY_S) * (right - left);
   const unbroken = runs((_, shown) => shown.followsGap);
@@ -27,9 +35,10 @@ export function drawTraces(canvas) {
   for (let group = 0; group < groups; group += 1) {
     const [top, tall, colour] = [group * pitch, pitch - Math.min(0.4 * rem, pitch / 10), groupColour(group)];
     const heading = Math.min(1.4 * rem, tall / 4);
-    const yOf = (value) => top + heading + (tall - 1.4 * heading) * (1 - clamp(value));
+    const [low, high] = rangeOf(group);
+    const yOf = (value) => top + heading + (tall - 1.4 * heading) * (1 - clamp((value - low) / (high - low)));
     box(pen, left, top, right - left, tall, 0.4 * rem, { fill: BACKGROUND });
-    for (const value of [0, 0.5, 1]) {
+    for (const value of [low, high - low > 4 ? Math.round((low + high) / 2) : (low + high) / 2, high]) {
       line(pen, [[left, yOf(value)], [right, yOf(value)]], { stroke: faded(LINE, 0.7) });
       if (tall > 3 * rem) label(pen, `${value}`, left - 0.4 * rem, yOf(value), small, MUTED, "right");
     }
