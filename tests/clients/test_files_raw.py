@@ -202,6 +202,14 @@ def test_a_file_that_is_not_what_its_name_says_gets_a_message(tmp_path, name, co
     assert error_of("features", tmp_path / name, "--out", tmp_path / "table.npz").startswith("Error: ")
 
 
+def test_a_numpy_header_is_never_read_as_samples_and_a_wrong_description_is_named(tmp_path):
+    np.save(tmp_path / "a.npy", COUNTS)
+    assert "tofile" in error_of("inspect", tmp_path / "a.npy", "--rate-hz", 30_000, "--channel-count", 4, "--scale", 1)
+    COUNTS.tofile(tmp_path / "a.bin")
+    (tmp_path / "a.json").write_text('{"rate_hz": 30000, "channels": 4, "scale": 1, "kind": "raw"}')
+    assert "a.json: kind must be one of" in error_of("inspect", tmp_path / "a.bin")
+
+
 @pytest.mark.parametrize(("name", "gaps"), [("NEURALCD", []), ("BRSMPGRP", [(100, 50)])])
 def test_real_blackrock_files_agree_with_neo(real_data, name, gaps):
     path = real_data / "formats" / f"test_{name}_raw.ns3"

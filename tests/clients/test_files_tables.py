@@ -45,6 +45,9 @@ def assert_is_the_table(path, **choices):
         (CSV.replace("position\n", "position\ns,µV,µV,range\n"), "cp1252"),
         ("Monday, 2 fingers, day 3\n\n" + CSV.replace("\n", "\n,,,\n\n"), "utf-8"),
         ("# " + CSV, "utf-8"),
+        (CSV.replace("0.05", "5.0e-2"), "utf-8"),
+        ("\n".join(",".join(reversed(line.split(","))) for line in CSV.splitlines()), "utf-8"),
+        ("timestamp," + CSV.rstrip().replace("\n", "\n2024-01-02 10:15:00,"), "utf-8"),
         (EUROPEAN, "utf-8"),
         ("sep=;\nMontag;;;\n" + EUROPEAN.replace("1234,5", "1.234,5"), "utf-16"),
         ("\n".join('"' + line.replace(";", '","') + '"' for line in EUROPEAN.splitlines()), "utf-8"),
@@ -68,6 +71,8 @@ def test_csv_as_spreadsheets_save_it_gives_the_clean_files_table(tmp_path, text,
     [
         (CSV.replace("3.125", "3.l25"), "column sbp_1, line 3: '3.l25' is not a number"),
         (CSV.replace("2.25", "x"), "column sbp_2, line 2: 'x' is not a number"),
+        (CSV.replace("0.05", "#REF!"), "column time, line 2: '#REF!' is not a number"),
+        (CSV.replace("0.15", "n/a"), "column time, line 4: 'n/a' is no time"),
         (CSV.replace(",4,", ","), "line 3: 3 cells"),
         ("sbp_1;sbp_2\n1,234;5\n2,345;6\n", "decimal or a thousands mark"),
         ("sbp_1,sbp_2\n1,2\n3,4\n", "--bin-s"),
@@ -84,6 +89,18 @@ def test_a_csv_that_cannot_be_trusted_gets_a_message(tmp_path, text, message):
 def test_csv_columns_are_chosen_by_stem_pattern_name_or_number(tmp_path, features):
     (tmp_path / "day.csv").write_text(CSV.replace("sbp_", "e").replace("position", "angle"))
     assert_is_the_table(tmp_path / "day.csv", features=features, position="Angle")
+
+
+def test_csv_channels_and_fingers_keep_their_order_wherever_their_columns_are(tmp_path):
+    header = "ch10,ch2,mrs_position,index_position,index_target,mrs_target\n"
+    (tmp_path / "day.csv").write_text(header + "10,2,0.75,0.25,0,1\n" * 3)
+    table = table_in(tmp_path / "day.csv", bin_s=0.05)
+    assert [each[0].tolist() for each in (table.features, table.position, table.target)] == [
+        [2, 10],
+        [0.25, 0.75],
+        [0, 1],
+    ]
+    assert table_in(tmp_path / "day.csv", bin_s=0.05, features="ch10,ch2").features[0].tolist() == [10, 2]
 
 
 def test_csv_files_without_a_header(tmp_path):
@@ -165,4 +182,5 @@ def test_real_reaches_are_decoded_in_their_own_units(real_data):
     options = ["--features", "Y", "--position", "X:0-1", "--bin-s", 0.05]
     positions = io.loadmat(path)["X"][:, :2]
     assert run_json("inspect", path, *options)["position_range"] == pytest.approx([positions.min(), positions.max()])
-    assert min(run_json("evaluate", path, *options)["position_r"]) > 0.7
+    # A textbook Kalman filter on the same folds gives 0.80 for both.
+    assert min(run_json("evaluate", path, *options)["position_r"]) > 0.8

@@ -1,6 +1,5 @@
 import json
 import os
-import signal
 import sys
 from pathlib import Path
 from socket import socket as TcpSocket
@@ -11,7 +10,7 @@ import pytest
 import rig_mocks as mocks
 from bridged import Session, bridged
 from oracles import band_power, noise
-from rig import error_of, run_json, take, until
+from rig import TIMEOUT_S, error_of, run_json, take, until
 from spikeband.settings.files import dotted_keys, load_settings
 from spikeband.settings.rig import RigSettings
 from spikeband_clients.rigs import blackrock, lsl
@@ -107,7 +106,8 @@ def test_the_command_feeds_a_real_server_across_a_restart_of_the_rig(session, se
         socket.recv()
         send(socket, open_ephys(session, session.runs[1]))
         session.check(updates + take(feed, len(session.tables[1])))
-    process.send_signal(signal.SIGINT)
+    process.terminate()
+    assert process.wait(TIMEOUT_S) == 0
     report = json.loads(process.stdout.read())
     assert (report["missing_samples"], report["dropped_samples"], report["restarts"]) == (700, 0, 1)
     assert server.control.status()["missing_samples"] == 700

@@ -1,9 +1,10 @@
 import dataclasses
 import functools
+import signal
 import sys
 import time
 from collections.abc import Generator
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import click
@@ -71,9 +72,11 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
 
 
 def _run(steps: Generator[Any, None, None], seconds: float | None) -> int:
-    """Takes steps until the time is up or Ctrl-C, which is how a bridge normally ends. Counts the true ones."""
+    """Takes steps until the time is up, Ctrl-C or SIGTERM, which is how a bridge ends. Counts the true ones."""
     count, end = 0, time.monotonic() + (seconds or float("inf"))
-    with suppress(KeyboardInterrupt), closing(steps):
+    with suppress(KeyboardInterrupt), closing(steps), ExitStack() as stack:
+        # A service manager's SIGTERM must close the rig's session too, and print the losses.
+        stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         for step in steps:
             count += bool(step)
             if time.monotonic() >= end:

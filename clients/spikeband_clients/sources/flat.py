@@ -24,9 +24,18 @@ def read(path: Path, choices: Choices) -> Recording:
             (each for each in (path.with_suffix(".bin"), path.with_suffix(".dat")) if each.exists()),
             path.with_suffix(".bin"),
         )
+    if path.suffix.lower() == ".npy":
+        raise SpikebandError(
+            f"{path} is a single NumPy array, whose header would be read as samples. Save a table with "
+            "np.savez(FILE, features=…, bin_s=…), or raw samples as flat binary with array.tofile(FILE)"
+        )
     given = {"rate_hz": choices.rate_hz, "channels": choices.channel_count, "scale": choices.scale}
     if path.with_suffix(".json").exists() and None in given.values():
         description = Description.beside(path)
+        try:
+            description.format()
+        except SpikebandError as error:
+            raise SpikebandError(f"{path.with_suffix('.json')}: {error}") from None
     elif missing := [
         flag
         for flag, value in zip(("--rate-hz", "--channel-count", "--scale"), given.values(), strict=True)

@@ -15,17 +15,27 @@ from spikeband_clients.sources.choices import Choices, abridged, select
 from spikeband_clients.sources.recording import Recording
 from spikeband_clients.sources.variables import ROLES, Parts, plain
 
-_FINGER = r"(\d*|index|mrs|mrp|thumb|middle|ring|small|[xyz])"
+_FINGERS = ("thumb", "index", "mrs", "mrp", "middle", "ring", "small", "x", "y", "z")
+_FINGER = rf"(\d*|{'|'.join(_FINGERS)})"
 _COLUMNS = ROLES | {
     "features": rf"({ROLES['features']}(ch|chan|channel)?\d*|(ch|chan|channel|elec|electrode|unit|f)\d+)([uμ]v|sbp)?",
     "position": rf"{_FINGER}{ROLES['position']}{_FINGER}|finger\d+(pos|position)?",
     "target": rf"{_FINGER}{ROLES['target']}{_FINGER}",
 }
 _NEVER_FEATURES = re.compile(r"|unnamed\d*|index|row|id|.*(trial|vel|block|time|target|pos).*")
+_CLOCK_OR_DATE = re.compile(r"\d:\d\d|\d[-/.](\d\d?|[A-Za-z]{3,})[-/.]\d")
 
 
 def _role(name: str) -> str | None:
     return next((role for role, pattern in _COLUMNS.items() if re.fullmatch(pattern, plain(name))), None)
+
+
+def _place(name: str) -> int | None:
+    """The channel or the finger that a column's name gives, if it gives one."""
+    if len(numbers := re.findall(r"[0-9]{1,9}", name)) == 1:
+        return int(numbers[0])
+    finger = re.sub(r"targets?|positions?|pos|finger|hand", "", plain(name))
+    return _FINGERS.index(finger) if finger in _FINGERS else None
 
 
 class CsvFile:
@@ -66,7 +76,8 @@ class CsvFile:
         if both := set(chosen["features"]) & set(chosen["position"]):
             raise SpikebandError(f"--features and --position both name the column {self.names[both.pop()]}")
         # A time of day, or a date, is of no use.
-        chosen["time"] = [each for each in chosen["time"] if not cells.is_text(self.rows[0].cells[each])][:1]
+        times = [each for each in chosen["time"] if each in self.filled]
+        chosen["time"] = [each for each in times if not _CLOCK_OR_DATE.search(self.rows[0].cells[each])][:1]
         rest = [each for each in self.filled if not any(each in columns for columns in chosen.values())]
         rest = [each for each in rest if not _NEVER_FEATURES.fullmatch(plain(self.names[each]))]
         rest = [each for each in rest if not cells.is_text(self.rows[0].cells[each])]
@@ -81,6 +92,9 @@ class CsvFile:
         for role, columns in chosen.items():
             if columns:
                 parts.add(role, *self._read(columns))
+        if chosen["time"] and not (is_known := np.isfinite(parts.arrays["time"].ravel())).all():
+            (line, row), column = self.rows[is_known.argmin()], chosen["time"][0]
+            raise SpikebandError(f"{self.path}, column {self.names[column]}, line {line}: {row[column]!r} is no time")
         return parts.recording(self.path, "CSV table", choices)
 
     def _question(self, role: str) -> str:
@@ -89,7 +103,7 @@ class CsvFile:
     def _columns(self, role: str, wanted: str | None) -> list[int]:
         """A wanted name stands for its numbered columns too: sbp for sbp_0 and sbp_1."""
         if wanted is None:
-            return [column for column, name in enumerate(self.names) if _role(name) == role]
+            return self._ordered([column for column, name in enumerate(self.names) if _role(name) == role])
         stem, _, part = wanted.casefold().partition(":")
         group = [
             column
@@ -99,7 +113,13 @@ class CsvFile:
         ]
         if not group or stem.isdigit():
             return select(wanted, len(self.names), self.names if self.has_header else (), f"--{role}")
+        group = self._ordered(group)
         return [group[each] for each in select(part, len(group), option=f"--{role}")] if part else group
+
+    def _ordered(self, columns: list[int]) -> list[int]:
+        """By channel or finger where each name has its own, so that moving a column changes nothing."""
+        by_place = {place: column for column in columns if (place := _place(self.names[column])) is not None}
+        return [by_place[place] for place in sorted(by_place)] if len(by_place) == len(columns) else columns
 
     def _read(self, columns: list[int]) -> tuple[str, np.ndarray]:
         names = [self.names[column] for column in columns]
