@@ -56,5 +56,5 @@ def test_shipped_settings_load(config):
 
 
 def test_every_setting_is_documented():
-    page = (ROOT / "docs" / "settings.md").read_text()
+    page = (ROOT / "docs" / "settings.md").read_text("utf-8") + (ROOT / "docs" / "rigs.md").read_text("utf-8")
     assert [key for key in dotted_keys(Settings) if f"`{key}`" not in page] == []

@@ -35,11 +35,14 @@ def test_the_demo_closes_the_loop_over_sockets_and_repeats_exactly(tmp_path):
         assert summaries(opened.trials()) == report["blocks"]
     trained = run_json("train", session, "--method", "refit", "--out", tmp_path / "refit.npz")
     assert trained["position_mode"] == "integrate"
+    t_test = run_json("report", session)["sessions"][0]["t_tests"][0]
+    assert (t_test["later"], t_test["earlier"]) == ("kalman", "hand")
+    assert t_test["higher_bit_rate_p"] > 0.99
 
 
 def test_untuned_neurons_score_near_zero():
-    task = {"hand_trials": 40, "kalman_trials": 12, "refit_trials": 12}
-    hand, kalman, refit = in_process(Settings(task=task, subject={"tuning": 0, "channels": 32}), 0)
+    task = {"hand_trials": 40, "kalman_trials": 30, "refit_trials": 30}
+    hand, kalman, refit = in_process(Settings(task=task, subject={"tuning": 0, "channels": 16}), 0)
     assert hand["bit_rate"] > 2
     assert max(kalman["bit_rate"], refit["bit_rate"]) < 0.1
 

@@ -107,3 +107,12 @@ def test_trials_export_as_csv(eventful, tmp_path):
     rows = list(csv.DictReader((tmp_path / "trials.csv").read_text().splitlines()))
     assert len(rows) == report["trials"] > 5
     assert rows[0]["block"] == "'=first"
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(eventful, tmp_path):
+    summary = run_json("report", eventful, "--out", tmp_path / "report.html")["sessions"][0]
+    assert (summary["gaps"], summary["missing_samples"]) == (2, 100 + 10 * 1500)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "électrode 3 &lt;b&gt;noisy&lt;/b&gt;" in page
+    assert page.count("<img") == page.count('src="data:image/') >= 2
+    assert "http" not in page.replace("http-equiv", "").partition("base64")[0]

@@ -65,7 +65,7 @@ def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
         yield page.paragraph(f"Not checked: {found}.")
         return
     yield page.table(
-        ["crossings", "amplitude (σ)", "limit (σ)", "limit as published", "a spike"],
+        ["crossings", "amplitude (σ)", "limit (σ)", "limit as published", "over the limit"],
         (list(unit.values()) for unit in found["units"]),
     )
     if "ric" in found:

@@ -11,7 +11,7 @@ from spikeband_clients.simulation.neurons import RATE_HZ, waveform
 
 BANDS_HZ = {"1-300": (1, 300), "300-1000": (300, 1000), "1000-15000": (1000, 15_001)}
 SPIKE_SAMPLES = 90  # the paper's 3 ms
-WIDTHS_MS = {"narrow": 0.3, "broad": 0.45}  # from trough to peak
+WIDTHS_MS = {"narrow": 0.3, "broad": 0.4}  # from trough to peak
 
 
 def load_waveforms(path: Path) -> np.ndarray:

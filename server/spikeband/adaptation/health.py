@@ -31,7 +31,7 @@ class Health:
         )
         spread, level = values.std(axis=0), values.mean(axis=0)
         if decoder:
-            usual, is_steady = decoder.spread, decoder.active & (np.abs(decoder.mean) > 1.5 * decoder.spread)
+            usual, is_steady = decoder.spread, decoder.active & _never_silent(decoder)
             # Half of the window lies beyond anything seen in training.
             is_beyond = np.abs(values - decoder.mean) > decoder.spread * decoder.limit / OUTLIER_MARGIN
             is_off = decoder.active & (is_beyond.mean(axis=0) >= 0.5)
@@ -48,3 +48,11 @@ class Health:
         if 3 * len(self.flat + self.noisy) <= values.shape[1]:
             self._last_unsound |= dict.fromkeys(self.flat + self.noisy, seq)
         return {channel for channel, last in self._last_unsound.items() if seq - last < self._recovery_bins}
+
+
+def _never_silent(decoder: Decoder) -> np.ndarray:
+    """Power always varies on a sound channel, but a count of spikes may stay at 0 for a second."""
+    is_high = np.abs(decoder.mean) > 1.5 * decoder.spread
+    if decoder.settings and set(decoder.settings.features) <= {"sbp", "wsbp"}:
+        return np.ones_like(is_high)
+    return is_high

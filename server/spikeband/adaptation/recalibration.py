@@ -10,6 +10,7 @@ from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.refit import intended_velocity
 
 CLEARLY_WORSE_R = 0.05
+STABLE_MARGIN = 0.02
 # Past this many inputs only each one's own noise is followed, or every update would log megabytes.
 FULL_COVARIANCE_INPUTS = 256
 FEWEST_MOVING_BINS = 10
@@ -33,6 +34,8 @@ class Recalibration:
         self.origin, self._intention = decoder, intention
         self._factor = decoder.model.speed_factor
         self._model = model = decoder.model.faster(1 / self._factor)
+        # Where neurons follow the displayed position they cancel its feedback, so a sound filter may exceed 1.
+        self._most_growth = max(1.0, decoder.model.growth()) + STABLE_MARGIN
         self._half_life_bins = half_life_s / decoder.bin_s
         self._count = self._half_life_bins / np.log(2) / 2
         tuning = np.column_stack([model.tuning, model.baseline])
@@ -64,7 +67,7 @@ class Recalibration:
         merits = [
             _agreement(model.velocities(batch.inputs, batch.position), intended) for model in (judged, current.model)
         ]
-        if not (judged.is_stable() and merits[0] >= merits[1] - CLEARLY_WORSE_R):
+        if not (judged.growth() < self._most_growth and merits[0] >= merits[1] - CLEARLY_WORSE_R):
             return None
         return files.named(dataclasses.replace(self.origin, method="recalibrated", model=whole))
 

@@ -36,10 +36,10 @@ class Kalman:
     def expected(self, position: np.ndarray) -> np.ndarray:
         return self.tuning[:, : len(position)] @ position + self.baseline
 
-    def is_stable(self) -> bool:
-        """Integration alone has eigenvalues of 1; what matters is that nothing runs away within a trial."""
+    def growth(self) -> float:
+        """The factor a bin by which the state can run away while the inputs keep still. Integration alone gives 1."""
         transition = self._recursion()[0]
-        return bool(np.isfinite(transition).all() and np.abs(np.linalg.eigvals(transition)).max() < 1.02)
+        return float(np.abs(np.linalg.eigvals(transition)).max()) if np.isfinite(transition).all() else np.inf
 
     def without(self, active_inputs: np.ndarray) -> Self:
         tuning = self.tuning[active_inputs]

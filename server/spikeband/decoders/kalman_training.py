@@ -7,6 +7,7 @@ import numpy as np
 from spikeband.decoders import kalman
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.model import Examples, Model
+from spikeband.decoders.refit import wanted_speed
 from spikeband.settings import TrainingSettings
 
 WEAK_EVIDENCE = 2.0
@@ -35,7 +36,7 @@ def refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) 
     # filter shrinks them again, so left alone each refit is slower than the one before.
     decoded, intended = model.velocities(examples.inputs, examples.position).ravel(), examples.velocity.ravel()
     achieved = max(0.5, float(decoded @ intended / (intended @ intended)))
-    return model if settings.speed == "fitted" else model.faster(settings.speed / achieved)
+    return model if settings.speed == "fitted" else model.faster(wanted_speed(settings.speed, base) / achieved)
 
 
 def _solved(examples: Examples, decay: np.ndarray, noise: np.ndarray, integrates: bool) -> kalman.Kalman:

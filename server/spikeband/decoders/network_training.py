@@ -8,6 +8,7 @@ import numpy as np
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.model import Examples, Model
 from spikeband.decoders.network import Network
+from spikeband.decoders.refit import wanted_speed
 from spikeband.settings import TrainingSettings
 from spikeband.settings.experiment import MAX_REACH_BINS
 
@@ -32,9 +33,8 @@ def fit(examples: Examples, settings: TrainingSettings, base: Decoder | None) ->
 
 
 def refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
-    return _trained(
-        examples, settings, settings.position_mode != "estimate", 1.0 if settings.speed == "fitted" else settings.speed
-    )
+    speed = None if settings.speed == "fitted" else wanted_speed(settings.speed, base)
+    return _trained(examples, settings, settings.position_mode != "estimate", speed)
 
 
 def _trained(examples: Examples, settings: TrainingSettings, integrates: bool, speed: float | None = None) -> Network:

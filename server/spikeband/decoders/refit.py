@@ -2,6 +2,13 @@
 
 import numpy as np
 
+from spikeband.decoders.decoder import Decoder
+
+
+def wanted_speed(speed: float, base: Decoder | None) -> float:
+    """Relative to the labels. Those of a refitted decoder are sped up already, and that must not compound."""
+    return speed if base is None or base.method in ("kalman", "network") else min(speed, 1.0)
+
 
 def intended_velocity(
     position: np.ndarray, velocity: np.ndarray, target: np.ndarray, radius: float, variant: str

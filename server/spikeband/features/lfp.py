@@ -17,7 +17,7 @@ from spikeband.wire import StreamFormat
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 FILTER_RATE_HZ = 15_000
-FILTER_S = 0.002  # 30 taps at that rate
+FILTER_S = 29 / FILTER_RATE_HZ  # from the first of 30 taps to the last
 CUTOFF_HZ = 400
 
 
@@ -37,7 +37,7 @@ class FieldPotential:
         self, format: StreamFormat, clock: BinClock, outputs: int, rail: float, open_bin: Callable[[], int]
     ) -> None:
         step = max(1, round(format.rate_hz / FILTER_RATE_HZ))
-        taps = round(FILTER_S * format.rate_hz / step) if format.rate_hz > LFP_RATE_HZ else 1
+        taps = 1 + round(FILTER_S * format.rate_hz / step) if format.rate_hz > LFP_RATE_HZ else 1
         self._taps = signal.firwin(taps, CUTOFF_HZ, fs=format.rate_hz / step) * format.scale
         self._back = step * np.arange(taps)
         self._history = int(self._back[-1])
