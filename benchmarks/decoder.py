@@ -1,5 +1,6 @@
-"""A decoder's step and its training, against ezmsg-learn's steady-state ReFIT filter."""
+"""A decoder's step and its training, against ezmsg-learn's steady-state ReFIT filter, and the network's."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -42,7 +43,13 @@ def main() -> None:
     jobs = {"ours": lambda: train(table, settings=settings), "peer": lambda: peer_fit(table)}
     ours, peer = in_turns(dict(jobs), rounds=5).values()
     rows.append(["training, 1,024 channels and 9,000 bins (s)", ours, peer, peer / ours])
-    print_table("Decoder", ["", "spikeband", "ezmsg-learn", "times faster"], rows)
+    print_table("Kalman filter", ["", "spikeband", "ezmsg-learn", "times faster"], rows)
+
+    table, started = table_of(96, 12_000), time.perf_counter()
+    runner = Runner(train(table, "network"))
+    training_s = time.perf_counter() - started
+    step_s = in_turns({"step": partial(runner.step, table.features[0], None)})["step"]
+    print_table("Network, 96 channels", ["training on 10 minutes (s)", "step (µs)"], [[training_s, step_s * 1e6]])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import os
+import signal
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,6 +14,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 threadpool_limits(1)
+# A shell's background job ignores SIGINT, and the children that the tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -1,0 +1,41 @@
+"""What each feature costs for a 1 ms block at 30 kSps, alone and side by side."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from timing import in_turns
+
+from spikeband.features.bank import binner_for
+from spikeband.settings import FeatureSettings
+from spikeband.wire import StreamFormat
+from spikeband_clients.progress import print_table
+
+CHANNELS = (96, 1024)
+CASES: dict[str, dict[str, Any]] = {
+    **{name: {"features": [name]} for name in ("sbp", "wsbp", "tcr", "lbtcr")},
+    "all four": {"features": ["sbp", "wsbp", "tcr", "lbtcr"]},
+    "sbp, common average": {"reference": "average"},
+    "lfp": {"features": ["lfp"], "bin_s": 0.02},
+}
+
+
+def job(channels: int, settings: dict[str, Any]) -> Callable[[], object]:
+    block = np.random.default_rng(0).normal(0, 100, (30, channels)).astype(np.int16)
+    format = StreamFormat("neural", "broadband", 30_000, channels, "int16")
+    binner = binner_for(format, FeatureSettings(calibration_s=0.05, **settings))
+    binner.add(0, np.tile(block, (50, 1)))  # past the calibration
+    return lambda: binner.add(binner.next_sample, block)
+
+
+def main() -> None:
+    seconds = [in_turns({name: job(channels, each) for name, each in CASES.items()}) for channels in CHANNELS]
+    rows = [
+        [name, *(cell for each in seconds for cell in (each[name] * 1e6, each[name] / each["sbp"]))] for name in CASES
+    ]
+    columns = ["", *(title for channels in CHANNELS for title in (f"{channels:,} channels, µs", "× sbp"))]
+    print_table("Features, one 1 ms block", columns, rows, 1)
+
+
+if __name__ == "__main__":
+    main()

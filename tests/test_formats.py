@@ -1,0 +1,53 @@
+"""What a release stored opens whole. The files in formats/ are never made again: a new version gets a new folder."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rig import run_json
+from spikeband import Decoder, Session, Table
+from spikeband.session.verify import verify
+from spikeband.settings.files import load_settings
+
+FIRST = Path(__file__).parent / "formats" / "1"
+DECODED = json.loads((FIRST / "decoded.json").read_text())
+
+
+@pytest.mark.parametrize("name", DECODED)
+def test_a_decoder_decodes_as_it_did(name):
+    then = DECODED[name]
+    position, velocity = Decoder.load(FIRST / name).decode(Table.load(FIRST / then["table"]).features)
+    assert position.mean(axis=0) == pytest.approx(then["position"], abs=1e-4)
+    assert np.abs(velocity).mean(axis=0) == pytest.approx(then["speed"], abs=1e-4)
+
+
+def test_a_table_keeps_every_array():
+    table = Table.load(FIRST / "table.npz")
+    with np.load(FIRST / "table.npz") as stored:
+        for name in ("features", "bin_s", "position", "bin", "faults", "target", "target_radius", "decoded_velocity"):
+            np.testing.assert_array_equal(getattr(table, name), stored[name])
+    assert table.settings.calibrations[0].rms_uv == (6, 7, 8)
+
+
+def test_a_session_opens_and_runs_again(tmp_path):
+    with Session(shutil.copytree(FIRST / "session", tmp_path / "session")) as session:
+        assert (len(session), len(session.trials()), session.blocks()) == (90, 4, {"first": (1, 90)})
+        assert session.events("note")[0].detail == {"text": "électrode 2"}
+        result = verify(session)
+    assert result.bins_from_raw == 90
+    # Another processor may round differently.
+    assert all(each["by"] < 1e-3 for each in result.differences)
+
+
+def test_a_flat_recording_keeps_its_hand_and_targets():
+    found = run_json("inspect", FIRST / "recording.bin")
+    assert [(each["kind"], each["samples"]) for each in found["streams"]] == [("band", 6000), ("hand", 60)]
+    assert (found["streams"][0]["scale"], found["targets"]) == (0.25, 3)
+
+
+def test_settings_load():
+    settings = load_settings(FIRST / "settings.toml")
+    assert (settings.bin_s, settings.training.lag_bins, settings.rig.hand) == (0.032, "auto", ("ainp1:200:3100",))
