@@ -9,8 +9,9 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.h)
 demo: .venv/installed
 	$(BIN)/spikeband demo
 
+# The tests start hundreds of processes, which is slow without cached bytecode.
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
