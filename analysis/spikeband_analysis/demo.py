@@ -59,10 +59,7 @@ def experiment(settings: Settings, folder: Path, seed: int, is_watched: bool = F
     """The task's link to a new server and a subject that waits for it."""
     shared = as_arguments(settings, *_OWN)
     folder.mkdir(parents=True, exist_ok=True)
-    with (
-        (folder / "server.log").open("a") as log,
-        local_server("--session", folder, *shared, stderr=log) as server,
-    ):
+    with (folder / "server.log").open("a") as log, local_server("--session", folder, *shared, stderr=log) as server:
         endpoints = {name: server[name] for name in ("ingest", "updates", "control")}
         arguments = ["simulate", "--wait-for-task", "--speed", 1 if is_watched else "max", "--seed", seed, *shared]
         arguments += ["--ingest", server["ingest"], "--updates", server["updates"]]

@@ -35,12 +35,7 @@ def draw_measure(axes: Axes, blocks: dict[str, list[Trial]], measure: str) -> No
     for index, trials in enumerate(blocks.values()):
         if values := [getattr(trial, measure) for trial in trials if getattr(trial, measure) is not None]:
             axes.scatter(
-                index + jitter.uniform(-0.25, 0.25, len(values)),
-                values,
-                7,
-                "#888888",
-                alpha=0.5,
-                linewidths=0,
+                index + jitter.uniform(-0.25, 0.25, len(values)), values, 7, "#888888", alpha=0.5, linewidths=0
             )
             axes.hlines(np.mean(values), index - 0.35, index + 0.35, "black")
     axes.set_xticks(range(len(blocks)), list(blocks), parse_math=False, rotation=0 if len(blocks) < 5 else 45)

@@ -15,12 +15,7 @@ Item = TypeVar("Item")
 
 def bars() -> Progress:
     console = Console(stderr=True, markup=False, highlight=False)
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(24),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(24), TaskProgressColumn(), TimeElapsedColumn())
     detail = TextColumn("{task.fields[detail]}", markup=False)
     return Progress(*columns, detail, console=console, disable=not console.is_terminal, redirect_stdout=False)
 

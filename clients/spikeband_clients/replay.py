@@ -11,11 +11,7 @@ LONGEST_BLOCK_S = 0.05
 
 
 def replay(
-    recording: Recording,
-    sender: Sender,
-    speed: float | None,
-    block_s: float | None,
-    on_sent: Callable[[int], object],
+    recording: Recording, sender: Sender, speed: float | None, block_s: float | None, on_sent: Callable[[int], object]
 ) -> None:
     """By default a block goes out every millisecond. `on_sent` gets each block's count of neural samples."""
     block_s = block_s or min(LONGEST_BLOCK_S, 0.001 * max(1.0, speed or float("inf")))

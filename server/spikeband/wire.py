@@ -41,10 +41,7 @@ class StreamFormat:
                 f"a name of 1 to {limits.NAME_LENGTH} printable characters",
             ),
             "kind": (self.kind in KINDS, f"one of {', '.join(KINDS)}"),
-            "rate_hz": (
-                _is_number(rate) and 0 < rate <= limits.RATE_HZ,
-                f"above 0 and at most {limits.RATE_HZ:,}",
-            ),
+            "rate_hz": (_is_number(rate) and 0 < rate <= limits.RATE_HZ, f"above 0 and at most {limits.RATE_HZ:,}"),
             "channels": (_is_whole(self.channels) and 0 < self.channels <= most, f"from 1 to {most:,}"),
             "dtype": (self.dtype in tuple(DTYPES), "int16 or float32"),
             "scale": (_is_number(scale) and scale != 0, "a finite number other than 0"),

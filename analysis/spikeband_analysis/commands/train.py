@@ -53,14 +53,7 @@ def train(
         }
         masked = np.flatnonzero(~decoder.active)
         options.print_json(
-            {
-                "decoder": decoder.id,
-                "method": method,
-                **shape,
-                "position_mode": mode,
-                "masked": masked,
-                "out": out,
-            }
+            {"decoder": decoder.id, "method": method, **shape, "position_mode": mode, "masked": masked, "out": out}
         )
     else:
         click.echo(

@@ -40,14 +40,8 @@ _CHOICES: dict[str, dict[str, Any]] = {
     },
     "rate_hz": {"type": Number(), "help": "Flat binary: samples a second."},
     "channel_count": {"type": click.IntRange(1), "help": "Flat binary: channels in the file."},
-    "dtype": {
-        "type": click.Choice(["int16", "float32"]),
-        "help": "Flat binary: the sample type. Default: int16.",
-    },
-    "features": {
-        "metavar": "NAME[:LIST]",
-        "help": "Tables: the variable, or the CSV columns, with the features.",
-    },
+    "dtype": {"type": click.Choice(["int16", "float32"]), "help": "Flat binary: the sample type. Default: int16."},
+    "features": {"metavar": "NAME[:LIST]", "help": "Tables: the variable, or the CSV columns, with the features."},
     "position": {"metavar": "NAME[:LIST]", "help": "Tables: the same for the positions, such as X:0-1."},
     "position_file": {"type": FILE, "help": "Tables: a second file that holds the positions."},
     "bin_s": {"type": Number(), "help": "Tables: the bin length, where that is not stated."},

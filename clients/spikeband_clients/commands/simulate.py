@@ -18,9 +18,7 @@ from spikeband_clients.simulation.subject import Subject
 @speed
 @click.option("--seconds", type=options.Number(), help="Simulated time. Default: no end, or 60 with --out.")
 @click.option(
-    "--wait-for-task",
-    is_flag=True,
-    help="Start only once a task has joined, so that the run repeats exactly.",
+    "--wait-for-task", is_flag=True, help="Start only once a task has joined, so that the run repeats exactly."
 )
 @click.option("--out", type=options.FILE, help="Write a hand-control recording (FILE.bin) instead; needs no server.")
 @options.seed

@@ -88,12 +88,7 @@ def neural_stream(
 
     def stream(dtype: str, scale: float, convert: Conversion) -> tuple[StreamFormat, Conversion]:
         format = StreamFormat(
-            choices.name or name,
-            kind or "broadband",
-            float(columns.rate_hz),
-            len(chosen),
-            dtype,
-            float(scale),
+            choices.name or name, kind or "broadband", float(columns.rate_hz), len(chosen), dtype, float(scale)
         )
         return format, lambda rows: np.ascontiguousarray(convert(rows[:, index]), DTYPES[dtype])
 
@@ -113,11 +108,7 @@ def hand_stream(columns: Columns, choices: Choices) -> tuple[StreamFormat, Conve
 
 
 def tracks_of(
-    columns: Columns,
-    choices: Choices,
-    kind: str | None = None,
-    name: str = "neural",
-    analog: Columns | None = None,
+    columns: Columns, choices: Choices, kind: str | None = None, name: str = "neural", analog: Columns | None = None
 ) -> list[Track]:
     """`analog` holds the hand's channels, if they are not among the neural ones."""
     streams = [(columns, neural_stream(columns, replace(choices, hand=()) if analog else choices, kind, name))]

@@ -72,14 +72,7 @@ def read(path: Path, choices: Choices) -> Recording:
 
 def save_behaviour(path: Path, bin_s: float, position: np.ndarray, target: np.ndarray, radius: float) -> None:
     with archive.replacing(path) as partial, partial.open("wb") as file:
-        np.savez(
-            file,
-            version=BEHAVIOUR_VERSION,
-            bin_s=bin_s,
-            position=position,
-            target=target,
-            target_radius=radius,
-        )
+        np.savez(file, version=BEHAVIOUR_VERSION, bin_s=bin_s, position=position, target=target, target_radius=radius)
 
 
 def _add_behaviour(recording: Recording, path: Path, choices: Choices) -> None:

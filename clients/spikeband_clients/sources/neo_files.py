@@ -126,8 +126,7 @@ class NeoFile:
             return stated
         buffer = self._buffer(segment, stream)
         rows, spare = divmod(
-            file.stat().st_size - buffer["file_offset"],
-            buffer["shape"][1] * np.dtype(buffer["dtype"]).itemsize,
+            file.stat().st_size - buffer["file_offset"], buffer["shape"][1] * np.dtype(buffer["dtype"]).itemsize
         )
         if rows < stated or spare:
             self.warnings.append(truncated(file, min(rows, stated)))

@@ -95,8 +95,7 @@ def sliced(rows: Any) -> Reader:
 
 def hand_track(position: np.ndarray, rate_hz: float, numbers: np.ndarray) -> Track:
     return Track(
-        StreamFormat("hand", "hand", rate_hz, position.shape[1], "float32"),
-        numbered(numbers, sliced(position)),
+        StreamFormat("hand", "hand", rate_hz, position.shape[1], "float32"), numbered(numbers, sliced(position))
     )
 
 

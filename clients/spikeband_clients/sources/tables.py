@@ -12,15 +12,7 @@ from spikeband import table as table_format
 from spikeband.table import Table
 from spikeband.wire import StreamFormat
 from spikeband_clients.sources.choices import Choices, select
-from spikeband_clients.sources.recording import (
-    Reader,
-    Recording,
-    Track,
-    cues_of,
-    hand_track,
-    numbered,
-    sliced,
-)
+from spikeband_clients.sources.recording import Reader, Recording, Track, cues_of, hand_track, numbered, sliced
 
 
 def recording_of(table: Table, description: str, choices: Choices) -> Recording:
@@ -94,10 +86,7 @@ class _ArchivedRows:
         """A generator, because it keeps the archive open between reads and closes it when dropped."""
         row_bytes = self.shape[1] * self._dtype.itemsize
         rows: np.ndarray = np.empty(0)
-        with (
-            archive.opened(self._path, "table", limits.TABLE_BYTES) as file,
-            file.open("features.npy") as member,
-        ):
+        with archive.opened(self._path, "table", limits.TABLE_BYTES) as file, file.open("features.npy") as member:
             while True:
                 start, stop = yield rows
                 member.seek(self._offset + start * row_bytes)

@@ -77,13 +77,7 @@ class FingerTask(Task):
         )
 
     def _run_trial(
-        self,
-        block: str,
-        number: int,
-        target: list[float],
-        radius: float,
-        timeout_s: float,
-        open_loop: bool = False,
+        self, block: str, number: int, target: list[float], radius: float, timeout_s: float, open_loop: bool = False
     ) -> Trial:
         task = self._settings.task
         hold_s = task.hand_hold_s if self.shown.source == "hand" else task.decoder_hold_s

@@ -74,12 +74,7 @@ class Attempt:
             if outcome == "success":
                 measures |= self._success_measures(measures["time_to_target_s"])
         return Trial.model_validate(
-            {
-                "outcome": outcome,
-                "source": start.source,
-                "epoch": start.epoch,
-                "started_inside": self.started_inside,
-            }
+            {"outcome": outcome, "source": start.source, "epoch": start.epoch, "started_inside": self.started_inside}
             | {"start_seq": start.seq, "end_seq": last.seq, "start_t": start.t, "end_t": last.t}
             | {"start": start.position, "target": self.target, "radius": self.radius, "hold_s": self.hold_s}
             | measures

@@ -40,24 +40,15 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "control": ("control", {"metavar": "EP", "help": "The server's control endpoint."}),
     "key": ("keys.secret", {"type": FILE, "help": "This program's secret key, from keygen."}),
     "server_key": ("keys.server", {"type": FILE, "help": "The public key of the server to connect to."}),
-    "allow": (
-        "keys.clients",
-        {"type": PATH, "multiple": True, "help": "A client's public key, or a folder of them."},
-    ),
+    "allow": ("keys.clients", {"type": PATH, "multiple": True, "help": "A client's public key, or a folder of them."}),
     "insecure": ("insecure", {"is_flag": True, "help": "Accept other machines without keys."}),
     "decoder": ("decoder", {"type": FILE, "help": "A decoder file, from train."}),
     "session": ("session", {"type": PATH, "metavar": "DIR", "help": "A new folder to log the session in."}),
     "lag": ("training.lag_bins", {"metavar": "BINS|auto", "help": "How far the features lead the movement."}),
-    "history": (
-        "training.history_bins",
-        {"metavar": "BINS|auto", "help": "Earlier bins that the decoder also reads."},
-    ),
+    "history": ("training.history_bins", {"metavar": "BINS|auto", "help": "Earlier bins that the decoder also reads."}),
     "mode": (
         "training.position_mode",
-        {
-            "type": click.Choice(["estimate", "integrate"]),
-            "help": "estimate for replays; integrate for closed loop.",
-        },
+        {"type": click.Choice(["estimate", "integrate"]), "help": "estimate for replays; integrate for closed loop."},
     ),
     "record_raw": ("record_raw", {"is_flag": True, "help": "Keep the raw samples in the session too."}),
 }

@@ -8,16 +8,7 @@ from spikeband.settings import Settings
 
 @click.command()
 @options.with_settings(
-    "decoder",
-    "session",
-    "record_raw",
-    "ingest",
-    "updates",
-    "control",
-    "key",
-    "allow",
-    "server_key",
-    "insecure",
+    "decoder", "session", "record_raw", "ingest", "updates", "control", "key", "allow", "server_key", "insecure"
 )
 @options.as_json
 def serve(settings: Settings, as_json: bool) -> None:

@@ -99,12 +99,7 @@ class Kalman:
         return covariance
 
     def start(
-        self,
-        inputs: np.ndarray,
-        position: np.ndarray,
-        velocity: np.ndarray,
-        bounds: tuple[float, float],
-        bin_s: float,
+        self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
     ) -> LinearRecursion:
         transition, gain = self._recursion()
         state = np.concatenate([position, velocity])

@@ -41,11 +41,6 @@ class Model(Protocol):
         """The best model that reads only the inputs marked True."""
 
     def start(
-        self,
-        inputs: np.ndarray,
-        position: np.ndarray,
-        velocity: np.ndarray,
-        bounds: tuple[float, float],
-        bin_s: float,
+        self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
     ) -> Stepper:
         """Begin at a position and a velocity per bin. `inputs` is refilled in place before each step."""

@@ -19,10 +19,7 @@ SEARCHED_BINS = range(6)
 
 
 def train(
-    table: Table,
-    method: str = "kalman",
-    settings: TrainingSettings | None = None,
-    base: Decoder | None = None,
+    table: Table, method: str = "kalman", settings: TrainingSettings | None = None, base: Decoder | None = None
 ) -> Decoder:
     """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps."""
     settings = settings or TrainingSettings()
@@ -73,14 +70,7 @@ def train(
         notes.append("positions lie outside 0 to 1, so they are decoded in their own units and not clipped")
     decoder = Decoder(
         *("", method, table.bin_s, table.settings, lag_bins, history_bins),
-        *(
-            scores.mean,
-            scores.spread,
-            scores.limit,
-            scores.active,
-            examples.position.mean(axis=0),
-            is_bounded,
-        ),
+        *(scores.mean, scores.spread, scores.limit, scores.active, examples.position.mean(axis=0), is_bounded),
         METHODS[method](examples, settings, base),
         tuple(notes),
     )

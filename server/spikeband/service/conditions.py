@@ -84,10 +84,7 @@ class Conditions:
         if self._epochs[-1] - self._epochs[0] > 3:
             alarms["restarts"] = "the sample numbers keep jumping back; are two sources sending under one name?"
         counted = counted | {
-            "rejected": (
-                pipeline.rejected_blocks,
-                f"blocks refused, the last because {pipeline.last_rejection}",
-            ),
+            "rejected": (pipeline.rejected_blocks, f"blocks refused, the last because {pipeline.last_rejection}"),
             "missing": (engine.missing_samples, "samples are missing"),
         }
         for key, (count, message) in counted.items():

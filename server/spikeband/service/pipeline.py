@@ -25,12 +25,7 @@ _NOBLOCK, _EVENTS = int(zmq.NOBLOCK), int(zmq.EVENTS)
 
 class Pipeline:
     def __init__(
-        self,
-        socket: zmq.Socket,
-        engine: Engine,
-        publisher: Publisher,
-        log: SessionLog,
-        raw: RawRecorder | None,
+        self, socket: zmq.Socket, engine: Engine, publisher: Publisher, log: SessionLog, raw: RawRecorder | None
     ) -> None:
         self.engine = engine
         self.blocks = self.samples = self.rejected_blocks = 0

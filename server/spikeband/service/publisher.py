@@ -24,11 +24,7 @@ class Publisher:
     def position(self, update: Update) -> None:
         if update.source is not None:
             fields = self._common(update)
-            fields["position"], fields["velocity"], fields["source"] = (
-                update.position,
-                update.velocity,
-                update.source,
-            )
+            fields["position"], fields["velocity"], fields["source"] = (update.position, update.velocity, update.source)
             self._send(b"position", _MORE)
             self._send(self._pack(fields))
 

@@ -180,20 +180,8 @@ class Server:
         if now - self._reviewed >= REVIEW_S or conditions.state != state:
             self._review(now)
         summary = (
-            *(
-                conditions.state,
-                *conditions.alarms,
-                *conditions.warnings,
-                self.engine.epoch,
-                self.task.current is None,
-            ),
-            *(
-                driver.source,
-                driver.masked,
-                driver.is_frozen,
-                self.decoders.is_training,
-                len(self.decoders.by_id),
-            ),
+            *(conditions.state, *conditions.alarms, *conditions.warnings, self.engine.epoch, self.task.current is None),
+            *(driver.source, driver.masked, driver.is_frozen, self.decoders.is_training, len(self.decoders.by_id)),
         )
         is_due = now - self._status_sent >= STATUS_S
         if is_due:
@@ -208,14 +196,8 @@ class Server:
         conditions, doorkeeper = self._conditions, self._sockets.doorkeeper
         before = conditions.alarms | conditions.warnings
         counted = {
-            "dropped": (
-                self._counters()["dropped_bins"],
-                "bins came too late to join, or could not be forwarded",
-            ),
-            "peers": (
-                doorkeeper.refused_peers if doorkeeper else 0,
-                "connections with an unlisted key refused",
-            ),
+            "dropped": (self._counters()["dropped_bins"], "bins came too late to join, or could not be forwarded"),
+            "peers": (doorkeeper.refused_peers if doorkeeper else 0, "connections with an unlisted key refused"),
         }
         conditions.review(now, counted)
         if self.decoders.upkeep_error:

@@ -51,12 +51,7 @@ class Sockets:
             )
         socket = self.context.socket(kind)
         self._bound.append(socket)
-        socket.linger, socket.maxmsgsize, socket.rcvhwm, socket.ipv6 = (
-            200,
-            frame_bytes,
-            queue,
-            "[" in endpoint,
-        )
+        socket.linger, socket.maxmsgsize, socket.rcvhwm, socket.ipv6 = (200, frame_bytes, queue, "[" in endpoint)
         if kind == zmq.XPUB:
             socket.setsockopt(zmq.XPUB_VERBOSE, 1)
         if self.doorkeeper:

@@ -87,15 +87,7 @@ class SessionLog(BackgroundWriter[tuple[str, tuple]]):
     def _bin_row(update: Update, latency_us: float) -> tuple:
         faults = None if update.faults is None else update.faults.tobytes()
         return (
-            *(
-                update.seq,
-                update.epoch,
-                update.bin,
-                update.t,
-                update.quality,
-                update.features.tobytes(),
-                faults,
-            ),
+            *(update.seq, update.epoch, update.bin, update.t, update.quality, update.features.tobytes(), faults),
             *(update.source, _blob(update.position), _blob(update.velocity), _blob(update.hand), latency_us),
         )
 

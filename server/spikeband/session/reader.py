@@ -98,10 +98,7 @@ class Session:
         query = "SELECT * FROM bins WHERE seq BETWEEN ? AND ? ORDER BY seq"
         for *head, features, faults, source, position, velocity, hand, _ in self._rows(query, first_seq, last_seq):
             seq, epoch, bin, t, quality = head
-            arrays = (
-                np.frombuffer(features, "<f4"),
-                None if faults is None else np.frombuffer(faults, np.uint8),
-            )
+            arrays = (np.frombuffer(features, "<f4"), None if faults is None else np.frombuffer(faults, np.uint8))
             fingers = _floats(position), _floats(velocity), _floats(hand)
             yield Update(seq, epoch, bin, t, quality, *arrays, source, *fingers, None)
 

@@ -17,14 +17,7 @@ from spikeband.settings.experiment import (
 from spikeband.settings.features import FeatureSettings
 from spikeband.settings.rig import RigSettings
 
-__all__ = [
-    "FeatureSettings",
-    "KeySettings",
-    "Settings",
-    "SubjectSettings",
-    "TaskSettings",
-    "TrainingSettings",
-]
+__all__ = ["FeatureSettings", "KeySettings", "Settings", "SubjectSettings", "TaskSettings", "TrainingSettings"]
 
 
 class KeySettings(Section):
