@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import signal
+import tempfile
 from fractions import Fraction
 
 import msgpack
@@ -181,3 +182,13 @@ def test_a_subscriber_that_never_reads_loses_updates_and_holds_nothing_up(server
     while stuck.poll(300):
         received += stuck.recv_multipart()[0] == b"features"
     assert 0 < received < 2500
+
+
+def test_a_source_that_closes_a_unix_socket_loses_nothing(start_server):
+    with tempfile.TemporaryDirectory() as folder:  # pytest's own paths are too long for a socket
+        server = start_server("--ingest", f"ipc://{folder}/ingest")
+        for run in range(1, 4):
+            with Source(20, kind="features", endpoint=server.endpoints["ingest"], wait=True) as source:
+                for _ in range(2000):
+                    source.send(np.ones((1, 8)))
+            server.status_when(samples=2000 * run, rejected_blocks=0)

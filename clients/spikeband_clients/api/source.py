@@ -2,12 +2,13 @@
 
 import secrets
 import time
+from contextlib import suppress
 
 import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
-from spikeband import wire
+from spikeband import limits, wire
 from spikeband.errors import SpikebandError
 from spikeband.settings import KeySettings
 from spikeband.wire import Block, StreamFormat
@@ -16,6 +17,7 @@ from spikeband_clients.api.connection import Connection, milliseconds
 # A live source holds this much for a server that is away or behind. Older samples are too late to use.
 LIVE_QUEUE_S = 1.0
 WAITING_QUEUE_BLOCKS = 16
+FAREWELL_MS = 10_000  # a server that takes nothing for this long has gone
 
 
 class Sender(Connection):
@@ -28,6 +30,7 @@ class Sender(Connection):
         self.sender_id = secrets.token_hex(8)
         self._flags = 0 if wait else int(zmq.NOBLOCK)
         self._is_queue_sized = wait
+        self._last: Block | None = None
 
     def is_connected(self, timeout_s: float | None = 0) -> bool:
         """For a sender that waits: whether a server would take a block now."""
@@ -48,7 +51,18 @@ class Sender(Connection):
             return False
         self._socket.send(block.samples.data if count else b"")
         self.sent_samples += count * is_neural
+        self._last = block
         return True
+
+    def close(self) -> None:
+        # When a sender closes a Unix socket, ZeroMQ drops what a busy server has not yet read from it. An
+        # empty block whose header is larger than the socket's buffer goes out only once the rest has been read.
+        if self._last and self.endpoint.startswith("ipc://") and not self._socket.closed:
+            fields = {**self._last.format.describe(), "first_sample": self._last.first_sample, "sender": self.sender_id}
+            self._socket.sndtimeo = FAREWELL_MS if self._socket.linger < 0 else self._socket.linger
+            with suppress(zmq.Again):
+                self._socket.send_multipart([wire.pack(fields | {"padding": bytes(limits.HEADER_BYTES - 4096)}), b""])
+        super().close()
 
 
 class Source(Sender):
