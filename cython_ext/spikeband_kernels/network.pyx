@@ -65,17 +65,21 @@ cdef class NetworkStepper:
 
 
 cdef void layer(float[::1] inputs, const float[:, ::1] weights, float[::1] outputs, bint rectify) noexcept nogil:
-    cdef Py_ssize_t row, i, size = outputs.shape[0]
-    cdef float value
+    cdef Py_ssize_t row, i, size = outputs.shape[0], grouped = inputs.shape[0] // 4 * 4
+    cdef float a, b, c, d
     cdef float *out = &outputs[0]
     cdef const float *line = &weights[inputs.shape[0], 0]
     for i in range(size):
         out[i] = line[i]
-    for row in range(inputs.shape[0]):
-        value, line = inputs[row], &weights[row, 0]
-        if value != 0:
-            for i in range(size):
-                out[i] += value * line[i]
+    # Four inputs a pass, since reading and writing the outputs costs more than the arithmetic.
+    for row in range(0, grouped, 4):
+        a, b, c, d, line = inputs[row], inputs[row + 1], inputs[row + 2], inputs[row + 3], &weights[row, 0]
+        for i in range(size):
+            out[i] += (a * line[i] + b * line[size + i]) + (c * line[2 * size + i] + d * line[3 * size + i])
+    for row in range(grouped, inputs.shape[0]):
+        a, line = inputs[row], &weights[row, 0]
+        for i in range(size):
+            out[i] += a * line[i]
     if rectify:
         for i in range(size):
             out[i] = out[i] if out[i] > 0 else 0

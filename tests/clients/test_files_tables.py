@@ -184,3 +184,5 @@ def test_real_reaches_are_decoded_in_their_own_units(real_data):
     assert run_json("inspect", path, *options)["position_range"] == pytest.approx([positions.min(), positions.max()])
     # A textbook Kalman filter on the same folds gives 0.80 for both.
     assert min(run_json("evaluate", path, *options)["position_r"]) > 0.8
+    # And 0.66 and 0.70 for the file's own velocities, which are smoother than the differences of its positions.
+    assert min(run_json("evaluate", path, *options, "--history", 5)["velocity_r"]) > 0.7

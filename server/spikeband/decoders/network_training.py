@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,40 +13,55 @@ from spikeband.decoders.refit import wanted_speed
 from spikeband.settings import TrainingSettings
 from spikeband.settings.experiment import MAX_REACH_BINS
 
-SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6, 1.0)
+SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6)  # and the end of the history
 HIDDEN = (128, 128)
 BATCH = 256
 ROUNDS, ROUND_BATCHES = 60, 80
 MOST_EPOCHS = 60
 LEARNING_RATE = 3e-3
-WEIGHT_DECAY = 1e-2
-NOISE = 0.3
+MOST_DECAY = 10
 BIAS_NOISE = 0.1
 PULL_S = 0.15
 
 
-def history_bins(bin_s: float) -> int:
-    return min(MAX_REACH_BINS, max(1, round(SPAN_ENDS_S[-1] / bin_s)) - 1)
+class Caution(NamedTuple):
+    """How the network is kept from learning its training data by heart."""
+
+    history_s: float
+    prior_bins: float  # the weight decay is this over the number of bins, so a short day is held back more
+    noise: float  # added to each bin's scores
+
+
+MEASURED = Caution(1.0, 10_000, 0.3)
+# Intention is only guessed, and in closed loop a long history replays old movements against the subject's corrections.
+INTENDED = Caution(0.25, 30_000, 0.8)
+
+
+def history_bins(method: str, bin_s: float) -> int:
+    history_s = (INTENDED if method == "network-refit" else MEASURED).history_s
+    return min(MAX_REACH_BINS, max(1, round(history_s / bin_s)) - 1)
 
 
 def fit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
-    return _trained(examples, settings, settings.position_mode == "integrate")
+    return _trained(examples, settings, MEASURED, settings.position_mode == "integrate")
 
 
 def refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
     speed = None if settings.speed == "fitted" else wanted_speed(settings.speed, base)
-    return _trained(examples, settings, settings.position_mode != "estimate", speed)
+    return _trained(examples, settings, INTENDED, settings.position_mode != "estimate", speed)
 
 
-def _trained(examples: Examples, settings: TrainingSettings, integrates: bool, speed: float | None = None) -> Network:
+def _trained(
+    examples: Examples, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
+) -> Network:
     bins, fingers = examples.history_bins + 1, examples.position.shape[1]
-    ends = np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S[:-1], examples.bin_s)), 1, bins), bins]).astype(np.int64)
+    ends = np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, examples.bin_s)), 1, bins), bins]).astype(np.int64)
     history = examples.inputs.reshape(len(examples.inputs), bins, -1)
     averages = np.stack([history[:, a:b].mean(axis=1) for a, b in itertools.pairwise([0, *ends])], axis=1)
     labels = np.hstack([examples.position, examples.velocity])
     centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
     rng = np.random.default_rng(settings.seed)
-    layers = _descend(averages, np.diff(ends, prepend=0), ((labels - centre) / spread).astype(np.float32), rng)
+    layers = _descend(averages, np.diff(ends, prepend=0), ((labels - centre) / spread).astype(np.float32), caution, rng)
     last = layers[2] * spread
     last[-1] += centre
     if speed and integrates:
@@ -62,7 +78,7 @@ def _trained(examples: Examples, settings: TrainingSettings, integrates: bool, s
 
 
 def _descend(
-    averages: np.ndarray, lengths: np.ndarray, labels: np.ndarray, rng: np.random.Generator
+    averages: np.ndarray, lengths: np.ndarray, labels: np.ndarray, caution: Caution, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The layers' weights, averaged over the second half of training. `averages` is (bins, spans, channels)."""
     from sklearn.neural_network import MLPRegressor
@@ -72,13 +88,13 @@ def _descend(
     rows = batch * max(1, min(ROUND_BATCHES, MOST_EPOCHS * count // (ROUNDS * batch)))
     network = MLPRegressor(
         hidden_layer_sizes=HIDDEN,
-        alpha=WEIGHT_DECAY,
+        alpha=min(MOST_DECAY, caution.prior_bins / count),
         batch_size=batch,
         learning_rate_init=LEARNING_RATE,
         shuffle=False,
         random_state=int(rng.integers(2**31)),
     )
-    noise = (NOISE / np.sqrt(lengths)).astype(np.float32)[:, None]
+    noise = (caution.noise / np.sqrt(lengths)).astype(np.float32)[:, None]
     kept = []
     for round_ in range(ROUNDS):
         chosen = rng.integers(count, size=rows)
@@ -88,4 +104,6 @@ def _descend(
         network.partial_fit(inputs.reshape(rows, -1), labels[chosen])
         if round_ >= ROUNDS // 2:
             kept.append([np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)])
-    return [np.array(layer, np.float32).mean(axis=0) for layer in zip(*kept, strict=True)]
+    layers = [np.array(layer, np.float32).mean(axis=0) for layer in zip(*kept, strict=True)]
+    # Decay leaves unused weights so small that their products are denormal, which slows every step.
+    return [layer * (np.abs(layer) > 1e-10) for layer in layers]

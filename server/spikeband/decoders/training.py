@@ -36,7 +36,7 @@ def train(
         raise SpikebandError(f"too little data: {len(table)} bins, and training needs at least {FEWEST_BINS}")
     unset: dict[str, int] = {}
     if method.startswith("network"):
-        unset = {"history_bins": network_training.history_bins(table.bin_s)}
+        unset = {"history_bins": network_training.history_bins(method, table.bin_s)}
     elif base and method == "refit" and base.method in ("kalman", "refit"):
         unset = {"lag_bins": base.lag_bins, "history_bins": base.history_bins}
     settings = settings.model_copy(update={key: unset[key] for key in unset.keys() - settings.model_fields_set})
