@@ -29,7 +29,7 @@ def scipy_job(block: np.ndarray) -> Callable[[], object]:
 
 def ezmsg_job(block: np.ndarray) -> Callable[[], object]:
     """Only its filter; rectifying and summing are left to NumPy, which is faster than two more of its stages."""
-    design = ButterworthFilterSettings(axis="time", order=2, cuton=300, cutoff=1000, coef_type="sos")
+    design = ButterworthFilterSettings(order=2, cuton=300, cutoff=1000, coef_type="sos")
     transformer, total = ButterworthFilterTransformer(design), np.zeros(block.shape[1])
     message = AxisArray(block, dims=["time", "ch"], axes={"time": AxisArray.TimeAxis(fs=RATE_HZ)})
     return lambda: np.add(total, np.abs(transformer(message).data).sum(axis=0), out=total)

@@ -28,7 +28,7 @@ def during_a_task(load: Load, adapt: dict) -> Report:
 
 def reports() -> Iterator[tuple[str, Report]]:
     for channels, seconds in RUNS:
-        yield f"{channels:,}, {seconds} s", measure(Load(channels, seconds, keep_awake=True), Settings())
+        yield f"{channels:,}, {seconds} s", measure(Load(channels, seconds, keep_awake=channels <= 1024), Settings())
     for name, adapt in {"fixed": {}, "adapting": ADAPTIVE}.items():
         yield f"96, 40 s, a task, {name}", during_a_task(Load(96, 40, keep_awake=True), adapt)
 
@@ -43,7 +43,9 @@ def main() -> None:
             title = name if side is report else "  its relay"
             rows.append([title, p50, ratios[0], p99, side["cpu_cores"], ratios[1], *counts])
     columns = ["channels", "p50 µs", "× relay", "p99 µs", "cores", "× relay", "missing", "late bins", "MB"]
-    print_table("Server, with cores kept awake", columns, rows)
+    print_table(
+        "Server; cores are kept awake up to 1,024 channels, and above that the load keeps them so", columns, rows
+    )
 
 
 if __name__ == "__main__":

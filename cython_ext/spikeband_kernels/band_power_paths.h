@@ -28,7 +28,7 @@
 #define TARGET __attribute__((target("avx2,fma")))
 #define VEC __m256
 #define LANES 8
-#define ABREAST 2
+#define ABREAST 1 /* the state of two does not fit in its 16 registers */
 #define SPLAT _mm256_set1_ps
 #define FMA _mm256_fmadd_ps
 #define ABS(v) _mm256_andnot_ps(_mm256_set1_ps(-0.0f), v)
