@@ -25,6 +25,7 @@ def test_as_people_save_them(tmp_path, encoding, newline):
         ("bin_s=nan", "bin_s = nan"),
         ("band_hz=[1000,300]", "band_hz = .*lower edge"),
         ("task.style=round", "task.style = 'round'.*centre-out"),
+        ("training.lag_bins=best", "training.lag_bins = 'best'.*integer, or 'auto'"),
         ("bin_s", "key=value"),
     ],
 )

@@ -48,6 +48,9 @@ def explain(error: ValidationError) -> str:
     # Pydantic adds list positions and the names of a union's members to a key's location.
     key = ".".join(part for part in first["loc"] if isinstance(part, str) and part.isidentifier())
     reason = first["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    for other in error.errors()[1:]:
+        if other["type"] == "literal_error" and other["loc"][:-1] == first["loc"][:-1] and "[" in str(other["loc"][-1]):
+            reason = f"{reason.partition(', unable')[0]}, or {other['ctx']['expected']}"
     if first["type"] == "missing":
         return f"{key}: a value is missing"
     return f"{key} = {reprlib.repr(first['input'])}: {reason}" if key else reason
