@@ -103,6 +103,6 @@ def classify(inputs: np.ndarray, labels: np.ndarray) -> Classification:
     if len(fingers) < 2 or counts.min() < 3:
         found = ", ".join(f"{count} of finger {finger}" for finger, count in zip(fingers, counts, strict=True))
         raise SpikebandError(f"too few movements of one finger alone to classify: {found or 'none'}")
-    machine = make_pipeline(StandardScaler(), SVC(kernel="rbf"))
+    machine = make_pipeline(StandardScaler(), SVC(kernel="rbf", class_weight="balanced"))
     predicted = cross_val_predict(machine, inputs, labels, cv=StratifiedKFold(min(10, int(counts.min()))))
     return Classification(fingers.tolist(), confusion_matrix(labels, predicted))

@@ -31,6 +31,7 @@ _SHORTENED: dict[str, dict[str, Any]] = {
         },
     },
 }
+SILENCE_S = 30
 _OWN = ("ingest", "updates", "control", "session", "keys")
 
 
@@ -57,6 +58,8 @@ def new_folder(stem: str = "spikeband-demo") -> Path:
 @contextmanager
 def experiment(settings: Settings, folder: Path, seed: int, is_watched: bool = False) -> Iterator[LiveLink]:
     """The task's link to a new server and a subject that waits for it."""
+    if not is_watched:  # in lockstep the subject waits for each training, which is no stall
+        settings = with_defaults(settings, {"stall_s": SILENCE_S})
     shared = as_arguments(settings, *_OWN)
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / "server.log").open("a") as log, local_server("--session", folder, *shared, stderr=log) as server:
@@ -67,7 +70,7 @@ def experiment(settings: Settings, folder: Path, seed: int, is_watched: bool = F
 
             def check_alive(silent_s: float) -> None:
                 rejection = link.feed.status.get("last_rejection")
-                if rejection or subject.poll() is not None or silent_s > 30:
+                if rejection or subject.poll() is not None or silent_s > SILENCE_S:
                     raise SpikebandError(rejection or f"the experiment stopped; see {log.name}")
 
             with LiveLink(settings.replace(**endpoints, keys={}), check_alive, is_watched) as link:

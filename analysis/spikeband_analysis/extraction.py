@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from spikeband.bin_clock import exact
+from spikeband.bin_clock import BinClock, exact
 from spikeband.engine import Engine
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
@@ -13,6 +13,7 @@ from spikeband.wire import Block
 from spikeband_clients.sources.recording import Cue, Recording
 
 BLOCK_S = 0.25
+SMOOTH_ROWS = 50  # with more hand samples a bin than this, the latest one is near enough to its end
 
 
 def table_of(recording: Recording, settings: Settings, on_block: Callable[[int], None] = lambda samples: None) -> Table:
@@ -56,16 +57,34 @@ def extract(recording: Recording, settings: Settings, through: Callable[[Iterato
     target = _targets(recording.cues, numbers, settings.bin_s) if recording.cues else None
     if target is not None:
         target[[update.epoch > 0 for update in updates]] = np.nan
+    position = np.array([update.hand or [np.nan] * fingers for update in updates]) if fingers else None
     return Table(
         np.array([update.features for update in updates]),
         settings.bin_s,
-        np.array([update.hand or [np.nan] * fingers for update in updates]) if fingers else None,
+        None if position is None else _evened(position, recording, numbers, settings.bin_s),
         None if np.array_equal(numbers, np.arange(len(numbers))) else numbers,
         np.array([no_faults if update.faults is None else update.faults for update in updates]) if has_faults else None,
         target,
         recording.target_radius,
         settings=None if recording.neural()[0].format.kind == "features" else engine.settings.feature_settings(),
     )
+
+
+def _evened(held: np.ndarray, recording: Recording, numbers: np.ndarray, bin_s: float) -> np.ndarray:
+    """Positions at the very ends of the bins. A slow hand's latest samples would step unevenly."""
+    hand = next((track for track in recording.epochs[0] if track.format.kind == "hand"), None)
+    if hand is None or len(recording.epochs) > 1:
+        return held
+    rows = BinClock(bin_s, hand.format.rate_hz).samples_per_bin
+    if rows > SMOOTH_ROWS or not rows % 1:
+        return held
+    blocks = list(hand.blocks(60))
+    samples = np.concatenate([each.first_sample + np.arange(len(each.samples)) for each in blocks])
+    values = np.concatenate([each.samples for each in blocks]) * hand.format.scale
+    ends = (numbers + 1) * rows - 1
+    between = np.column_stack([np.interp(ends, samples, column) for column in values.T])
+    is_between = np.isin(np.floor(ends), samples) & np.isin(np.ceil(ends), samples)
+    return np.where(is_between[:, None], between, held)
 
 
 def _targets(cues: Sequence[Cue], numbers: np.ndarray, bin_s: float) -> np.ndarray:

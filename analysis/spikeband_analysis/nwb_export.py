@@ -95,7 +95,7 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
         about = f"field potentials at 1 kSps: {session.settings.values_per_channel} samples of each channel in turn"
         units = {"unit": "volts", "conversion": 1e-6}
     nwb.create_processing_module("ecephys", "neural features; each time is a bin's end").add(
-        TimeSeries("features", _data(features, len(seqs)), description=about, **units, **timing)
+        TimeSeries(name="features", data=_data(features, len(seqs)), description=about, **units, **timing)
     )
     by_finger = {
         "position": (log["position"], "range", "the published position, from 0 (extended) to 1 (flexed)"),
@@ -107,7 +107,7 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
         if (data := stacked(values)) is not None:
             if "behavior" not in nwb.processing:
                 nwb.create_processing_module("behavior", "one column a finger group; NaN where there is no value")
-            nwb.processing["behavior"].add(TimeSeries(name, data, unit, description=about, **timing))
+            nwb.processing["behavior"].add(TimeSeries(name=name, data=data, unit=unit, description=about, **timing))
     _add_spans(nwb, "sources", "what drove the fingers", log["source"], times, bin_s, None)
     _add_spans(nwb, "flagged_bins", "what was wrong with these bins", log["quality"], times, bin_s, "ok")
     _add_trials(nwb, session.trials(), offsets)
@@ -174,7 +174,9 @@ def _add_raw(nwb: NWBFile, file: FlatFile, offset_s: float, regions: dict[str, A
         timing = {"starting_time": float(stamps(0, 1)[0]), "rate": float(format.rate_hz)}
     data = _data(file.read, file.rows)
     if format.kind == "features":
-        nwb.add_acquisition(TimeSeries(name, data, "a.u.", description=about, conversion=float(format.scale), **timing))
+        nwb.add_acquisition(
+            TimeSeries(name=name, data=data, unit="a.u.", description=about, conversion=float(format.scale), **timing)
+        )
         return
     if format.stream not in regions:
         device = nwb.create_device(name=f"source_{len(regions)}", description=f"the source of stream {format.stream!r}")

@@ -56,6 +56,7 @@ def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
     def values(block: str, measure: str) -> list[float]:
         return [getattr(trial, measure) for trial in blocks[block] if getattr(trial, measure) is not None]
 
+    scored = [name for name in blocks if values(name, "bit_rate")]
     summary["t_tests"] = [
         {
             "later": later,
@@ -65,13 +66,14 @@ def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
                 values(earlier, "acquisition_s"), values(later, "acquisition_s")
             ),
         }
-        for earlier, later in itertools.islice(itertools.combinations(blocks, 2), LISTED)
+        for earlier, later in itertools.islice(itertools.combinations(scored, 2), LISTED)
     ]
     rows = (
         [f"{each['later']} against {each['earlier']}", *map(page.p_value, list(each.values())[2:])]
         for each in summary["t_tests"]
     )
-    yield page.table(["one-tailed two-sample t-test", "p, higher bit rate", "p, shorter acquisition"], rows)
+    if summary["t_tests"]:
+        yield page.table(["one-tailed two-sample t-test", "p, higher bit rate", "p, shorter acquisition"], rows)
 
 
 def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iterator[str]:

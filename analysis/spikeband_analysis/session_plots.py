@@ -38,7 +38,7 @@ def draw_measure(axes: Axes, blocks: dict[str, list[Trial]], measure: str) -> No
                 index + jitter.uniform(-0.25, 0.25, len(values)), values, 7, "#888888", alpha=0.5, linewidths=0
             )
             axes.hlines(np.mean(values), index - 0.35, index + 0.35, "black")
-    axes.set_xticks(range(len(blocks)), list(blocks), parse_math=False, rotation=0 if len(blocks) < 5 else 45)
+    axes.set_xticks(range(len(blocks)), list(blocks), parse_math=False, rotation=0 if len(blocks) < 4 else 45)
 
 
 def overview(

@@ -7,7 +7,7 @@ from scipy import signal, stats
 
 from oracles import noise
 from rig import run_json, run_process
-from spikeband import Session, Table, TrainingSettings, train
+from spikeband import Session, SpikebandError, Table, TrainingSettings, train
 from spikeband.decoders.cursor import band_bins
 from spikeband.engine import Engine
 from spikeband.settings import Settings
@@ -52,6 +52,17 @@ def test_the_cursor_matches_the_papers_steps_in_plain_scipy(window, steps):
     feature = np.convolve(amplitude, np.arange(steps, 0, -1), "valid") / np.arange(steps + 1).sum()
     cursor = [each.position[0] for each in updates_of(samples, decoder)]
     np.testing.assert_allclose(cursor[-200:], np.clip((feature - low) / (high - low), 0, 1)[-200:], atol=1e-4)
+
+
+def test_a_later_days_settings_win_over_the_saved_cursor():
+    table = Table(np.random.default_rng(0).normal(size=(300, 80)), 0.02, settings=LFP.feature_settings())
+    saved = train(table, "biofeedback", TrainingSettings(electrodes=[1], lfp_band_hz=(60, 200)))
+    kept = train(table, "normalise", base=saved).model
+    short = train(table, "normalise", TrainingSettings(window_s=0.128, smoothing_s=0.4), saved).model
+    assert (kept.window, kept.smoothing_bins, kept.low) == (256, 40, saved.model.low)
+    assert (short.window, short.smoothing_bins, short.electrodes.tolist()) == (128, 20, [1])
+    with pytest.raises(SpikebandError, match="on 4 channels, but the input has 6"):
+        updates_of(noise(600, 6), saved)
 
 
 def test_the_papers_band_limits_are_edges_of_bins():
@@ -144,3 +155,5 @@ def test_the_demo_finds_the_electrode_and_its_session_verifies_exports_and_repor
     assert pynwb.validate(path=tmp_path / "session.nwb") == []
     trained = run_json("train", session, "--method", "biofeedback", "--out", tmp_path / "cursor.npz")
     assert trained["notes"] == [demo["control"]]
+    rescaled = run_json("train", session, "--method", "rescale", "--out", tmp_path / "cursor.npz")
+    assert (session / "decoders" / f"{rescaled['decoder']}.npz").exists()

@@ -84,11 +84,12 @@ def test_a_replay_of_it_gives_the_same_features_and_hand(eventful, server, tmp_p
     np.testing.assert_array_equal([each["features"] for each in updates[1::2]], [each.features for each in logged])
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore", "error::FutureWarning:spikeband_analysis")
 def test_export_is_valid_nwb_with_everything_in_it(eventful, tmp_path):
     out = tmp_path / "session.nwb"
     run_json("export", eventful, "--out", out)
     assert pynwb.validate(path=out) == []
+    assert run_json("inspect", out, "--stream", "features")["targets"] > 2
     assert list(inspect_nwbfile(out, importance_threshold=Importance.CRITICAL)) == []
     with pynwb.NWBHDF5IO(out) as io, Session(eventful) as session:
         nwb, logged = io.read(), list(session.updates())

@@ -138,3 +138,4 @@ def test_a_subject_who_cannot_move_calibrates_by_watching(tmp_path):
     ]
     assert demo["blocks"][-1]["success_rate"] >= 0.9
     assert run_json("verify", tmp_path / "demo")["mismatches"] == 0
+    assert run_json("train", tmp_path / "demo", "--out", tmp_path / "kalman.npz")["fingers"] == 2

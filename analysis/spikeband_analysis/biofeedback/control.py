@@ -101,6 +101,8 @@ def halves(blocks: Sequence[Sequence[Attempt]]) -> tuple[Sequence[Sequence[Attem
 
 def change_p(earlier: dict[str, Any], later: dict[str, Any]) -> float:
     """Two-tailed, for a difference in RIC, from the two bootstrap errors."""
+    if min(earlier["targets"], later["targets"]) < len(TARGETS):  # too few to resample
+        return np.nan
     error = np.hypot(earlier["ric_error"], later["ric_error"])
     return float(2 * stats.norm.sf(abs(later["ric"] - earlier["ric"]) / error)) if error else np.nan
 

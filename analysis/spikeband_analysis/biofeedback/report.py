@@ -12,19 +12,20 @@ from spikeband.session.reader import Session
 from spikeband.settings.features import LFP_RATE_HZ
 from spikeband_analysis import page, plotting, session_plots
 from spikeband_analysis.biofeedback import control, maps, spikes
+from spikeband_clients.tasks.biofeedback import TARGETS
 
 _COLUMNS = {
     "targets": "targets",
     "distance": "distance",
-    "distance_interval": "95%",
+    "distance_interval": "its 95%",
     "shuffled_distance": "shuffled",
     "ric": "RIC",
-    "ric_interval": "95%",
-    "p_value": "p",
-    "normalised_path": "path",
-    "path_p_value": "p",
-    "normalised_time_s": "time (s)",
-    "time_p_value": "p",
+    "ric_interval": "its 95%",
+    "p_value": "its p",
+    "normalised_path": "path / distance",
+    "path_p_value": "its p",
+    "normalised_time_s": "seconds / distance",
+    "time_p_value": "its p",
 }
 
 
@@ -35,7 +36,7 @@ def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
         return
     whole = list(blocks.values())
     groups: dict[str, Sequence] = {name: [block] for name, block in blocks.items()}
-    if sum(map(len, whole)) >= 4:
+    if sum(map(len, whole)) >= 2 * len(TARGETS):
         groups |= dict(zip(("first half", "second half"), control.halves(whole), strict=True))
     measures = {name: control.measure(group, bin_s) for name, group in (groups | {"overall": whole}).items()}
     summary |= {"control": measures, "ric": measures["overall"]["ric"], "p_value": measures["overall"]["p_value"]}

@@ -10,6 +10,7 @@ from spikeband_clients import progress
 from spikeband_clients.commands.options import opened, with_choices
 from spikeband_clients.sources.choices import Choices
 
+FEW_MOVEMENTS = 100
 RAW_BIN_S = 0.01  # the paper's windows all begin and end on this grid
 
 
@@ -37,6 +38,8 @@ def classify(path: Path, block: str | None, settings: Settings, choices: Choices
     table, _ = inputs.training_data(path, choices, settings, "kalman", block)
     result = classification.classify(*classification.examples(table))
     trials = int(result.confusion.sum())
+    if trials < FEW_MOVEMENTS:
+        options.warn(f"only {trials} movements of one finger alone, so the accuracy is rough")
     if as_json:
         options.print_json(vars(result) | {"accuracy": result.accuracy, "chance": result.chance, "trials": trials})
         return

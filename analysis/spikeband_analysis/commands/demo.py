@@ -60,6 +60,9 @@ def demo(
     if as_json:
         options.print_json(report)
         return
+    if not task.trials:
+        click.echo(f"No trial had finished. Session: {folder}")
+        return
     display.print_blocks(title, report["blocks"])
     if "ric" in report:
         click.echo(f"Chose {report['control']}. RIC {report['ric']:.3f}, p = {report['p_value']:.2g}")
@@ -68,7 +71,16 @@ def demo(
 
 def _watch(task: Task, link: LiveLink) -> None:
     """The protocol, and then whatever the operator requests."""
-    arguments = ["console", "--port", 0, "--updates", link.feed.endpoint, "--control", link.control.endpoint]
+    arguments = [
+        "console",
+        "--simulated",
+        "--port",
+        0,
+        "--updates",
+        link.feed.endpoint,
+        "--control",
+        link.control.endpoint,
+    ]
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         address = first_line(stack.enter_context(child(arguments)), "console").strip()
         click.echo(f"Console: {address}", err=True)

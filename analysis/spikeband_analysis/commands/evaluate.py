@@ -106,10 +106,10 @@ def evaluate(
     if as_json:
         options.print_json(summaries[0] | {"results": summaries, "comparisons": comparisons})
     else:
-        _print(options.plain(summaries), comparisons)
+        _print(options.plain(summaries), comparisons, "auto" in (fitting.lag_bins, fitting.history_bins))
 
 
-def _print(summaries: list[dict[str, Any]], comparisons: list[dict[str, Any]]) -> None:
+def _print(summaries: list[dict[str, Any]], comparisons: list[dict[str, Any]], was_searched: bool) -> None:
     rows = ([each["name"], *(each[key] for key in MEASURES)] for each in summaries)
     progress.print_table("Offline (open loop): mean of ten folds, by finger", ["", *MEASURES], rows, 3)
     if comparisons:
@@ -125,7 +125,7 @@ def _print(summaries: list[dict[str, Any]], comparisons: list[dict[str, Any]]) -
         progress.print_table("Position", ["", "finger", "p, r differs", "p, error smaller"], rows)
     for each in summaries:
         for key in ("lag_bins", "history_bins", "threshold_rms"):
-            if any(each.get(key, ())):
+            if was_searched and key in each:
                 click.echo(f"{each['name']}: {key} by fold: {progress.shown(each[key])}")
         if loss := each.get("channel_loss"):
             ranked = ", ".join(f"{channel} ({loss[channel]:.3f})" for channel in np.argsort(loss)[::-1][:10])
@@ -133,4 +133,5 @@ def _print(summaries: list[dict[str, Any]], comparisons: list[dict[str, Any]]) -
         if "noise_r" in each:
             level = each["tolerated_noise_uv"]
             cost = "no level tried costs 20%" if level is None else f"{level:.1f} µV costs 20%"
-            click.echo(f"{each['name']}: r with added noise: {progress.shown(each['noise_r'])}; {cost}")
+            curve = ", ".join(f"{r:.2f} at {uv}" for r, uv in zip(each["noise_r"], each["noise_uv"], strict=True))
+            click.echo(f"{each['name']}: r with added noise: {curve} µV; {cost}")

@@ -28,7 +28,8 @@ def train(
     """Fit a decoder to a table, a session or a recording with hand positions.
 
     ReFIT needs targets. From a session it takes the last closed-loop block. biofeedback chooses an
-    electrode and band from a cued block; normalise and rescale adjust the cursor that drove a block.
+    electrode and band from a cued block; normalise and rescale adjust that cursor on the last calibration
+    and exploration block.
 
     \b
     Example:

@@ -83,7 +83,7 @@ def single_point(snr: float, rate_hz: float, definition: str, path: Path | None,
     axes = figure.subplots()
     axes.bar(FEATURES, r, color=plotting.colour(0), label="simulated here")
     axes.plot(list(paper), list(paper.values()), "D", color=plotting.colour(1), label="Nason et al. 2020")
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside upper center", ncols=2)
     plotting.label(axes, f"{definition} SNR {snr:g}, {rate_hz:g} Hz", "r with the true rate")
     rows = [[name, value, paper.get(name)] for name, value in zip(FEATURES, r.tolist(), strict=True)]
     return Result(

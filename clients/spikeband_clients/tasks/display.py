@@ -59,7 +59,9 @@ COLUMNS = {
 
 
 def print_blocks(title: str, blocks: list[dict[str, Any]]) -> None:
-    shown = [key for key in COLUMNS if key == "name" or any(block.get(key) for block in blocks)]
+    unremarkable = {"started_inside": 0, "assisted": 0}
+    shown = [key for key in COLUMNS if any(block.get(key) not in (None, unremarkable.get(key)) for block in blocks)]
+    shown = shown or ["name"]
     progress.print_table(
         title, [COLUMNS[key] for key in shown], ([block.get(key) for key in shown] for block in blocks)
     )

@@ -110,7 +110,10 @@ MEASURES = (
 
 
 def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
-    """A block's means. Failures count as 0 bit/s; trials that were assisted or started inside are only counted."""
+    """A block's means. Failures count as 0 bit/s; trials that were assisted or started inside are only counted.
+
+    Biofeedback has no success rate, since even a cursor that nobody steers touches most targets.
+    """
     trials = list(trials)
     finished = [trial for trial in trials if trial.outcome != "interrupted"]
     scored = [trial for trial in finished if not (trial.started_inside or trial.assist)]
@@ -125,7 +128,7 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
         "started_inside": sum(trial.started_inside for trial in finished),
         "assisted": sum(trial.assist > 0 for trial in finished),
         "interrupted": len(trials) - len(finished),
-        "success_rate": mean(trial.outcome == "success" for trial in scored),
+        "success_rate": mean(trial.outcome == "success" for trial in scored if trial.distance is None),
         **{measure: mean(getattr(trial, measure) for trial in scored) for measure in MEASURES},
         "open_loop": any(trial.open_loop for trial in trials),
     }

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -66,11 +67,7 @@ def train(table: Table, method: str, settings: TrainingSettings, base: Decoder |
     elif not (base and isinstance(base.model, Cursor) and base.channels == table.features.shape[1]):
         raise SpikebandError(f"{method} adjusts a biofeedback decoder for these channels, and none drove this data")
     elif method == "normalise":
-        cursor = dataclasses.replace(base.model, reference=_quietest(field, settings))
-        cursor = dataclasses.replace(
-            cursor,
-            normal=amplitudes(field.windows(cursor.referenced(field.lfp), cursor.window)[1]).mean(axis=0) + 1e-12,
-        )
+        cursor = _normalised(field, base.model, settings, table.bin_s)
     else:
         cursor = _rescaled(field, base.model)
     is_read = cursor.reference.copy()
@@ -79,8 +76,33 @@ def train(table: Table, method: str, settings: TrainingSettings, base: Decoder |
     if history_bins > MAX_REACH_BINS:
         raise SpikebandError(f"training.window_s spans more than {MAX_REACH_BINS} bins")
     note = f"electrodes {cursor.electrodes.tolist()}, {cursor.band_hz[0]:.2f} to {cursor.band_hz[1]:.2f} Hz"
+    note += f", window {cursor.window} ms, smoothing {cursor.smoothing_bins * table.bin_s:g} s"
     statistics = 0 * ones, ones, 1e30 * ones, np.repeat(is_read, field.step), np.full(len(cursor.electrodes), 0.5)
     return Decoder("", "biofeedback", table.bin_s, table.settings, 0, history_bins, *statistics, True, cursor, (note,))
+
+
+def _normalised(field: Field, base: Cursor, settings: TrainingSettings, bin_s: float) -> Cursor:
+    """Whatever the user has set wins over the earlier cursor, whose scaling then no longer holds."""
+    wanted: dict[str, tuple[str, Any]] = {
+        "window_s": ("window", round(settings.window_s * LFP_RATE_HZ)),
+        "smoothing_s": ("smoothing_bins", max(1, round(settings.smoothing_s / bin_s))),
+        "electrodes": ("electrodes", np.array(settings.electrodes or base.electrodes)),
+        "lfp_band_hz": ("band_hz", np.array(settings.lfp_band_hz or base.band_hz)),
+    }
+    given = (wanted[key] for key in wanted.keys() & settings.model_fields_set)
+    changes = {name: value for name, value in given if not np.array_equal(value, getattr(base, name))}
+    cursor = dataclasses.replace(base, reference=_quietest(field, settings), **changes)
+    _check_sound(field, cursor.electrodes)
+    normal = amplitudes(field.windows(cursor.referenced(field.lfp), cursor.window)[1]).mean(axis=0) + 1e-12
+    cursor = dataclasses.replace(cursor, normal=normal)
+    return _rescaled(field, cursor) if changes else cursor
+
+
+def _check_sound(field: Field, electrodes: np.ndarray) -> None:
+    if len(electrodes) and (electrodes.max() >= len(field.lfp) or not field.is_sound[electrodes].all()):
+        raise SpikebandError(
+            f"training.electrodes must be sound channels within 0 to {len(field.lfp) - 1}, unlike {electrodes.tolist()}"
+        )
 
 
 def _quietest(field: Field, settings: TrainingSettings) -> np.ndarray:
@@ -102,8 +124,7 @@ def _selected(field: Field, table: Table, settings: TrainingSettings) -> Cursor:
     reference, window = _quietest(field, settings), round(settings.window_s * LFP_RATE_HZ)
     signals = field.lfp - (field.lfp[reference].mean(axis=0) if reference.any() else 0)
     electrodes, band_hz = np.array(settings.electrodes, int), settings.lfp_band_hz
-    if len(electrodes) and (electrodes.max() >= len(signals) or not field.is_sound[electrodes].all()):
-        raise SpikebandError(f"training.electrodes must be sound channels within 0 to {len(signals) - 1}")
+    _check_sound(field, electrodes)
     is_moving = np.zeros(len(table), bool) if table.target is None else table.target[:, 0] == 1
     cues = np.flatnonzero(np.diff(is_moving.astype(int)) == 1) * field.step + field.step
     if not len(electrodes) or band_hz is None:

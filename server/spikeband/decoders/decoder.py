@@ -80,8 +80,10 @@ class Decoder:
 
     def check_width(self, width: int) -> None:
         if width != self.channels:
+            each = self.settings.values_per_channel * len(self.settings.features) if self.settings else 1
+            each = 1 if width % each else each
             raise SpikebandError(
-                f"decoder {self.id} was trained on {self.channels} channels, but the input has {width}"
+                f"decoder {self.id} was trained on {self.channels // each} channels, but the input has {width // each}"
             )
 
     def adopted_by(self, settings: AnySettings, fixed: bool = False) -> AnySettings:

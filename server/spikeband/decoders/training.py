@@ -30,7 +30,10 @@ def train(
             f"unknown method {method!r}; choose from {', '.join([*METHODS, *cursor_training.METHODS])}"
         )
     if table.settings and table.settings.features == ("lfp",):
-        raise SpikebandError("these features are field potentials, which only --method biofeedback can learn from")
+        raise SpikebandError(
+            "these features are field potentials: "
+            "`train --method biofeedback` learns from them, and `report` scores the control"
+        )
     position, velocity = _labels(table, method, settings)
     if len(table) < FEWEST_BINS:
         raise SpikebandError(f"too little data: {len(table)} bins, and training needs at least {FEWEST_BINS}")

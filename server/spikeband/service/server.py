@@ -104,6 +104,7 @@ class Server:
             "streams": [format.describe() for format in streams],
             "source": driver.source,
             "decoders": list(self.decoders.by_id),
+            "decoder_notes": driver.decoder.notes if driver.decoder else (),
             "training": self.decoders.is_training,
             "masked": self.decoders.masked,
             "dropped_channels": self.decoders.dropped,

@@ -23,6 +23,8 @@ from spikeband.settings.experiment import REFINING
 from spikeband.settings.features import Calibration
 from spikeband.table import Table
 
+_OWN_BLOCKS = {"biofeedback": "cued", "normalise": "calibration", "rescale": "exploration"}
+
 
 class Event(NamedTuple):
     kind: str
@@ -176,6 +178,8 @@ class Session:
 
         A method that refines a decoder takes the last block which one drove, and failing that the hand's.
         """
+        if block is None and method in _OWN_BLOCKS:
+            block = next((name for name in reversed(self.blocks()) if name.startswith(_OWN_BLOCKS[method])), None)
         query = (
             "SELECT source, block FROM bins JOIN targets USING (seq) "
             "WHERE source != ? AND seq BETWEEN ? AND ? ORDER BY seq DESC LIMIT 1"
@@ -185,9 +189,10 @@ class Session:
             return self.table(block or last_block, closed_loop=True), None
         if source and method in REFINING:
             return self.table(block or last_block, closed_loop=True), self.decoder(source)
-        if method == "biofeedback" and block is None:
-            block = next((name for name in reversed(self.blocks()) if name.startswith("cued")), None)
-        return self.table(block), None
+        table = self.table(block)
+        if block is None and table.position is None and "watching" in self.blocks():
+            return self.table("watching", closed_loop=True), None
+        return table, None
 
     def _extent(self, block: str | None) -> tuple[int, int]:
         if block is None:

@@ -15,7 +15,7 @@ const MARKS = [
   { key: "flat_channels", name: "flat", colour: "#56b4e9", strokes: [[[-1, 0], [1, 0]]] },
   { key: "noisy_channels", name: "noisy", colour: "#ff7a45", strokes: [[[-1, 1], [0, -1], [1, 1], [-1, 1]]] },
   { key: "dropped_channels", name: "dropped", colour: "#f0c542", strokes: [[[-1, 1], [1, -1]]] },
-  { key: "untrained_channels", name: "untrained", colour: INK, strokes: [], isSound: true },
+  { key: "untrained_channels", name: "unused", colour: INK, strokes: [], isSound: true },
 ];
 
 const canvas = byId("array");

@@ -102,6 +102,7 @@ export function showControls() {
 
   setText(byId("task-state"), taskState());
   setText(byId("training"), status?.training ? "training…" : "");
+  setText(byId("decoder-notes"), status?.decoder_notes.join("; ") ?? "");
   setText(byId("freeze"), status?.frozen ? "Resume output" : "Freeze output");
   byId("freeze").classList.toggle("frozen", Boolean(status?.frozen));
 
@@ -115,6 +116,6 @@ export function showControls() {
   );
   for (const button of byId("sources").children) {
     button.disabled = !mayAct;
-    button.ariaPressed = String(button.value === status.source);
+    button.ariaPressed = String(button.value === status.source && (button.value !== "hand" || Boolean(live.position)));
   }
 }

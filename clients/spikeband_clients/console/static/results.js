@@ -29,14 +29,14 @@ export function showResults() {
   const name = live.task?.block ?? blocks.at(-1)?.name;
   const current = blocks.find((block) => block.name === name);
   const isCursor = isBiofeedback();
-  const measures = isCursor ? [TRIALS, SUCCESS, DISTANCE] : [TRIALS, SUCCESS, ACQUISITION, BIT_RATE];
+  const measures = isCursor ? [TRIALS, DISTANCE] : [TRIALS, SUCCESS, ACQUISITION, BIT_RATE];
 
   setText(byId("current-name"), name ? `${live.task?.block ? "now" : "last"}: ${name}` : "none yet");
   const figures = measures.map((measure) => [measure.heading, shown(current, measure)]);
   setChildren(byId("current"), figures, ([heading, figure]) =>
     element("div", {}, element("dt", {}, heading), element("dd", {}, figure)),
   );
-  const recent = current?.recent ?? [];
+  const recent = (!isCursor && current?.recent) || [];
   setChildren(byId("outcomes"), recent, (outcome) => element("i", { className: outcome, title: outcome }));
   const successes = recent.filter((outcome) => outcome === "success").length;
   byId("outcomes").ariaLabel = `${successes} of the last ${recent.length} trials succeeded`;
