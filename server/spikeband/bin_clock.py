@@ -34,6 +34,6 @@ def filled_clock(bin_s: float, rate_hz: float, keep_every: int = 1) -> BinClock:
     clock = BinClock(bin_s, rate_hz)
     if clock.samples_per_bin < keep_every:
         raise SpikebandError(
-            f"bin_s = {bin_s:g} is shorter than the {keep_every / rate_hz:g} s between the stream's samples"
+            f"bin_s = {bin_s:.12g} is shorter than the {keep_every / rate_hz:.12g} s between the stream's samples"
         )
     return clock

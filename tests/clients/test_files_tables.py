@@ -186,3 +186,17 @@ def test_real_reaches_are_decoded_in_their_own_units(real_data):
     assert min(run_json("evaluate", path, *options)["position_r"]) > 0.8
     # And 0.66 and 0.70 for the file's own velocities, which are smoother than the differences of its positions.
     assert min(run_json("evaluate", path, *options, "--history", 5)["velocity_r"]) > 0.7
+
+
+def test_an_npz_with_other_names_or_a_time_needs_no_options(tmp_path):
+    time = np.r_[0:20, 30:50] * 0.05
+    np.savez(tmp_path / "a.npz", features=np.ones((40, 3)), bin_s=0.05, time=time)
+    np.savez(tmp_path / "b.npz", SBP=np.ones((40, 3)), Time_s=time)
+    for name in ("a.npz", "b.npz"):
+        assert run_json("inspect", tmp_path / name)["streams"][0]["missing_samples"] == 10
+
+
+def test_a_steady_movement_stays_steady_in_other_bins(tmp_path):
+    np.savez(tmp_path / "ramp.npz", features=np.ones((50, 2)), bin_s=0.02, position=np.arange(50) * 0.02)
+    run_json("features", tmp_path / "ramp.npz", "--set", "bin_s=0.05", "--out", tmp_path / "out.npz")
+    np.testing.assert_allclose(Table.load(tmp_path / "out.npz").velocity()[:-1], 0.05, rtol=1e-5)

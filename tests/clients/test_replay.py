@@ -82,3 +82,12 @@ def test_a_replay_is_scored_open_loop_against_its_own_targets(server, tmp_path):
 def test_the_shipped_recording_decodes():
     # Its folds last four seconds, too short for position to vary in each; velocity does.
     assert min(run_json("evaluate", SAMPLE)["velocity_r"]) > 0.3
+
+
+def test_an_option_that_would_do_nothing_is_refused():
+    assert "--set bin_s=" in error_of("inspect", SAMPLE, "--bin-s", 0.032)
+
+
+def test_a_table_with_other_bins_gets_a_warning(server):
+    server.send_rows(np.ones((20, 2)), rate_hz=31.25)
+    server.status_when(lambda status: any("0.032 s" in each for each in status["warnings"]))

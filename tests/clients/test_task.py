@@ -1,5 +1,6 @@
 import csv
 import math
+import re
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from spikeband.settings import Settings
 from spikeband_clients.sources.recording import Cue
 from spikeband_clients.tasks import targets
+from spikeband_clients.tasks.display import print_blocks
 from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import Stopped
 from spikeband_clients.tasks.scoring import Shown, difficulty, summarise, write_csv
@@ -94,3 +96,8 @@ def test_a_name_stays_text_in_a_spreadsheet(tmp_path):
     write_csv([trial], tmp_path / "trials.csv")
     [row] = csv.DictReader((tmp_path / "trials.csv").read_text().splitlines())
     assert (row["block"], row["target_0"], float(row["bit_rate"])) == ("'=1+1", "0.8", trial.bit_rate)
+
+
+def test_a_block_without_a_success_still_shows_its_zeros(capsys):
+    print_blocks("Results", [{"name": "refit", "trials": 3, "assisted": 0, "success_rate": 0.0, "bit_rate": 0.0}])
+    assert re.search(r"block +trials +success +bit/s", capsys.readouterr().out)

@@ -59,7 +59,7 @@ class Sender(Connection):
         # empty block whose header is larger than the socket's buffer goes out only once the rest has been read.
         if self._last and self.endpoint.startswith("ipc://") and not self._socket.closed:
             fields = {**self._last.format.describe(), "first_sample": self._last.first_sample, "sender": self.sender_id}
-            self._socket.sndtimeo = FAREWELL_MS if self._socket.linger < 0 else self._socket.linger
+            self._socket.sndtimeo = FAREWELL_MS if self._socket.linger == -1 else self._socket.linger
             with suppress(zmq.Again):
                 self._socket.send_multipart([wire.pack(fields | {"padding": bytes(limits.HEADER_BYTES - 4096)}), b""])
         super().close()
@@ -105,8 +105,8 @@ class Source(Sender):
         rows = np.ascontiguousarray(rows, wire.DTYPES[dtype])
         return self.send_block(Block(self._format, first, rows, time.monotonic_ns()))
 
-    def send_hand(self, position: ArrayLike) -> bool:
-        """Send the measured finger positions, 0 to 1, that hold from the next sample on."""
+    def send_hand(self, position: ArrayLike, first_sample: int | None = None) -> bool:
+        """Send the measured finger positions, 0 to 1, that hold from this sample on, or from the next one."""
         row = np.ascontiguousarray(position, "<f4").reshape(1, -1)
         format = StreamFormat("hand", "hand", self._format.rate_hz, row.shape[1], "float32")
-        return self.send_block(Block(format, self.next_sample, row))
+        return self.send_block(Block(format, self.next_sample if first_sample is None else int(first_sample), row))

@@ -20,7 +20,7 @@ class Speed(Number):
         return None if str(value).lower() == "max" else super().convert(value, param, ctx)
 
     def _describe_range(self) -> str:
-        return ""
+        return "x>0, or max"
 
 
 speed = click.option(

@@ -1,3 +1,4 @@
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,7 +20,13 @@ SILENCE_S = 3.0
 
 
 @click.command()
-@click.option("--trials", type=click.IntRange(1), default=100, show_default=True, help="Trials in one block.")
+@click.option(
+    "--trials",
+    type=click.IntRange(1),
+    default=100,
+    show_default=True,
+    help="Trials in one block; a recording has its own.",
+)
 @click.option("--block", help="The block's name. Default: what drives the fingers.")
 @click.option(
     "--protocol",
@@ -80,6 +87,8 @@ def task(
         finally:
             if out and runner.trials:
                 write_csv(runner.trials, out)
+    if replayed and len(runner.trials) < len(replayed.cues):
+        options.warn(f"scored {len(runner.trials)} of the recording's {len(replayed.cues)} targets")
     blocks = display.summaries(runner.trials)
     if as_json:
         options.print_json({"blocks": blocks, "open_loop": bool(replayed)})
@@ -93,15 +102,21 @@ class _Silence:
     def __init__(self, link: LiveLink, ends_task: bool) -> None:
         self.task: Task | None = None
         self._link, self._ends_task, self._said = link, ends_task, ""
+        self._unheard = 0.0
 
     def __call__(self, silent_s: float) -> None:
         if silent_s < SILENCE_S:
             return
-        if self._ends_task and self.task and self.task.trials:
+        # While the server is away the replay only waits, so silence counts from the server's return.
+        if not self._link.control.notify("status"):
+            self._unheard = time.monotonic()
+        if self._ends_task and self.task and self.task.trials and time.monotonic() - self._unheard > SILENCE_S:
             raise Stopped
         message = f"Waiting for a server at {self._link.feed.endpoint}"
-        if self._link.feed.status:
+        if self._link.feed.status and time.monotonic() - self._unheard > 1:
             message = "Waiting for positions: the server needs samples, and a decoder or a hand stream"
+            if rejection := self._link.feed.status["last_rejection"]:
+                message = f"Waiting for positions; the server has refused input because {rejection}"
         if message != self._said:
             self._said = message
             click.echo(message, err=True)

@@ -29,6 +29,8 @@ def read(path: Path, choices: Choices) -> Recording:
             f"{path} is a single NumPy array, whose header would be read as samples. Save a table with "
             "np.savez(FILE, features=…, bin_s=…), or raw samples as flat binary with array.tofile(FILE)"
         )
+    if path.suffix.lower() == ".toml":
+        raise SpikebandError(f"{path} holds settings, not samples; give it with --config")
     given = {"rate_hz": choices.rate_hz, "channels": choices.channel_count, "scale": choices.scale}
     if path.with_suffix(".json").exists() and None in given.values():
         description = Description.beside(path)

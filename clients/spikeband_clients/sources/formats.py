@@ -78,6 +78,7 @@ def open_recording(path: Path, choices: Choices | None = None) -> Recording:
     recording = reader(path).recording(choices) if isinstance(reader, type) else reader(path, choices)
     if recording.table and choices.hand:
         raise SpikebandError("--hand takes an analog channel of a raw recording; in a table, give --position")
+    _refuse_unused(path, recording, choices)
     if choices.start_s or choices.stop_s is not None:
         _cut(recording, choices.start_s, choices.stop_s)
     if not recording.samples:
@@ -85,6 +86,18 @@ def open_recording(path: Path, choices: Choices | None = None) -> Recording:
             f"{path} holds no samples" + (" in that span" if choices.start_s or choices.stop_s else "")
         )
     return recording
+
+
+def _refuse_unused(path: Path, recording: Recording, choices: Choices) -> None:
+    """An option that does nothing would leave the user believing in it."""
+    unused = [] if recording.description.startswith("flat") else ["rate_hz", "channel_count", "dtype"]
+    if not recording.table:
+        unused += ["bin_s", "features", "position_file"] + ["position"] * (not recording.description.startswith("NWB"))
+    hints = {"bin_s": "; for other bins give --set bin_s=…", "features": "; --channels chooses channels"}
+    for name in unused:
+        if getattr(choices, name) is not None:
+            flag = "--" + name.replace("_", "-")
+            raise SpikebandError(f"{flag} does not apply to {path} ({recording.description}){hints.get(name, '')}")
 
 
 def _cut(recording: Recording, start_s: float, stop_s: float | None) -> None:

@@ -201,10 +201,15 @@ class NwbFile:
         trials = self.file.get("intervals/trials", {})
         fingers = [name.rpartition("/")[2].removesuffix("_position") for name in only] or FINGERS
         columns = [trials[key][()] for finger in fingers if (key := f"{finger}_target_position") in trials]
-        if not columns:
+        if columns:
+            targets, starts = np.column_stack(columns).astype(float).tolist(), trials["start_time"][()]
+        elif "target_index" in trials and len(set(np.diff(trials["target_index"][()], prepend=0))) == 1:
+            # As `export` writes them. There a trial starts at the end of a bin, which is not yet its own.
+            starts = trials["start_time"][()] + 1e-5
+            targets = trials["target"][()].reshape(len(starts), -1).tolist()
+        else:
             return []
-        targets = np.column_stack(columns).astype(float).tolist()
-        cues = map(Cue, trials["start_time"][()].tolist(), trials["stop_time"][()].tolist(), targets)
+        cues = map(Cue, starts.tolist(), trials["stop_time"][()].tolist(), targets)
         return sorted(cue for cue in cues if np.isfinite([cue.start_t, cue.stop_t, *cue.target]).all())
 
 

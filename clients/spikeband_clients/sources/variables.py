@@ -10,7 +10,7 @@ import numpy as np
 
 from spikeband import archive, limits
 from spikeband.errors import SpikebandError
-from spikeband.table import Table
+from spikeband.table import KEYS, Table
 from spikeband_clients.sources import timing
 from spikeband_clients.sources.choices import Choices, abridged, one_of, select
 from spikeband_clients.sources.recording import Recording
@@ -189,7 +189,14 @@ class NpzFile(VariableFile):
 
 
 def read_npz(path: Path, choices: Choices) -> Recording:
-    """A table of spikeband's own, unless the user names its parts."""
-    if choices.features or choices.position or choices.position_file or choices.bin_s:
+    """A table of spikeband's own, unless the user names its parts or the file has other names for them."""
+    with archive.opened(path, "table", limits.TABLE_BYTES) as file:
+        names = archive.names(file)
+    is_foreign = "version" not in names and any(
+        name not in KEYS and re.fullmatch(pattern, plain(name)) and not (role in KEYS and role in names)
+        for name in names
+        for role, pattern in ROLES.items()
+    )
+    if is_foreign or choices.features or choices.position or choices.position_file or choices.bin_s:
         return NpzFile(path).recording(choices)
     return read_table(path, choices)

@@ -78,6 +78,13 @@ class Conditions:
             )
         if join and self.state != "waiting" and (names := join.absent or join.late):
             alarms["streams"] = f"{'waiting for' if join.absent else 'going on without'} stream {', '.join(names)}"
+        for name, stream in engine.streams.items():
+            rows = stream.binner.clock.samples_per_bin
+            if stream.format.kind == "features" and rows < 10 and rows % 1:
+                warnings["uneven"] = (
+                    f"stream {name!r} has bins of {1 / stream.format.rate_hz:g} s, which fall unevenly into "
+                    f"the {engine.settings.bin_s:g} s bins in use here"
+                )
         if self.backlog_s(now) > BACKLOG_S:
             warnings["backlog"] = "input arrives faster than the server takes it"
         self._epochs.append(engine.epoch)

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from spikeband import limits, text
 from spikeband.errors import SpikebandError
-from spikeband.settings import Settings
+from spikeband.settings import Settings, TrainingSettings
 
 _PATH_KEYS = ("decoder", "session", "keys.secret", "keys.server", "keys.clients")
 
@@ -51,6 +51,8 @@ def explain(error: ValidationError) -> str:
     for other in error.errors()[1:]:
         if other["type"] == "literal_error" and other["loc"][:-1] == first["loc"][:-1] and "[" in str(other["loc"][-1]):
             reason = f"{reason.partition(', unable')[0]}, or {other['ctx']['expected']}"
+    if first["type"] == "extra_forbidden" and key.startswith("settings."):  # of a train request
+        return f"unknown setting {key[9:]!r}; the nearest is {_nearest(key, list(TrainingSettings.model_fields))!r}"
     if first["type"] == "missing":
         return f"{key}: a value is missing"
     return f"{key} = {reprlib.repr(first['input'])}: {reason}" if key else reason
