@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.extras import require
 
 NEV_UNSORTED, NEV_NOISE = 0, 255
 _HASH_LABELS = {"hash", "unsorted", "mua", "multi", "multiunit"}
@@ -36,7 +35,8 @@ def rates(path: Path, bins: np.ndarray, bin_s: float, with_hash: bool) -> np.nda
 
 
 def _nwb_units(path: Path) -> list[Unit]:
-    pynwb = require("pynwb", "nwb")
+    import pynwb
+
     with pynwb.NWBHDF5IO(path) as io:
         nwb = io.read()
         if nwb.units is None:

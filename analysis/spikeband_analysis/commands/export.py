@@ -4,7 +4,6 @@ import click
 
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
-from spikeband.extras import require
 from spikeband.session.reader import Session
 from spikeband_clients.tasks.scoring import write_csv
 
@@ -31,7 +30,6 @@ def export(path: Path, out: Path, subject: str, species: str | None, sex: str, a
         if out.suffix.lower() == ".csv":
             write_csv(trials, out)
         else:
-            require("pynwb", "nwb")
             from spikeband_analysis import nwb_export
 
             about = {"subject_id": subject, "sex": sex, "age": age} | ({"species": species} if species else {})
