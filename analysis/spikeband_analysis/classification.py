@@ -1,6 +1,7 @@
 """Which finger moved, by the support vector machine of Nason et al. 2020."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import signal
@@ -56,7 +57,7 @@ def movements(table: Table) -> list[tuple[int, int]]:
     velocity, found = smoothed_velocity(table.position, table.bin_s), []
     if table.target is not None:
         cues = cues_of(table.target, 1.0, np.arange(len(table)))
-        for before, cue in zip(cues, cues[1:], strict=False):  # noqa: RUF007
+        for before, cue in pairwise(cues):
             change = np.subtract(cue.target, before.target)
             if (
                 np.allclose(before.target, 0.5, atol=0.01)

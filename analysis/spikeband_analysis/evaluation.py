@@ -85,20 +85,21 @@ def _run_fold(candidate: Candidate, fold: int, method: str, settings: TrainingSe
     chosen: dict[str, Any] = {"lag_bins": decoder.lag_bins, "history_bins": decoder.history_bins}
     if len(parts) > 1:
         chosen["threshold_rms"] = candidate.thresholds[best]
-    errors = decoder.decode(test.features, test.faults)[0] - test.position
-    return _Fold(folds.score(decoder, test), errors, chosen, _channel_loss(decoder, test) if by_channel else None)
+    position, velocity = decoder.decode(test.features, test.faults)
+    scores = folds.score_decoded(position, velocity, test)
+    return _Fold(scores, position - test.position, chosen, _channel_loss(decoder, test, scores) if by_channel else None)
 
 
-def _channel_loss(decoder: Decoder, test: Table) -> np.ndarray:
+def _channel_loss(decoder: Decoder, test: Table, scores: np.ndarray) -> np.ndarray:
     """For a Kalman filter, solving without a channel equals training without it."""
 
-    def mean_r(each: Decoder) -> float:
-        return float(np.nan_to_num(folds.score(each, test)[0]).mean())
+    def mean_r(measures: np.ndarray) -> float:
+        return float(np.nan_to_num(measures[0]).mean())
 
-    whole, is_alone = mean_r(decoder), decoder.active.sum() == 1
+    whole, is_alone = mean_r(scores), decoder.active.sum() == 1
     return np.array(
         [
-            whole * used if is_alone else whole - mean_r(decoder.without([channel]))
+            whole * used if is_alone else whole - mean_r(folds.score(decoder.without([channel]), test))
             for channel, used in enumerate(decoder.active)
         ]
     )

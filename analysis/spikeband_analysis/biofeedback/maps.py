@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spikeband.decoders.cursor import Cursor, amplitudes, band_bins
+from spikeband.decoders.cursor import Cursor, amplitudes, band_bins, common_average
 from spikeband.decoders.cursor_training import Field
 from spikeband.table import Table
 
@@ -22,7 +22,7 @@ def correlation_maps(blocks: Sequence[Table], cursor: Cursor) -> tuple[np.ndarra
     maps = []
     for table in blocks:
         field = Field(table)
-        signals = field.lfp - (field.lfp[cursor.reference].mean(axis=0) if cursor.reference.any() else 0)
+        signals = field.lfp - common_average(field.lfp, cursor.reference)
         starts = field.whole(np.arange(0, signals.shape[1], STEP), cursor.window)
         sums = (_running_sums(each, starts, cursor.window) for each in signals)
         own = _running_sums(signals[cursor.electrodes[0]], starts, cursor.window)

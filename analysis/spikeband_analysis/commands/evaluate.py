@@ -69,8 +69,7 @@ def evaluate(
 
     def candidates(path: Path, noise_levels: list[int], searches: bool) -> list[Candidate]:
         if not features:
-            data_for = "kalman" if method in ("kalman", "network") else method
-            return [Candidate(str(path), [inputs.training_data(path, choices, settings, data_for, block)[0]])]
+            return [Candidate(str(path), [inputs.training_data(path, choices, settings, method, block)[0]])]
         plan = [
             (name, level, THRESHOLDS_RMS.get(name, (None,)) if searches else (None,))
             for name in features

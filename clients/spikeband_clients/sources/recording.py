@@ -5,6 +5,7 @@ import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,8 +82,7 @@ class Track:
 def numbered(numbers: np.ndarray, read: Reader, first_row: int = 0) -> list[Stretch]:
     """The stretches of rows that have these sample numbers."""
     edges = [0, *(np.flatnonzero(np.diff(numbers) != 1) + 1).tolist(), len(numbers)]
-    pairs = zip(edges, edges[1:], strict=False)  # noqa: RUF007
-    return [Stretch(int(numbers[a]), first_row + a, b - a, read) for a, b in pairs if b > a]
+    return [Stretch(int(numbers[a]), first_row + a, b - a, read) for a, b in pairwise(edges) if b > a]
 
 
 def truncated(path: Path, samples: int) -> str:
@@ -102,7 +102,7 @@ def hand_track(position: np.ndarray, rate_hz: float, numbers: np.ndarray) -> Tra
 def cues_of(target: np.ndarray, bin_s: float, numbers: np.ndarray) -> list[Cue]:
     """The runs of one target in (bins, fingers), where NaN is none."""
     edges = [0, *(np.flatnonzero((target[1:] != target[:-1]).any(axis=1)) + 1).tolist(), len(target)]
-    runs = ((a, b) for a, b in zip(edges, edges[1:], strict=False) if b > a and np.isfinite(target[a]).all())  # noqa: RUF007
+    runs = ((a, b) for a, b in pairwise(edges) if b > a and np.isfinite(target[a]).all())
     return [Cue(int(numbers[a]) * bin_s, int(numbers[b - 1] + 1) * bin_s, target[a].tolist()) for a, b in runs]
 
 

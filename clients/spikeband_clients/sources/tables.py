@@ -3,6 +3,7 @@
 import dataclasses
 import zipfile
 from collections.abc import Callable, Generator
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,7 @@ def _recording(
     format = StreamFormat(choices.name or "neural", "features", rate_hz, width, "float32")
     edges = [0, *(np.flatnonzero(np.diff(numbers) <= 0) + 1).tolist(), len(table)]
     epochs = []
-    for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    for start, stop in pairwise(edges):
         epochs.append([Track(format, numbered(numbers[start:stop], read, start))])
         if table.position is not None:
             epochs[-1].append(hand_track(table.position[start:stop], rate_hz, numbers[start:stop]))

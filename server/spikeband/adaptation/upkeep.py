@@ -62,12 +62,9 @@ class Upkeep:
         ):
             return None
         if not self._recalibration or (decoder is not self._recalibration.origin and decoder.method != "recalibrated"):
-            is_first, self._recalibration = (
-                not self._recalibration,
-                Recalibration(decoder, half_life_s, self._settings.training.intention),
-            )
-            if not is_first:  # the bins so far are another decoder's
+            if self._recalibration:  # the bins so far are another decoder's
                 self._bins.clear()
+            self._recalibration = Recalibration(decoder, half_life_s, self._settings.training.intention)
         labelled: list[tuple] = [
             (*self._bins[seq], target) for seq, target in self._targets.items() if seq in self._bins
         ]

@@ -28,6 +28,11 @@ def band_bins(band_hz: tuple[float, float], window: int) -> slice:
     return slice(int(inside[0]), int(inside[-1]) + 1)
 
 
+def common_average(lfp: np.ndarray, reference: np.ndarray) -> np.ndarray | int:
+    """Over the reference channels of (…, channels, samples); 0 if there are none."""
+    return lfp[..., reference, :].mean(axis=-2, keepdims=True) if reference.any() else 0
+
+
 def smoothing_weights(bins: int) -> np.ndarray:
     """The linearly weighted moving average, newest first."""
     return np.arange(bins, 0, -1) / (bins * (bins + 1) / 2)
@@ -53,8 +58,7 @@ class Cursor:
 
     def referenced(self, lfp: np.ndarray) -> np.ndarray:
         """The control electrodes of (…, channels, samples), less the common average."""
-        average = lfp[..., self.reference, :].mean(axis=-2, keepdims=True) if self.reference.any() else 0
-        return lfp[..., self.electrodes, :] - average
+        return lfp[..., self.electrodes, :] - common_average(lfp, self.reference)
 
     def expected(self, position: np.ndarray) -> np.ndarray:
         raise SpikebandError("a biofeedback cursor has no baseline to track")

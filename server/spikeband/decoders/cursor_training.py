@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
-from spikeband.decoders.cursor import Cursor, amplitudes, band_bins, smoothing_weights
+from spikeband.decoders.cursor import Cursor, amplitudes, band_bins, common_average, smoothing_weights
 from spikeband.decoders.decoder import Decoder
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
@@ -77,15 +77,31 @@ def train(table: Table, method: str, settings: TrainingSettings, base: Decoder |
         raise SpikebandError(f"training.window_s spans more than {MAX_REACH_BINS} bins")
     note = f"electrodes {cursor.electrodes.tolist()}, {cursor.band_hz[0]:.2f} to {cursor.band_hz[1]:.2f} Hz"
     note += f", window {cursor.window} ms, smoothing {cursor.smoothing_bins * table.bin_s:g} s"
-    statistics = 0 * ones, ones, 1e30 * ones, np.repeat(is_read, field.step), np.full(len(cursor.electrodes), 0.5)
-    return Decoder("", "biofeedback", table.bin_s, table.settings, 0, history_bins, *statistics, True, cursor, (note,))
+    # The cursor reads microvolts, so the scores are the features themselves.
+    return Decoder(
+        id="",
+        method="biofeedback",
+        bin_s=table.bin_s,
+        settings=table.settings,
+        lag_bins=0,
+        history_bins=history_bins,
+        mean=0 * ones,
+        spread=ones,
+        limit=1e30 * ones,
+        active=np.repeat(is_read, field.step),
+        rest_position=np.full(len(cursor.electrodes), 0.5),
+        is_bounded=True,
+        model=cursor,
+        notes=(note,),
+    )
 
 
 def _normalised(field: Field, base: Cursor, settings: TrainingSettings, bin_s: float) -> Cursor:
     """Whatever the user has set wins over the earlier cursor, whose scaling then no longer holds."""
+    window, smoothing_bins = _lengths(settings, bin_s)
     wanted: dict[str, tuple[str, Any]] = {
-        "window_s": ("window", round(settings.window_s * LFP_RATE_HZ)),
-        "smoothing_s": ("smoothing_bins", max(1, round(settings.smoothing_s / bin_s))),
+        "window_s": ("window", window),
+        "smoothing_s": ("smoothing_bins", smoothing_bins),
         "electrodes": ("electrodes", np.array(settings.electrodes or base.electrodes)),
         "lfp_band_hz": ("band_hz", np.array(settings.lfp_band_hz or base.band_hz)),
     }
@@ -96,6 +112,11 @@ def _normalised(field: Field, base: Cursor, settings: TrainingSettings, bin_s: f
     normal = amplitudes(field.windows(cursor.referenced(field.lfp), cursor.window)[1]).mean(axis=0) + 1e-12
     cursor = dataclasses.replace(cursor, normal=normal)
     return _rescaled(field, cursor) if changes else cursor
+
+
+def _lengths(settings: TrainingSettings, bin_s: float) -> tuple[int, int]:
+    """The window in samples, and the smoothing in bins."""
+    return round(settings.window_s * LFP_RATE_HZ), max(1, round(settings.smoothing_s / bin_s))
 
 
 def _check_sound(field: Field, electrodes: np.ndarray) -> None:
@@ -121,8 +142,9 @@ def _quietest(field: Field, settings: TrainingSettings) -> np.ndarray:
 
 
 def _selected(field: Field, table: Table, settings: TrainingSettings) -> Cursor:
-    reference, window = _quietest(field, settings), round(settings.window_s * LFP_RATE_HZ)
-    signals = field.lfp - (field.lfp[reference].mean(axis=0) if reference.any() else 0)
+    reference = _quietest(field, settings)
+    window, smoothing_bins = _lengths(settings, table.bin_s)
+    signals = field.lfp - common_average(field.lfp, reference)
     electrodes, band_hz = np.array(settings.electrodes, int), settings.lfp_band_hz
     _check_sound(field, electrodes)
     is_moving = np.zeros(len(table), bool) if table.target is None else table.target[:, 0] == 1
@@ -141,7 +163,7 @@ def _selected(field: Field, table: Table, settings: TrainingSettings) -> Cursor:
             electrodes = candidates[np.argsort(-snr[:, band.start, band.stop - 1])[: settings.cursors]]
     rows, windows = field.windows(signals[electrodes], window)
     normal = amplitudes(windows[~is_moving[rows]]).mean(axis=0) + 1e-12
-    smoothing_bins, unset = max(1, round(settings.smoothing_s / table.bin_s)), np.zeros(len(electrodes))
+    unset = np.zeros(len(electrodes))
     return Cursor(reference, electrodes, np.array(band_hz), field.step, window, smoothing_bins, normal, unset, unset)
 
 

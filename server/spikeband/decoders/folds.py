@@ -41,7 +41,10 @@ def split(table: Table, fold: int, folds: int) -> tuple[Table, Table]:
 
 def score(decoder: Decoder, test: Table) -> np.ndarray:
     """The four measures of `FoldScores`, by finger."""
-    position, velocity = decoder.decode(test.features, test.faults)
+    return score_decoded(*decoder.decode(test.features, test.faults), test)
+
+
+def score_decoded(position: np.ndarray, velocity: np.ndarray, test: Table) -> np.ndarray:
     true_velocity = test.velocity() / test.bin_s
     assert test.position is not None
     by_position, by_velocity = _agreement(test.position, position), _agreement(true_velocity, velocity)

@@ -72,10 +72,20 @@ def train(
     if not is_bounded:
         notes.append("positions lie outside 0 to 1, so they are decoded in their own units and not clipped")
     decoder = Decoder(
-        *("", method, table.bin_s, table.settings, lag_bins, history_bins),
-        *(scores.mean, scores.spread, scores.limit, scores.active, examples.position.mean(axis=0), is_bounded),
-        METHODS[method](examples, settings, base),
-        tuple(notes),
+        id="",
+        method=method,
+        bin_s=table.bin_s,
+        settings=table.settings,
+        lag_bins=lag_bins,
+        history_bins=history_bins,
+        mean=scores.mean,
+        spread=scores.spread,
+        limit=scores.limit,
+        active=scores.active,
+        rest_position=examples.position.mean(axis=0),
+        is_bounded=is_bounded,
+        model=METHODS[method](examples, settings, base),
+        notes=tuple(notes),
     )
     return files.named(decoder)
 
