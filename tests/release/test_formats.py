@@ -12,7 +12,7 @@ from spikeband import Decoder, Session, Table
 from spikeband.session.verify import verify
 from spikeband.settings.files import load_settings
 
-FIRST = Path(__file__).parent / "formats" / "1"
+FIRST = Path(__file__).parents[1] / "formats" / "1"
 DECODED = json.loads((FIRST / "decoded.json").read_text())
 
 
@@ -39,6 +39,19 @@ def test_a_session_opens_and_runs_again(tmp_path):
         result = verify(session)
     assert result.bins_from_raw == 90
     # Another processor may round differently.
+    assert all(each["by"] < 1e-3 for each in result.differences)
+
+
+def test_an_adapting_session_runs_again_with_its_swaps_masks_and_assistance(tmp_path):
+    with Session(shutil.copytree(FIRST / "adapted-session", tmp_path / "session")) as session:
+        methods = [session.decoder(each.detail["source"]).method for each in session.events("use")]
+        assert methods == ["refit", "recalibrated"] * 3
+        assert [each.detail["channels"] for each in session.events("mask")] == [[4], [1, 4]]
+        flags = {flag for each in session.updates() for flag in each.quality.split(",")}
+        assert flags == {"ok", "assisted", "frozen", "artefact", "held"}
+        assert (session.settings.adapt.baseline_half_life_s, session.settings.task.target_width) == (20, 0.15)
+        result = verify(session)
+    assert result.bins == result.bins_from_raw == 292
     assert all(each["by"] < 1e-3 for each in result.differences)
 
 

@@ -1,0 +1,32 @@
+"""A program written against a release keeps working. The files here are never made again: a release adds its own."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import surface
+
+RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("surface-*.json"))]
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("part", surface.PARTS)
+def test_nothing_released_has_gone_or_changed(part, tmp_path):
+    now = json.loads(json.dumps(surface.PARTS[part](tmp_path)))
+    assert RELEASES
+    assert [fault for release in RELEASES for fault in surface.broken(release[part], now)] == []
+
+
+@pytest.mark.parametrize(
+    ("now", "faults"),
+    [
+        ({"a": {"default": None, "enum": ["y", "x", "z"]}, "b": "str", "required": [], "new": 1}, 0),
+        ({"a": {"default": None, "enum": ["x", "y"]}, "required": []}, 1),
+        ({"a": {"default": 1, "enum": ["x"]}, "b": "number", "required": ["b"]}, 4),
+    ],
+)
+def test_a_loss_or_a_change_is_found_and_an_addition_is_none(now, faults):
+    then = {"a": {"default": None, "enum": ["x", "y"]}, "b": "str", "required": ["a"]}
+    assert len(list(surface.broken(then, now))) == faults
