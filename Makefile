@@ -3,19 +3,21 @@ PYTHON ?= $(shell for each in python3 python3.14 python3.13 python3.12 python3.1
 	$$each -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$each && break; done)
 BIN := .venv/bin
 BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.h)
+# Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench soak clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
 
-# The tests start hundreds of processes, which is slow without cached bytecode.
 test: .venv/installed-dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3
+	$(BIN)/pytest -n 3
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 bench: .venv/installed-bench
@@ -33,9 +35,12 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(BUILD) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
-	touch $@
+	@echo "== Installing the libraries and compiling the kernels. This takes a minute or two, once."
+	$(BIN)/pip install --no-compile --editable .
+	@touch $@
 
-.venv/installed-%: $(BUILD) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
-	touch $@ .venv/installed
+# By name, pip adds the extra's libraries to what is installed above, and compiles nothing again.
+.venv/installed-%: .venv/installed
+	@echo "== Installing the $* tools."
+	$(BIN)/pip install --no-compile 'spikeband[$*]'
+	@touch $@

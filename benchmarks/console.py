@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from playwright.sync_api import Browser, expect, sync_playwright
 
-from spikeband_clients.processes import child, first_line, local_server
-from spikeband_clients.progress import print_table
+from spikeband_clients.api.processes import child, first_line, local_server
+from spikeband_clients.display.progress import print_table
 
 CHANNELS = (96, 1024)
 OFFLINE = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]

@@ -11,7 +11,7 @@ from timing import in_turns
 
 from spikeband import Table, TrainingSettings, train
 from spikeband.decoders.decoder import Runner
-from spikeband_clients.progress import print_table
+from spikeband_clients.display.progress import print_table
 
 
 def table_of(channels: int, bins: int = 9000) -> Table:

@@ -7,9 +7,9 @@ import numpy as np
 from timing import in_turns
 
 from spikeband.features.bank import binner_for
+from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
-from spikeband.wire import StreamFormat
-from spikeband_clients.progress import print_table
+from spikeband_clients.display.progress import print_table
 
 CHANNELS = (96, 1024)
 CASES: dict[str, dict[str, Any]] = {

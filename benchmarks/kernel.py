@@ -10,7 +10,7 @@ from scipy import signal
 from timing import in_turns
 
 from spikeband import SpikeBandPower
-from spikeband_clients.progress import print_table
+from spikeband_clients.display.progress import print_table
 from spikeband_kernels.accumulator import PATHS
 
 RATE_HZ = 30_000

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeband_clients.processes import local_server
+from spikeband_clients.api.processes import local_server
 
 CHANNELS, SAMPLES = 64, 256 * 600  # about 5 s and 20 MB
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

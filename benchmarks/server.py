@@ -6,11 +6,11 @@ from contextlib import ExitStack
 
 from spikeband.settings import Settings
 from spikeband_analysis.studies.loops import ADAPTIVE
+from spikeband_clients.api.processes import child
+from spikeband_clients.display.progress import print_table
 from spikeband_clients.loadtest.generator import Load
 from spikeband_clients.loadtest.measure import Report, measure
 from spikeband_clients.loadtest.targets import own_server
-from spikeband_clients.processes import child
-from spikeband_clients.progress import print_table
 
 # The two runs at 1,024 channels differ tenfold in length, to show that memory stays flat.
 RUNS = [(96, 20), (1024, 4), (1024, 40), (8192, 10), (16_384, 10)]

@@ -11,13 +11,14 @@ import zmq
 
 from rig import TIMEOUT_S, run_json
 from rig_mocks import MICROVOLTS
-from spikeband import Table, wire
-from spikeband.engine import Engine
+from spikeband import Table
+from spikeband.engine.engine import Engine
+from spikeband.protocol import wire
 from spikeband.settings import Settings
-from spikeband.settings.rig import RigSettings
 from spikeband_clients.api.source import Sender
 from spikeband_clients.rigs.bridge import Bridge, rig_named
 from spikeband_clients.rigs.rig import Request
+from spikeband_clients.rigs.settings import RigSettings
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The checks with the real liblsl, which test_rigs_lsl.py starts inside a private network namespace."""
+"""The checks with the real liblsl, which test_lsl.py starts inside a private network namespace."""
 
 import os
 import socket

@@ -1,19 +1,23 @@
 """Real processes and sockets for the tests. Blocks are built by hand, from the protocol's description."""
 
+import asyncio
 import json
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
 import zmq
 from click.testing import CliRunner
 
-from spikeband import cli
+from spikeband.commands import cli
+from spikeband.service.process import opened
+from spikeband.settings import Settings
 from spikeband_clients import Control, Feed
-from spikeband_clients.processes import FREE_PORTS, child
+from spikeband_clients.api.processes import FREE_PORTS, child
 
 TIMEOUT_S = 30
 
@@ -131,3 +135,16 @@ class RunningServer:
     def stop(self):
         self.process.terminate()
         return self.process.wait(TIMEOUT_S)
+
+
+@asynccontextmanager
+async def serving(session, **settings):
+    """The service in this event loop, on free ports."""
+    free = dict.fromkeys(("ingest", "updates", "control"), "tcp://127.0.0.1:*")
+    stack, is_stopping = AsyncExitStack(), asyncio.Event()
+    async with stack:
+        server, ready = stack.enter_context(opened(Settings(session=session, **free | settings)))
+        running = asyncio.create_task(server.run(is_stopping.is_set))
+        stack.push_async_callback(asyncio.wait_for, running, TIMEOUT_S)
+        stack.callback(is_stopping.set)
+        yield SimpleNamespace(**ready, stop=stack.aclose)

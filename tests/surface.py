@@ -18,7 +18,9 @@ from pydantic import BaseModel
 import rig_mocks
 from oracles import noise, tuned_table
 from rig import RunningServer, run_json
-from spikeband import Table, cli, messages
+from spikeband import Table
+from spikeband.commands import cli
+from spikeband.protocol import messages
 from spikeband.settings import Settings
 
 STORED = Path(__file__).parent / "formats" / "1"

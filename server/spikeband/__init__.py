@@ -4,25 +4,25 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spikeband.decoders.decoder import Decoder
-    from spikeband.decoders.training import train
     from spikeband.errors import SpikebandError
     from spikeband.features.band_power import SpikeBandPower
-    from spikeband.session.reader import Session
     from spikeband.settings import TrainingSettings
-    from spikeband.table import Table
+    from spikeband.store.decoder_files import Decoder
+    from spikeband.store.session.reader import Session
+    from spikeband.store.tables import Table
+    from spikeband.store.training import train
 
 __all__ = ["Decoder", "Session", "SpikeBandPower", "SpikebandError", "Table", "TrainingSettings", "train"]
 
 # Loaded on first use, so that a client does not wait a second for SciPy.
 _MODULES = {
-    "Decoder": "decoders.decoder",
-    "Session": "session.reader",
+    "Decoder": "store.decoder_files",
+    "Session": "store.session.reader",
     "SpikeBandPower": "features.band_power",
     "SpikebandError": "errors",
-    "Table": "table",
+    "Table": "store.tables",
     "TrainingSettings": "settings",
-    "train": "decoders.training",
+    "train": "store.training",
 }
 
 

@@ -5,7 +5,7 @@ import sys
 
 def main() -> None:
     try:
-        from spikeband import cli
+        from spikeband.commands import cli
 
         cli.main(prog_name="spikeband")
     except KeyboardInterrupt:

@@ -1,2 +1,14 @@
+import importlib
+from types import ModuleType
+
+
 class SpikebandError(ValueError):
     """Input that cannot be used. The message names the cause and is meant for the user."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """An optional library, or an error with the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise SpikebandError(f"this needs {module}; install it with: pip install 'spikeband[{extra}]'") from None

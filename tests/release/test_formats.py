@@ -9,8 +9,8 @@ import pytest
 
 from rig import run_json
 from spikeband import Decoder, Session, Table
-from spikeband.session.verify import verify
 from spikeband.settings.files import load_settings
+from spikeband.store.session.verify import verify
 
 FIRST = Path(__file__).parents[1] / "formats" / "1"
 DECODED = json.loads((FIRST / "decoded.json").read_text())

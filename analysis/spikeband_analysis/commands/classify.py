@@ -3,12 +3,12 @@ from pathlib import Path
 import click
 
 from spikeband.commands import options
-from spikeband.session.reader import is_session
 from spikeband.settings import Settings
+from spikeband.store.session.reader import is_session
 from spikeband_analysis.commands import inputs
-from spikeband_clients import progress
 from spikeband_clients.commands.options import opened, with_choices
-from spikeband_clients.sources.choices import Choices
+from spikeband_clients.display import progress
+from spikeband_clients.recordings.choices import Choices
 
 FEW_MOVEMENTS = 100
 RAW_BIN_S = 0.01  # the paper's windows all begin and end on this grid
@@ -31,7 +31,7 @@ def classify(path: Path, block: str | None, settings: Settings, choices: Choices
       spikeband classify table.npz
       spikeband classify day1.bin --set features=tcr
     """
-    from spikeband_analysis import classification
+    from spikeband_analysis.evaluation import classification
 
     if not is_session(path) and "bin_s" not in settings.model_fields_set and not opened(path, choices).table:
         settings = settings.replace(bin_s=RAW_BIN_S)

@@ -8,11 +8,12 @@ import click
 
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
-from spikeband.messages import Run
-from spikeband.session.reader import Session, is_session
+from spikeband.protocol.messages import Run
 from spikeband.settings import Settings
-from spikeband_analysis import demo as experiment
-from spikeband_clients.processes import child, first_line
+from spikeband.store.session.reader import Session, is_session
+from spikeband_analysis.studies import demo as experiment
+from spikeband_clients.api.processes import child, first_line
+from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.tasks import display
 from spikeband_clients.tasks.link import LiveLink
 from spikeband_clients.tasks.protocols import PROTOCOLS
@@ -48,7 +49,7 @@ def demo(
         task = PROTOCOLS[protocol](link, settings, seed)
         with display.live_progress(task):
             _watch(task, link) if watch else task.run_protocol()
-    title = f"Simulated subject, {settings.subject.channels} channels, seed {seed}"
+    title = f"Simulated subject, {SubjectSettings.of(settings).channels} channels, seed {seed}"
     report: dict[str, Any] = {
         "blocks": display.summaries(task.trials),
         "simulated": True,
@@ -89,8 +90,9 @@ def _watch(task: Task, link: LiveLink) -> None:
 
 
 def _analysed(folder: Path, title: str, blocks: list[dict[str, Any]]) -> dict[str, Any]:
-    from spikeband_analysis import plotting, session_plots
-    from spikeband_analysis.biofeedback import control
+    from spikeband_analysis.evaluation.biofeedback import control
+    from spikeband_analysis.reports import session_plots
+    from spikeband_clients.display import plotting
 
     found: dict[str, Any] = {"plot": folder / "demo.png"}
     with Session(folder) as session:

@@ -7,14 +7,14 @@ import numpy as np
 from spikeband.commands import options
 from spikeband.decoders import training
 from spikeband.settings import Settings
-from spikeband_analysis import evaluation
 from spikeband_analysis.commands import inputs
-from spikeband_analysis.evaluation import Candidate
-from spikeband_analysis.feature_tables import THRESHOLDS_RMS, check_names, feature_table
-from spikeband_analysis.parallel import Workers
-from spikeband_clients import progress
+from spikeband_analysis.evaluation import decoding
+from spikeband_analysis.evaluation.decoding import Candidate
+from spikeband_analysis.evaluation.feature_tables import THRESHOLDS_RMS, check_names, feature_table
+from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_clients.commands.options import with_choices
-from spikeband_clients.sources.choices import Choices
+from spikeband_clients.display import progress
+from spikeband_clients.recordings.choices import Choices
 
 MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 
@@ -88,20 +88,20 @@ def evaluate(
 
     summaries, comparisons = [], []
     for path in paths:
-        results = evaluation.evaluate(candidates(path, [0], search), method, fitting, workers, channel_loss)
+        results = decoding.evaluate(candidates(path, [0], search), method, fitting, workers, channel_loss)
         own = [each.summary() for each in results]
         if noise:
             levels = list(range(0, 31, noise_step_uv))
-            noisy = evaluation.evaluate(candidates(path, levels, False), method, settings.training, workers)
+            noisy = decoding.evaluate(candidates(path, levels, False), method, settings.training, workers)
             curves = np.array([np.nan_to_num(each.means["position_r"]).mean() for each in noisy]).reshape(len(own), -1)
             for summary, curve in zip(own, curves, strict=True):
                 summary |= {
                     "noise_uv": levels,
                     "noise_r": curve,
-                    "tolerated_noise_uv": evaluation.tolerated_uv(levels, curve),
+                    "tolerated_noise_uv": decoding.tolerated_uv(levels, curve),
                 }
         summaries += own
-        comparisons += evaluation.comparisons(results)
+        comparisons += decoding.comparisons(results)
     if as_json:
         options.print_json(summaries[0] | {"results": summaries, "comparisons": comparisons})
     else:

@@ -4,7 +4,7 @@ import click
 
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
-from spikeband.session.reader import Session
+from spikeband.store.session.reader import Session
 from spikeband_clients.tasks.scoring import write_csv
 
 
@@ -30,7 +30,7 @@ def export(path: Path, out: Path, subject: str, species: str | None, sex: str, a
         if out.suffix.lower() == ".csv":
             write_csv(trials, out)
         else:
-            from spikeband_analysis import nwb_export
+            from spikeband_analysis.reports import nwb_export
 
             about = {"subject_id": subject, "sex": sex, "age": age} | ({"species": species} if species else {})
             nwb_export.export(session, out, about)

@@ -6,7 +6,7 @@ from spikeband.commands import options
 from spikeband.settings import Settings
 from spikeband_analysis.commands import inputs
 from spikeband_clients.commands.options import with_choices
-from spikeband_clients.sources.choices import Choices
+from spikeband_clients.recordings.choices import Choices
 
 
 @click.command()

@@ -7,16 +7,16 @@ from typing import Any
 import click
 
 from spikeband.commands.options import Command
-from spikeband.decoders.decoder import Decoder
 from spikeband.errors import SpikebandError
-from spikeband.session.reader import Session, is_session
 from spikeband.settings import Settings
-from spikeband.table import Table
-from spikeband_analysis.extraction import table_of
-from spikeband_analysis.parallel import Workers
-from spikeband_clients import progress
+from spikeband.store.decoder_files import Decoder
+from spikeband.store.session.reader import Session, is_session
+from spikeband.store.tables import Table
+from spikeband_analysis.evaluation.extraction import table_of
+from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_clients.commands.options import opened
-from spikeband_clients.sources.choices import Choices
+from spikeband_clients.display import progress
+from spikeband_clients.recordings.choices import Choices
 
 
 def with_workers(command: Command) -> Command:

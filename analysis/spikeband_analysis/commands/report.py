@@ -2,11 +2,11 @@ from pathlib import Path
 
 import click
 
-from spikeband import archive
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
-from spikeband.session.reader import Session
-from spikeband_clients import progress
+from spikeband.store import archive
+from spikeband.store.session.reader import Session
+from spikeband_clients.display import progress
 
 
 @click.command()
@@ -20,9 +20,9 @@ def report(paths: tuple[Path, ...], out: Path | None, as_json: bool) -> None:
     Example:
       spikeband report sessions/monday sessions/tuesday --out week.html
     """
-    from spikeband_analysis import page
-    from spikeband_analysis.biofeedback.report import across_sessions
-    from spikeband_analysis.report import section
+    from spikeband_analysis.reports import page
+    from spikeband_analysis.reports.biofeedback import across_sessions
+    from spikeband_analysis.reports.session import section
 
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise SpikebandError(f"--out must end in .html, unlike {out.name}")

@@ -7,12 +7,11 @@ import click
 
 from spikeband.commands import options
 from spikeband.settings import Settings
-from spikeband_analysis import plotting
 from spikeband_analysis.commands.inputs import with_workers
-from spikeband_analysis.parallel import Workers
+from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.studies import loops, power, spectrum, units
 from spikeband_analysis.studies.result import Result
-from spikeband_clients import progress
+from spikeband_clients.display import plotting, progress
 
 waveform = click.option(
     "--waveform", type=options.FILE, help="Your own spike shapes at 30 kSps: an .npy file, one a row."

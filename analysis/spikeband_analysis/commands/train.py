@@ -5,13 +5,13 @@ import click
 import numpy as np
 
 from spikeband.commands import options
-from spikeband.decoders import training
-from spikeband.session.reader import is_session
 from spikeband.settings import Settings
-from spikeband.settings.experiment import Method
+from spikeband.settings.training import Method
+from spikeband.store import training
+from spikeband.store.session.reader import is_session
 from spikeband_analysis.commands import inputs
 from spikeband_clients.commands.options import with_choices
-from spikeband_clients.sources.choices import Choices
+from spikeband_clients.recordings.choices import Choices
 
 
 @click.command()

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from spikeband.settings import Settings
-from spikeband_analysis import plotting
-from spikeband_analysis.closed_loop import local_link
-from spikeband_analysis.demo import prepared, with_defaults
-from spikeband_analysis.parallel import Workers
+from spikeband_analysis.evaluation.parallel import Workers
+from spikeband_analysis.studies.closed_loop import local_link
+from spikeband_analysis.studies.demo import prepared, with_defaults
 from spikeband_analysis.studies.result import Result
+from spikeband_clients.display import plotting
+from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import Stopped
 from spikeband_clients.tasks.scoring import by_block, summarise
+from spikeband_clients.tasks.settings import TaskSettings
 
 ARRAYS_UV = {"good": 60.0, "low SNR": 20.0}  # the median spike
 PAPER_BIT_RATES = {"sbp": "1.5 and 1.1", "wsbp": "1.5", "tcr": "1.1 and 1.0"}  # monkeys W and N
@@ -58,7 +60,7 @@ def _compared(
 
 
 def features(settings: Settings, seeds: range, workers: Workers) -> Result:
-    subject = settings.subject.model_dump(exclude_unset=True)
+    subject = SubjectSettings.of(settings).model_dump(exclude_unset=True)
     variants = {
         f"{feature}, {array}": settings.replace(features=[feature], subject=subject | {"spike_uv": spike_uv})
         for array, spike_uv in ARRAYS_UV.items()
@@ -82,14 +84,16 @@ def decoders(settings: Settings, seeds: range, workers: Workers) -> Result:
 def long_block(settings: Settings, seed: int, is_faulty: bool, is_adaptive: bool, seconds: float) -> list[float]:
     """The mean bit rate in each sixth of a long block, with a decoder that was trained on the sound array."""
     plain = prepared(
-        settings.replace(adapt={}, subject=settings.subject.model_dump(exclude_unset=True, exclude=set(FAULTS)))
+        settings.replace(
+            adapt={}, subject=SubjectSettings.of(settings).model_dump(exclude_unset=True, exclude=set(FAULTS))
+        )
     )
     with local_link(plain, seed) as link:
-        FingerTask(link, plain.replace(task=plain.task.model_dump() | {"refit_trials": 1}), seed).run_protocol()
-    faults = (
-        with_defaults(settings, {"subject": FAULTS | {"faults_span_s": seconds}}).subject
-        if is_faulty
-        else plain.subject
+        FingerTask(
+            link, plain.replace(task=TaskSettings.of(plain).model_dump() | {"refit_trials": 1}), seed
+        ).run_protocol()
+    faults = SubjectSettings.of(
+        with_defaults(settings, {"subject": FAULTS | {"faults_span_s": seconds}}) if is_faulty else plain
     )
     settings = plain.replace(
         subject=faults, adapt=with_defaults(settings, {"adapt": ADAPTIVE}).adapt if is_adaptive else {}

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spikeband_analysis import plotting
 from spikeband_analysis.studies.result import Result
+from spikeband_clients.display import plotting
 
 NEF, NOISE_V, THERMAL_V, BOLTZMANN, KELVIN = 4.0, 2e-6, 26.7e-3, 1.38e-23, 310
 SNDR_DB, SCHREIER_DB = 96, 178

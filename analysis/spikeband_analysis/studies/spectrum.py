@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband_analysis import plotting
 from spikeband_analysis.studies.result import Result
+from spikeband_clients.display import plotting
 from spikeband_clients.simulation.neurons import RATE_HZ, waveform
 
 BANDS_HZ = {"1-300": (1, 300), "300-1000": (300, 1000), "1000-15000": (1000, 15_001)}

@@ -9,12 +9,12 @@ from scipy import signal
 
 from spikeband.errors import SpikebandError
 from spikeband.features.bank import binner_for
+from spikeband.protocol.wire import StreamFormat
 from spikeband.settings.features import Calibration, FeatureSettings
-from spikeband.wire import StreamFormat
-from spikeband_analysis import plotting
-from spikeband_analysis.parallel import Workers
+from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.studies.result import Result
 from spikeband_analysis.studies.spectrum import band_shares, usual_waveform
+from spikeband_clients.display import plotting
 from spikeband_clients.simulation.neurons import RATE_HZ
 
 NOISE_UV, SECONDS, FEATURE_RATE_HZ = 6.23, 5, 2000

@@ -2,7 +2,8 @@ from typing import Self
 
 import zmq
 
-from spikeband import access
+from spikeband.errors import SpikebandError
+from spikeband.protocol import access
 from spikeband.settings import KeySettings
 
 
@@ -20,6 +21,12 @@ class Connection:
         except BaseException:
             self._context.destroy(linger=0)
             raise
+
+    def _read(self) -> None:
+        """Take in one message, which has arrived."""
+
+    def _no_server(self) -> SpikebandError:
+        return SpikebandError(f"no server answers at {self.endpoint}; is it running, and do the keys match?")
 
     def close(self) -> None:
         self._socket.close()

@@ -1,5 +1,6 @@
 """Controlling the server."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import msgpack
 import zmq
 
-from spikeband import wire
 from spikeband.errors import SpikebandError
+from spikeband.protocol import wire
 from spikeband.settings import KeySettings
+from spikeband.settings.server import CONTROL
 from spikeband_clients.api.connection import Connection, milliseconds
 
 Reply = dict[str, Any]
@@ -18,14 +20,12 @@ Reply = dict[str, Any]
 class Control(Connection):
     """Each call waits for the server's answer, and raises SpikebandError with its reason if that is no."""
 
-    def __init__(
-        self, endpoint: str = wire.CONTROL, *, timeout_s: float = 10.0, keys: KeySettings | None = None
-    ) -> None:
+    def __init__(self, endpoint: str = CONTROL, *, timeout_s: float = 10.0, keys: KeySettings | None = None) -> None:
         # Nothing queues for an absent server: a request must not take effect long after it was made.
         super().__init__(zmq.DEALER, endpoint, keys, {zmq.IMMEDIATE: 1, zmq.LINGER: 1000, zmq.SNDHWM: 0})
         self.timeout_s = timeout_s
         self._last_id = 0
-        self._replies: dict[int, Reply] = {}
+        self._replies: dict[int, Reply | None] = {}  # by ticket; None until the answer comes
 
     def status(self) -> Reply:
         return self.request("status")
@@ -56,36 +56,44 @@ class Control(Connection):
         """Send a request, and return a ticket for `result`."""
         self._last_id += 1
         if not self._send({"op": op, **fields, "id": self._last_id}, self.timeout_s):
-            raise SpikebandError(f"no server answers at {self.endpoint}; is it running, and do the keys match?")
+            raise self._no_server()
+        self._replies[self._last_id] = None
         return self._last_id
 
     def result(self, ticket: int, timeout_s: float | None, meanwhile: Callable[[], object] | None = None) -> Reply:
         """The answer to a submitted request. `meanwhile` is called a few times a second until then."""
-        began = time.monotonic()
-        while not self.is_answered(ticket, 0.2):
-            if not self._socket.poll(0, zmq.POLLOUT):
-                raise SpikebandError(f"the server at {self.endpoint} went away before it answered")
-            if timeout_s is not None and time.monotonic() - began > timeout_s:
-                raise SpikebandError(f"the server at {self.endpoint} did not answer within {timeout_s:g} s")
+        deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
+        while not self.is_answered(ticket, 0.2) and self._socket.poll(0, zmq.POLLOUT) and time.monotonic() <= deadline:
             if meanwhile:
                 meanwhile()
-        reply = self._replies.pop(ticket)
-        if not reply["ok"]:
-            raise SpikebandError(reply["error"])
-        return reply
+        return self._answer(ticket, timeout_s)
 
     def is_answered(self, ticket: int, timeout_s: float = 0) -> bool:
-        while ticket not in self._replies and self._socket.poll(milliseconds(timeout_s)):
-            reply = msgpack.unpackb(self._socket.recv_multipart()[-1])
-            if "id" in reply:
-                self._replies[reply["id"]] = reply
+        while not self._replies.get(ticket) and self._socket.poll(milliseconds(timeout_s)):
+            self._read()
             timeout_s = 0
-        return ticket in self._replies
+        return bool(self._replies.get(ticket))
 
     def notify(self, op: str, **fields: Any) -> bool:
         """Send a request whose answer does not matter. False if there is no server."""
         self.is_answered(0)
         return self._send({"op": op, **fields}, 0)
+
+    def _read(self) -> None:
+        reply = msgpack.unpackb(self._socket.recv_multipart()[-1])
+        if reply.get("id") in self._replies:
+            self._replies[reply["id"]] = reply
+
+    def _answer(self, ticket: int, timeout_s: float | None) -> Reply:
+        """Ends a wait: the reply, or why there is none."""
+        if not self._replies.get(ticket):
+            is_there = self._socket.poll(0, zmq.POLLOUT) and timeout_s is not None
+            why = f"did not answer within {timeout_s:g} s" if is_there else "went away before it answered"
+            raise SpikebandError(f"the server at {self.endpoint} {why}")
+        reply = self._replies.pop(ticket) or {}
+        if not reply["ok"]:
+            raise SpikebandError(reply["error"])
+        return reply
 
     def _send(self, fields: Reply, timeout_s: float) -> bool:
         try:

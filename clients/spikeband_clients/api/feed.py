@@ -2,16 +2,16 @@
 
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import msgpack
 import numpy as np
 import zmq
 
-from spikeband import wire
 from spikeband.errors import SpikebandError
 from spikeband.settings import KeySettings
+from spikeband.settings.server import UPDATES
 from spikeband_clients.api.connection import Connection, milliseconds
 
 TOPICS = ("position", "features", "task", "trial", "request", "status")
@@ -23,12 +23,12 @@ class Feed(Connection):
     With no topics it follows `position`. `status` always holds the latest status seen.
     """
 
-    def __init__(self, *topics: str, endpoint: str = wire.UPDATES, keys: KeySettings | None = None) -> None:
+    def __init__(self, *topics: str, endpoint: str = UPDATES, keys: KeySettings | None = None) -> None:
         if unknown := set(topics) - set(TOPICS):
             raise SpikebandError(f"there is no topic {unknown.pop()!r}; choose from {', '.join(TOPICS)}")
         super().__init__(zmq.SUB, endpoint, keys, {zmq.RCVHWM: 1000 if "features" in topics else 200_000})
         self._topics = topics or ("position",)
-        self._early: deque[dict[str, Any]] = deque()
+        self._unread: deque[dict[str, Any]] = deque()
         self.status: dict[str, Any] = {}
         # The server answers a subscription to status, so its first one proves that the others are in force.
         for topic in sorted({*self._topics, "status"}, key=lambda topic: topic == "status"):
@@ -43,30 +43,29 @@ class Feed(Connection):
     def wait_ready(self, timeout_s: float | None = 10.0) -> dict[str, Any]:
         """Wait until no update can be missed for having joined late. Returns the server's status."""
         if not self.is_ready(timeout_s):
-            raise SpikebandError(f"no server answers at {self.endpoint}; is it running, and do the keys match?")
+            raise self._no_server()
         return self.status
 
     def is_ready(self, timeout_s: float | None = 0) -> bool:
-        deadline = None if timeout_s is None else time.monotonic() + timeout_s
-        while not self.status and (update := self._receive(deadline)):
-            self._early.append(update)
-        return bool(self.status)
+        return self._read_until(lambda: self.status, timeout_s)
 
     def get(self, timeout_s: float | None = None) -> dict[str, Any] | None:
         """The next update, or None if none came in time."""
-        deadline = None if timeout_s is None else time.monotonic() + timeout_s
-        while True:
-            update = self._early.popleft() if self._early else self._receive(deadline)
-            if update is None or update["topic"] in self._topics:
-                return update
+        return self._unread.popleft() if self._read_until(lambda: self._unread, timeout_s) else None
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         while update := self.get():
             yield update
 
-    def _receive(self, deadline: float | None) -> dict[str, Any] | None:
-        if not self._socket.poll(milliseconds(None if deadline is None else deadline - time.monotonic())):
-            return None
+    def _read_until(self, condition: Callable[[], object], timeout_s: float | None) -> bool:
+        deadline = None if timeout_s is None else time.monotonic() + timeout_s
+        while not condition():
+            if not self._socket.poll(milliseconds(None if deadline is None else deadline - time.monotonic())):
+                return False
+            self._read()
+        return True
+
+    def _read(self) -> None:
         topic, packed, *rest = self._socket.recv_multipart()
         update = msgpack.unpackb(packed)
         update["topic"] = topic.decode()
@@ -74,4 +73,5 @@ class Feed(Connection):
             update["features"] = np.frombuffer(rest[0], "<f4")
         if topic == b"status":
             self.status = update
-        return update
+        if update["topic"] in self._topics:
+            self._unread.append(update)

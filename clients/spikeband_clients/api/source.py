@@ -8,10 +8,11 @@ import numpy as np
 import zmq
 from numpy.typing import ArrayLike
 
-from spikeband import limits, wire
 from spikeband.errors import SpikebandError
+from spikeband.protocol import limits, wire
+from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.settings import KeySettings
-from spikeband.wire import Block, StreamFormat
+from spikeband.settings.server import INGEST
 from spikeband_clients.api.connection import Connection, milliseconds
 
 # A live source holds this much for a server that is away or behind. Older samples are too late to use.
@@ -23,7 +24,7 @@ FAREWELL_MS = 10_000  # a server that takes nothing for this long has gone
 class Sender(Connection):
     """Sends blocks of any streams, in order. When the server cannot keep up it drops and counts, or waits."""
 
-    def __init__(self, endpoint: str = wire.INGEST, *, wait: bool = False, keys: KeySettings | None = None) -> None:
+    def __init__(self, endpoint: str = INGEST, *, wait: bool = False, keys: KeySettings | None = None) -> None:
         waiting = {zmq.IMMEDIATE: 1, zmq.SNDHWM: WAITING_QUEUE_BLOCKS, zmq.LINGER: -1}
         super().__init__(zmq.PUSH, endpoint, keys, waiting if wait else {zmq.LINGER: 1000})  # type: ignore[arg-type]
         self.sent_samples = self.dropped_samples = 0
@@ -79,7 +80,7 @@ class Source(Sender):
         scale: float = 1.0,
         kind: str = "broadband",
         stream: str = "neural",
-        endpoint: str = wire.INGEST,
+        endpoint: str = INGEST,
         wait: bool = False,
         keys: KeySettings | None = None,
     ) -> None:

@@ -13,15 +13,15 @@ from pydantic import ValidationError
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
-from spikeband.settings.files import explain
-from spikeband.settings.rig import RigSettings
+from spikeband.settings.mistakes import explain
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.api.source import Sender
 from spikeband_clients.commands.options import with_choices
+from spikeband_clients.recordings.choices import Choices, HandCalibration
 from spikeband_clients.rigs import blackrock, lsl, meter
 from spikeband_clients.rigs.bridge import RIGS, Bridge, rig_named
 from spikeband_clients.rigs.rig import Request
-from spikeband_clients.sources.choices import Choices, HandCalibration
+from spikeband_clients.rigs.settings import RigSettings
 
 
 @click.command()
@@ -47,7 +47,7 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
     """
     given = {key: value for key, value in (dataclasses.asdict(choices) | flags).items() if value}
     try:
-        wanted = RigSettings.model_validate(settings.rig.model_dump() | given)
+        wanted = RigSettings.model_validate(RigSettings.of(settings).model_dump() | given)
     except ValidationError as error:
         raise SpikebandError(explain(error)) from None
     if rig == "lsl-out":

@@ -5,11 +5,11 @@ import click
 
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
-from spikeband_clients import progress
 from spikeband_clients.commands.options import opened, with_choices
-from spikeband_clients.sources.choices import Choices, abridged
-from spikeband_clients.sources.formats import contents_of
-from spikeband_clients.sources.summary import summary
+from spikeband_clients.display import progress
+from spikeband_clients.recordings.choices import Choices, abridged
+from spikeband_clients.recordings.formats import contents_of
+from spikeband_clients.recordings.summary import summary
 
 
 @click.command()

@@ -9,8 +9,9 @@ import click
 
 from spikeband.commands.options import FILE, Command, Number, warn
 from spikeband_clients.api.source import Sender
-from spikeband_clients.sources.choices import Choices
-from spikeband_clients.sources.recording import Recording
+from spikeband_clients.recordings.choices import Choices
+from spikeband_clients.recordings.formats import open_recording
+from spikeband_clients.recordings.recording import Recording
 
 
 class Speed(Number):
@@ -67,8 +68,6 @@ def with_choices(*names: str) -> Callable[[Command], Command]:
 
 
 def opened(path: Path, choices: Choices) -> Recording:
-    from spikeband_clients.sources.formats import open_recording
-
     recording = open_recording(path, choices)
     for warning in recording.warnings:
         warn(warning)

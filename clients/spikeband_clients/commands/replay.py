@@ -4,11 +4,11 @@ import click
 
 from spikeband.commands import options
 from spikeband.settings import Settings
-from spikeband_clients import progress
 from spikeband_clients.api.source import Sender
 from spikeband_clients.commands.options import opened, speed, wait_for_server, with_choices
-from spikeband_clients.replay import replay as stream
-from spikeband_clients.sources.choices import Choices
+from spikeband_clients.display import progress
+from spikeband_clients.recordings.choices import Choices
+from spikeband_clients.recordings.replay import replay as stream
 
 
 @click.command()

@@ -5,12 +5,13 @@ import click
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
-from spikeband_clients import progress
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.api.source import Sender
 from spikeband_clients.commands.options import speed, wait_for_server
+from spikeband_clients.display import progress
 from spikeband_clients.simulation import live
 from spikeband_clients.simulation.recorded import write_recording
+from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.subject import Subject
 
 
@@ -74,8 +75,8 @@ def _run(settings: Settings, speed: float | None, seconds: float | None, wait_fo
         while wait_for_task and not has_task:
             has_task = (update := feed.get() or {}).get("topic") == "task" and update["state"] != "done"
         if status["features"] == ["lfp"]:
-            settings = settings.replace(subject=settings.subject.model_dump() | {"field_potentials": True})
-        subject = Subject(settings.subject, status["bin_s"], seed)
+            settings = settings.replace(subject=SubjectSettings.of(settings).model_dump() | {"field_potentials": True})
+        subject = Subject(SubjectSettings.of(settings), status["bin_s"], seed)
         bins = None if seconds is None else max(1, round(seconds / subject.bin_s))
         with progress.bars() as bars:
             bar = bars.add_task("simulate", total=bins, detail="")

@@ -8,7 +8,7 @@ from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband_clients.commands.options import opened
-from spikeband_clients.sources.choices import Choices
+from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.tasks import display
 from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import LiveLink, Stopped

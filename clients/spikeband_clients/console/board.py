@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spikeband.commands.options import plain
-from spikeband.messages import Trial
+from spikeband.protocol.messages import Trial
 from spikeband_clients.console.scoreboard import Scoreboard, logged_trials
 
 SILENCE_S = 3.0  # a server sends its status every second

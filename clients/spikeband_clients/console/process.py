@@ -12,8 +12,8 @@ from typing import Any
 
 from aiohttp import web
 
-from spikeband import access
 from spikeband.errors import SpikebandError
+from spikeband.protocol import access
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed

@@ -5,8 +5,8 @@ import tempfile
 from pathlib import Path
 
 from spikeband.errors import SpikebandError
-from spikeband.system import step_aside
-from spikeband_clients.processes import child
+from spikeband.service.children import step_aside
+from spikeband_clients.api.processes import child
 
 POLL_S = 0.1
 

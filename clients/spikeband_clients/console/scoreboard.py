@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from spikeband.errors import SpikebandError
-from spikeband.messages import Trial
-from spikeband.session.reader import Session
+from spikeband.protocol.messages import Trial
+from spikeband.store.session.reader import Session
 from spikeband_clients.tasks.scoring import summarise
 
 RECENT_TRIALS = 40

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from aiohttp import web
 
-from spikeband import limits
 from spikeband.commands.options import plain
 from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
 from spikeband_clients.console import guard
 from spikeband_clients.console.actions import Actions
 from spikeband_clients.console.board import Board

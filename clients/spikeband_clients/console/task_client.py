@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 from spikeband.settings import Settings
-from spikeband_clients.processes import as_arguments, child
+from spikeband_clients.api.processes import as_arguments, child
 
 
 class TaskClient:

@@ -8,11 +8,11 @@ import msgpack
 import numpy as np
 import zmq
 
-from spikeband import access, limits, wire
-from spikeband.bin_clock import filled_clock
 from spikeband.errors import SpikebandError
+from spikeband.features.bin_clock import filled_clock
+from spikeband.protocol import access, limits, wire
+from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.settings import KeySettings
-from spikeband.wire import Block, StreamFormat
 
 DRAIN_S = 2.0  # how long the answers to a turn's last blocks are awaited
 

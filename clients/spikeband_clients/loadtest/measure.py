@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 import zmq
 
-from spikeband import access, limits
 from spikeband.errors import SpikebandError
+from spikeband.protocol import access, limits
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.loadtest import targets

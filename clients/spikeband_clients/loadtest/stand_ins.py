@@ -7,8 +7,8 @@ import sys
 import msgpack
 import zmq
 
-from spikeband.bin_clock import BinClock
-from spikeband.system import exit_with_stdin
+from spikeband.features.bin_clock import BinClock
+from spikeband.service.children import exit_with_stdin
 
 
 def relay(bin_s: str, rate_hz: str) -> None:
@@ -43,7 +43,7 @@ def relay(bin_s: str, rate_hz: str) -> None:
 
 def subscribers(count: str, keys: str, *endpoints: str) -> None:
     """Each reads every topic."""
-    from spikeband import access
+    from spikeband.protocol import access
     from spikeband.settings import KeySettings
 
     context, poller = zmq.Context(), zmq.Poller()

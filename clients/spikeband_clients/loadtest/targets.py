@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.training import train
-from spikeband.engine import Engine
+from spikeband.engine.engine import Engine
 from spikeband.errors import SpikebandError
+from spikeband.protocol.wire import Block
 from spikeband.settings import Settings
-from spikeband.table import Table
-from spikeband.wire import Block
+from spikeband.store.tables import Table
+from spikeband.store.training import train
+from spikeband_clients.api.processes import as_arguments, child, first_line, local_server
 from spikeband_clients.loadtest.generator import Load
-from spikeband_clients.processes import as_arguments, child, first_line, local_server
 
 TRAINING_BINS = 200
 

@@ -5,8 +5,8 @@ from urllib.parse import urlsplit
 
 import zmq
 
-from spikeband import access, limits
 from spikeband.errors import SpikebandError
+from spikeband.protocol import access, limits
 from spikeband_clients.api.connection import milliseconds
 from spikeband_clients.rigs.rig import IDLE_S
 

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from spikeband import extras
-from spikeband.errors import SpikebandError
+from spikeband.errors import SpikebandError, require
+from spikeband_clients.recordings.columns import BAND_RATE_HZ, Columns, electrodes, unit_sizes
 from spikeband_clients.rigs.rig import IDLE_S, Chunks, Request, RigLostError, split
-from spikeband_clients.sources.columns import BAND_RATE_HZ, Columns, electrodes, unit_sizes
 
 DEVICES = ("legacy-nsp", "nsp", "hub1", "hub2", "hub3", "nplay")
 GROUPS = {"30k": ("SR_30kHz", 30_000), "raw": ("SR_RAW", 30_000), "10k": ("SR_10kHz", 10_000), "2k": ("SR_2kHz", 2000)}
@@ -31,7 +30,7 @@ def chunks(request: Request) -> Chunks:
         raise SpikebandError("pycbsdk takes no address: each --device has a fixed one")
     if rate_hz <= BAND_RATE_HZ and not settings.kind:
         raise SpikebandError("is the 2k group filtered to 300-1,000 Hz on the device? Then give --kind band")
-    pycbsdk = extras.require("pycbsdk", "blackrock")
+    pycbsdk = require("pycbsdk", "blackrock")
     group, batches = pycbsdk.SampleRate[group_name], queue.Queue[tuple[np.ndarray, np.ndarray]](QUEUED_BATCHES)
 
     def receive(samples: np.ndarray, stamps: np.ndarray) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
 
-from spikeband.wire import Block, StreamFormat
+from spikeband.protocol.wire import Block, StreamFormat
 from spikeband_clients.api.source import Sender
+from spikeband_clients.recordings.columns import Columns, Conversion, hand_stream, neural_stream
 from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError
-from spikeband_clients.sources.columns import Columns, Conversion, hand_stream, neural_stream
 
 RIGS = ("blackrock", "falcon", "lsl", "open-ephys", "spikeglx")
 RETRY_S = 0.4

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spikeband import extras
+from spikeband.errors import require
 from spikeband_clients.rigs.addresses import published
 from spikeband_clients.rigs.rig import Chunk, Chunks, Request, numbered_columns
 
@@ -28,7 +28,7 @@ VERSION_0_1 = Layout(6, 8, 10, 14)
 
 
 def chunks(request: Request) -> Chunks:
-    flatbuffers, columns = extras.require("flatbuffers", "falcon"), None
+    flatbuffers, columns = require("flatbuffers", "falcon"), None
     with closing(published(request.settings.address, PORT, backlog=1000)) as messages:
         for frames in messages:
             chunk = None

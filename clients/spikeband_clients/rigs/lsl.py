@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from spikeband import extras
-from spikeband.errors import SpikebandError
+from spikeband.errors import SpikebandError, require
 from spikeband_clients.api.feed import Feed
+from spikeband_clients.recordings.choices import abridged, microvolts_per
+from spikeband_clients.recordings.columns import Columns, electrodes
 from spikeband_clients.rigs.rig import IDLE_S, Chunks, Request, RigLostError, split
-from spikeband_clients.sources.choices import abridged, microvolts_per
-from spikeband_clients.sources.columns import Columns, electrodes
 
 TIMEOUT_S = 2.0
 BUFFER_S = 2
@@ -26,7 +25,7 @@ _NOT_NEURAL = re.compile(r"stim|marker|trigger|misc|aux|analog|sync", re.IGNOREC
 
 def _library() -> Any:
     try:
-        return extras.require("pylsl", "lsl")
+        return require("pylsl", "lsl")
     except RuntimeError as error:
         raise SpikebandError(f"pylsl cannot load liblsl: {error}") from None
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikeband import limits
 from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
+from spikeband_clients.recordings.choices import abridged
+from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.rigs.addresses import published
 from spikeband_clients.rigs.rig import Chunk, Chunks, Request
-from spikeband_clients.sources.choices import abridged
-from spikeband_clients.sources.columns import Columns
 
 PORT = 5556
 # No message says how many channels there are, and a subscriber may join within a block.

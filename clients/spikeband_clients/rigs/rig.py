@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikeband.settings.rig import RigSettings
-from spikeband_clients.sources.choices import Choices
-from spikeband_clients.sources.columns import Columns
+from spikeband_clients.recordings.choices import Choices
+from spikeband_clients.recordings.columns import Columns
+from spikeband_clients.rigs.settings import RigSettings
 
 IDLE_S = 0.2  # a rig that has nothing for this long yields None, so the bridge can report and stop
 

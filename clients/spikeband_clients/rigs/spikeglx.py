@@ -7,11 +7,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from spikeband import limits
 from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
+from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.rigs.addresses import host_and_port
 from spikeband_clients.rigs.rig import Chunk, Chunks, Request, RigLostError
-from spikeband_clients.sources.columns import Columns
 
 PORT = 4142
 TIMEOUT_S = 3.0

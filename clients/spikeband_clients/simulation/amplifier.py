@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spikeband.wire import Block, StreamFormat
+from spikeband.protocol.wire import Block, StreamFormat
 from spikeband_clients.simulation.neurons import MICROVOLTS_PER_COUNT, RATE_HZ
 
 BAND_DECIMATION = 15

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spikeband.settings import SubjectSettings
 from spikeband_clients.simulation.neurons import RATE_HZ, Neurons
+from spikeband_clients.simulation.settings import SubjectSettings
 
 NOISY_UV = 150.0
 ARTEFACT_UV, ARTEFACT_S = 300.0, 0.1

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spikeband.settings import SubjectSettings
 from spikeband_clients.simulation.neurons import RATE_HZ
+from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.user import View
 
 FIELD_RATE_HZ = 1000

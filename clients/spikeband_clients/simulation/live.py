@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from spikeband_clients.api.feed import Feed
+from spikeband_clients.api.pacing import Pacer
 from spikeband_clients.api.source import Sender
-from spikeband_clients.pacing import Pacer
 from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.simulation.user import View
 

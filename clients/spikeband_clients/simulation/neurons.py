@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spikeband.settings import SubjectSettings
+from spikeband_clients.simulation.settings import SubjectSettings
 
 RATE_HZ = 30_000
 MICROVOLTS_PER_COUNT = 0.25

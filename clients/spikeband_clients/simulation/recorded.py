@@ -7,17 +7,19 @@ from typing import IO, Any
 
 import numpy as np
 
-from spikeband import archive
 from spikeband.errors import SpikebandError
-from spikeband.flat_binary import Description
-from spikeband.messages import TaskReport, Trial
+from spikeband.protocol.messages import TaskReport, Trial
 from spikeband.settings import Settings
+from spikeband.store import archive
+from spikeband.store.behaviour import Behaviour
+from spikeband.store.flat_binary import Description
+from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.simulation.user import View
-from spikeband_clients.sources.flat import save_behaviour
 from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import Stopped
 from spikeband_clients.tasks.scoring import Shown
+from spikeband_clients.tasks.settings import TaskSettings
 
 
 class _HandLink:
@@ -58,16 +60,16 @@ class _HandLink:
 
 def write_recording(path: Path, settings: Settings, bins: int, seed: int, on_bin: Callable[[], object]) -> list[Trial]:
     """Writes the samples, their description and the behaviour, and returns the finished trials."""
-    subject, behaviour = Subject(settings.subject, settings.bin_s, seed), path.with_suffix(".behaviour.npz")
+    subject, behaviour = Subject(SubjectSettings.of(settings), settings.bin_s, seed), path.with_suffix(".behaviour.npz")
     with archive.replacing(path) as partial, partial.open("wb") as file, suppress(Stopped):
         link = _HandLink(subject, file, bins, on_bin)
         task = FingerTask(link, settings, seed)
         task.run_block("hand", bins)
-    nothing = [np.nan] * settings.subject.fingers
+    nothing = [np.nan] * SubjectSettings.of(settings).fingers
     # A target reported after one bin is on show during the next.
     target = np.array([nothing] + [view.target or nothing for view in link.views[:-1]])
     position = np.array([view.position for view in link.views])
-    save_behaviour(behaviour, settings.bin_s, position, target, settings.task.target_width / 2)
+    Behaviour(settings.bin_s, position, target, TaskSettings.of(settings).target_width / 2).save(behaviour)
     origin = f"simulated, seed {seed}"
     Description(**subject.amplifier.format.describe(), behaviour=behaviour.name, origin=origin).save(path)
     return task.trials

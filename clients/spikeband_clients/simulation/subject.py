@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from spikeband.bin_clock import BinClock
-from spikeband.settings import SubjectSettings
-from spikeband.wire import Block, StreamFormat
+from spikeband.features.bin_clock import BinClock
+from spikeband.protocol.wire import Block, StreamFormat
 from spikeband_clients.simulation.amplifier import Amplifier
 from spikeband_clients.simulation.faults import Faults
 from spikeband_clients.simulation.field import Effort, Field
 from spikeband_clients.simulation.neurons import RATE_HZ, Electrodes, Neurons
+from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.user import User, View
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.messages import Trial
+from spikeband.protocol.messages import Trial
+from spikeband_clients.tasks.settings import BiofeedbackSettings
 from spikeband_clients.tasks.task import Task
 
 TARGETS = np.linspace(0.1025, 0.8975, 10).round(6)
@@ -24,9 +25,13 @@ def edge_distance(cursor: Any, target: Any) -> np.ndarray:
 class BiofeedbackTask(Task):
     kind = "cursor"
 
+    @property
+    def _plan(self) -> BiofeedbackSettings:
+        return BiofeedbackSettings.of(self._settings)
+
     def run_protocol(self) -> None:
         """Without a decoder from an earlier day, it begins with cued movements to choose the electrode and band."""
-        plan, training = self._settings.biofeedback, self._settings.training.model_dump(exclude_unset=True)
+        plan, training = self._plan, self._settings.training.model_dump(exclude_unset=True)
         if not self.shown.source.startswith("biofeedback"):
             self.change("train", method="biofeedback", block=self.run_cues(), settings=training)
         calibration = self.run_free("calibration", plan.calibration_s, cue="rest")
@@ -40,7 +45,7 @@ class BiofeedbackTask(Task):
             self.run_block("test", plan.test_targets)
 
     def run_cues(self) -> str:
-        plan, name = self._settings.biofeedback, self._link.new_block_name("cued")
+        plan, name = self._plan, self._link.new_block_name("cued")
         self.on_block(name, plan.cues)
         for number in range(plan.cues):
             # An uneven wait, so that the cue cannot be anticipated.
@@ -75,7 +80,7 @@ class BiofeedbackTask(Task):
             distances: list[float] = []
             while (
                 is_whole := last.seq >= start.seq and last.epoch == start.epoch
-            ) and last.t - start.t < self._settings.biofeedback.target_s - 1e-9:
+            ) and last.t - start.t < self._plan.target_s - 1e-9:
                 state, score = "hold" if streak else "reach", round(points)
                 last = self.advance(state, block=name, trial=number, target=target, radius=RADIUS, score=score)
                 if len(last.position) != cursors or "frozen" in last.quality:

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from spikeband.messages import Trial
-from spikeband_clients import progress
+from spikeband.protocol.messages import Trial
+from spikeband_clients.display import progress
 from spikeband_clients.tasks.scoring import by_block, summarise
 from spikeband_clients.tasks.task import Task
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from spikeband.errors import SpikebandError
-from spikeband.messages import TaskReport, Trial
-from spikeband_clients.sources.recording import Cue
+from spikeband.protocol.messages import TaskReport, Trial
+from spikeband_clients.recordings.recording import Cue
 from spikeband_clients.tasks import targets
 from spikeband_clients.tasks.scoring import Attempt, Shown
 from spikeband_clients.tasks.task import Task
@@ -15,7 +15,7 @@ FADING = (0.6, 0.3)
 class FingerTask(Task):
     def run_protocol(self) -> None:
         """The paper's day: hand control, a Kalman filter trained on that, and ReFIT trained on the filter's trials."""
-        task = self._settings.task
+        task = self._task
         if self.shown.source != "hand":
             self.change("use", source="hand")
         self._train("kalman", self.run_block("hand", task.hand_trials))
@@ -30,7 +30,7 @@ class FingerTask(Task):
 
     def _fade(self) -> None:
         """Blocks with less and less assistance, each followed by a refit, and then one with none."""
-        task = self._settings.task
+        task = self._task
         for level in FADING:
             self.assist = level
             self._train(task.method, self.run_block("assisted", task.assisted_trials))
@@ -39,7 +39,7 @@ class FingerTask(Task):
 
     def run_block(self, name: str, trials: int) -> str:
         """An interrupted trial is shown again."""
-        name, task = self._link.new_block_name(name), self._settings.task
+        name, task = self._link.new_block_name(name), self._task
         self.on_block(name, trials)
         last: Trial | None = None
         for number in range(trials):
@@ -69,7 +69,7 @@ class FingerTask(Task):
                 self._run_trial(name, number, cue.target, radius, cue.stop_t - self.shown.t - half_bin, open_loop=True)
 
     def _next_target(self, last: Trial | None) -> list[float]:
-        fingers, task = len(self.shown.position), self._settings.task
+        fingers, task = len(self.shown.position), self._task
         if task.style == "random":
             return targets.scattered(self._rng, fingers, task.target_width / 2)
         return targets.centre_out(
@@ -79,7 +79,7 @@ class FingerTask(Task):
     def _run_trial(
         self, block: str, number: int, target: list[float], radius: float, timeout_s: float, open_loop: bool = False
     ) -> Trial:
-        task = self._settings.task
+        task = self._task
         hold_s = task.hand_hold_s if self.shown.source == "hand" else task.decoder_hold_s
         attempt, outcome = Attempt(self.shown, target, radius, hold_s), None
         while not outcome:
@@ -100,13 +100,13 @@ class FingerTask(Task):
 class ObservationTask(FingerTask):
     def run_protocol(self) -> None:
         """For a subject who cannot move: the first decoder learns from watching the computer do the task."""
-        self.assist, centre = 1.0, [targets.CENTRE] * self._settings.task.fingers
+        self.assist, centre = 1.0, [targets.CENTRE] * self._task.fingers
         self._link.report(TaskReport(state="rest", target=centre, assist=1.0))
         while self.shown.source != "assist":
             if self.shown.source != "hand":
                 self.change("use", source="hand")
             self.advance("rest", target=centre, assist=1.0)
-        self._train("kalman", self.run_block("watching", 2 * self._settings.task.assisted_trials))
+        self._train("kalman", self.run_block("watching", 2 * self._task.assisted_trials))
         self._fade()
 
 

@@ -1,16 +1,19 @@
 """A task's two-way connection to the server."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any, Protocol, Self
 
-from spikeband.messages import Run, TaskReport, Trial
+from spikeband.errors import SpikebandError
+from spikeband.protocol.messages import Run, TaskReport, Trial
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.tasks.scoring import Shown
 
 HEARTBEAT_S = 0.25
+FAREWELL_S = 5.0
 
 
 class Link(Protocol):
@@ -24,6 +27,12 @@ class Link(Protocol):
     def submit(self, op: str, **fields: Any) -> int: ...
     def result(self, ticket: int) -> dict[str, Any]: ...
     def new_block_name(self, name: str) -> str: ...
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """`name`, with a number if the session already has a block of that name."""
+    numbered = (name if count == 1 else f"{name}-{count}" for count in range(1, len(taken) + 2))
+    return next(each for each in numbered if each not in taken)
 
 
 class Stopped(Exception):
@@ -62,7 +71,10 @@ class LiveLink:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.report(TaskReport(state="done"))
+        # The answer proves that the server has read every trial, which a closing socket could else take with it.
+        self.control.timeout_s = 0
+        with suppress(SpikebandError):
+            self.control.result(self.submit("task", state="done", takes_requests=self._takes_requests), FAREWELL_S)
         self.control.close()
         self.feed.close()
 
@@ -114,11 +126,8 @@ class LiveLink:
         return self.control.result(ticket, None, self._repeat)
 
     def new_block_name(self, name: str) -> str:
-        """`name`, with a number if the session already has a block of that name."""
         self._names.update(self.feed.status["task_blocks"])
-        numbered = (name if count == 1 else f"{name}-{count}" for count in range(1, len(self._names) + 2))
-        name = next(each for each in numbered if each not in self._names)
-        self._names.add(name)
+        self._names.add(name := unused_name(name, self._names))
         return name
 
     def _repeat(self) -> None:

@@ -7,8 +7,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from spikeband import archive
-from spikeband.messages import Trial
+from spikeband.protocol.messages import Trial
+from spikeband.store import archive
 
 _EPSILON = 1e-9  # sums of bin lengths are not exact in floating point
 

@@ -7,10 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.messages import Run, TaskReport, Trial
+from spikeband.protocol.messages import Run, TaskReport, Trial
 from spikeband.settings import Settings
 from spikeband_clients.tasks.link import Link, Requested
 from spikeband_clients.tasks.scoring import Shown
+from spikeband_clients.tasks.settings import TaskSettings
 
 # A subject in lockstep runs at most this far ahead of the task's reports.
 LOOKAHEAD_S = 1.0
@@ -28,6 +29,7 @@ class Task(ABC):
         self.on_step: Callable[[], None] = lambda: None  # progress in a block that has no trials
         self.on_note: Callable[[str], None] = lambda note: None
         self._link, self._settings = link, settings
+        self._task = TaskSettings.of(settings)
         self.assist = 0.0  # the share of each movement that the computer supplies
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
@@ -80,7 +82,7 @@ class Task(ABC):
 
     def change(self, op: str, **fields: Any) -> dict[str, Any]:
         """Rest while the server trains or swaps. The change has a set bin, so a seeded run repeats exactly."""
-        swap_seq = self.shown.seq + round(self._settings.task.rest_s / self._link.bin_s)
+        swap_seq = self.shown.seq + round(self._task.rest_s / self._link.bin_s)
         ticket = self._link.submit(op, not_before_seq=swap_seq, **fields)
         self._rest_until(swap_seq - round(LOOKAHEAD_S / self._link.bin_s) - 2)
         reply = self._link.result(ticket)

@@ -1,7 +1,7 @@
 import click
 
 from spikeband.commands import options
-from spikeband.system import versions
+from spikeband.store.versions import versions
 
 
 @click.command()

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from spikeband import access
 from spikeband.commands import options
+from spikeband.protocol import access
 
 
 @click.command()

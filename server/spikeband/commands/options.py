@@ -9,6 +9,8 @@ from typing import Any
 
 import click
 
+from spikeband.settings.files import load_settings
+
 Command = Callable[..., Any]
 FILE = click.Path(dir_okay=False, path_type=Path)
 PATH = click.Path(path_type=Path)
@@ -60,8 +62,6 @@ def with_settings(*flags: str) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(config: Path | None, assignments: tuple[str, ...], **arguments: Any) -> Any:
-            from spikeband.settings.files import load_settings
-
             given = {_FLAGS[flag][0]: arguments.pop(flag) or None for flag in flags}
             return command(settings=load_settings(config, assignments, **given), **arguments)
 

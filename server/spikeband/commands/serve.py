@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from spikeband.commands import options
-from spikeband.settings import Settings
+from spikeband.settings.server import ServerSettings
 
 
 @click.command()
@@ -11,7 +11,7 @@ from spikeband.settings import Settings
     "decoder", "session", "record_raw", "ingest", "updates", "control", "key", "allow", "server_key", "insecure"
 )
 @options.as_json
-def serve(settings: Settings, as_json: bool) -> None:
+def serve(settings: ServerSettings, as_json: bool) -> None:
     """Run the server: samples in, features and finger positions out.
 
     With no options it extracts spiking-band power in 50 ms bins from the first neural stream that

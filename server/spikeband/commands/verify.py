@@ -4,9 +4,9 @@ import click
 from threadpoolctl import threadpool_limits
 
 from spikeband.commands import options
-from spikeband.session.reader import Session
-from spikeband.session.verify import verify as run_again
-from spikeband.system import versions
+from spikeband.store.session.reader import Session
+from spikeband.store.session.verify import verify as run_again
+from spikeband.store.versions import versions
 
 
 @click.command()

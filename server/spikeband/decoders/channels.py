@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spikeband.decoders.table import Table
 from spikeband.errors import SpikebandError
-from spikeband.table import Table
 
 FAULTY_SHARE = 0.05  # a channel with more faulty bins than this is masked
 DUPLICATE_R = 0.9999

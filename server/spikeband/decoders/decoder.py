@@ -4,15 +4,14 @@ import dataclasses
 import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spikeband.bin_clock import exact
 from spikeband.decoders.model import Model
 from spikeband.errors import SpikebandError
+from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin
 from spikeband.settings import FeatureSettings
 from spikeband_kernels.decoding import FeatureWindow
@@ -44,17 +43,6 @@ class Decoder:
     @property
     def fingers(self) -> int:
         return len(self.rest_position)
-
-    @classmethod
-    def load(cls, path: str | Path) -> "Decoder":
-        from spikeband.decoders import files
-
-        return files.read(Path(path))
-
-    def save(self, path: str | Path) -> None:
-        from spikeband.decoders import files
-
-        files.write(self, Path(path))
 
     def decode(self, features: ArrayLike, faults: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Positions and velocities per second for (bins, channels), exactly as a new server gives them."""

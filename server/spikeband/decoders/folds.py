@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.table import Table
 from spikeband.errors import SpikebandError
-from spikeband.table import Table
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
-"""What a kind of decoder has to provide. See "Adding a decoder" in docs/decoders.md."""
+"""What a kind of decoder has to provide. See "Adding to it" in docs/architecture.md."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Stepper(Protocol):
 
 class Model(Protocol):
     """A frozen dataclass of arrays and plain values, which is all that a decoder file stores."""
+
+    kind: ClassVar[str]  # its name in a decoder file
 
     @property
     def integrates(self) -> bool:

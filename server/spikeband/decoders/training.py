@@ -4,15 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spikeband.decoders import channels, cursor_training, files, kalman_training, network_training
+from spikeband.decoders import channels
+from spikeband.decoders.biofeedback import training as biofeedback_training
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.folds import cross_validate
+from spikeband.decoders.identity import named
+from spikeband.decoders.kalman import training as kalman_training
 from spikeband.decoders.model import Examples, Model
+from spikeband.decoders.network import training as network_training
 from spikeband.decoders.refit import intended_velocity
+from spikeband.decoders.table import Table
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
-from spikeband.settings.experiment import REFINING
-from spikeband.table import Table
+from spikeband.settings.training import REFINING
 
 FEWEST_BINS = 20
 SEARCHED_BINS = range(6)
@@ -23,11 +27,11 @@ def train(
 ) -> Decoder:
     """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps."""
     settings = settings or TrainingSettings()
-    if method in cursor_training.METHODS:
-        return files.named(cursor_training.train(table, method, settings, base))
+    if method in biofeedback_training.METHODS:
+        return named(biofeedback_training.train(table, method, settings, base))
     if method not in METHODS:
         raise SpikebandError(
-            f"unknown method {method!r}; choose from {', '.join([*METHODS, *cursor_training.METHODS])}"
+            f"unknown method {method!r}; choose from {', '.join([*METHODS, *biofeedback_training.METHODS])}"
         )
     if table.settings and table.settings.features == ("lfp",):
         raise SpikebandError(
@@ -87,7 +91,7 @@ def train(
         model=METHODS[method](examples, settings, base),
         notes=tuple(notes),
     )
-    return files.named(decoder)
+    return named(decoder)
 
 
 def _labels(table: Table, method: str, settings: TrainingSettings) -> tuple[np.ndarray, np.ndarray]:

@@ -5,12 +5,12 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 from scipy import signal
 
-from spikeband.bin_clock import exact, filled_clock
 from spikeband.errors import SpikebandError
+from spikeband.features.bin_clock import exact, filled_clock
 from spikeband.features.binner import Binner
+from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
-from spikeband.settings.files import explain
-from spikeband.wire import StreamFormat
+from spikeband.settings.mistakes import explain
 from spikeband_kernels.accumulator import Accumulator
 
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spikeband.bin_clock import filled_clock
 from spikeband.errors import SpikebandError
 from spikeband.features import crossings, lfp
 from spikeband.features.band_power import band_pass, kept_every, mean_binner
+from spikeband.features.bin_clock import filled_clock
 from spikeband.features.binner import Binner, Extractor
 from spikeband.features.crossings import OnCalibrated, Recipe
+from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
-from spikeband.wire import StreamFormat
 from spikeband_kernels.accumulator import RAILED, Accumulator
 from spikeband_kernels.reference import subtract_average
 

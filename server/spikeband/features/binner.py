@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from spikeband.bin_clock import BinClock
+from spikeband.features.bin_clock import BinClock
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 MISSING = 4  # fewer than half of the bin's samples arrived

@@ -9,8 +9,8 @@ from scipy import signal
 from spikeband.errors import SpikebandError
 from spikeband.features.band_power import band_pass, kept_every
 from spikeband.features.binner import CALIBRATING
+from spikeband.protocol.wire import StreamFormat
 from spikeband.settings.features import Calibration, Feature, FeatureSettings
-from spikeband.wire import StreamFormat
 from spikeband_kernels.accumulator import Accumulator
 
 OnCalibrated = Callable[[Calibration], None]

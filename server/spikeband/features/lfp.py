@@ -9,11 +9,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import signal
 
-from spikeband.bin_clock import BinClock, filled_clock
 from spikeband.errors import SpikebandError
+from spikeband.features.bin_clock import BinClock, filled_clock
 from spikeband.features.binner import Binner
+from spikeband.protocol.wire import StreamFormat
 from spikeband.settings.features import LFP_RATE_HZ, FeatureSettings
-from spikeband.wire import StreamFormat
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 FILTER_RATE_HZ = 15_000

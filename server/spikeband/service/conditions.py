@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeband import limits
-from spikeband.driver import Driver
+from spikeband.engine.driver import Driver
+from spikeband.protocol import limits
+from spikeband.service.ingest import Ingest
 from spikeband.service.pipeline import Pipeline
-from spikeband.session.background import BackgroundWriter
+from spikeband.store.session.background import BackgroundWriter
 
 RECENT_S = 5.0  # how long a counted fault stays on show
 LEVEL_BINS = 20
@@ -32,17 +33,18 @@ def level_ratio(driver: Driver) -> float | None:
 
 
 class Conditions:
-    def __init__(self, pipeline: Pipeline, writers: dict[str, BackgroundWriter], folder: Path) -> None:
+    def __init__(self, ingest: Ingest, pipeline: Pipeline, writers: dict[str, BackgroundWriter], folder: Path) -> None:
         self.state = "waiting"
         self.alarms: dict[str, str] = {}
         self.warnings: dict[str, str] = {}
         self.free_disk_bytes = shutil.disk_usage(folder).free
         self._pipeline, self._engine, self._writers, self._folder = pipeline, pipeline.engine, writers, folder
+        self._ingest = ingest
         self._counts: dict[str, tuple[int, float]] = {}
         self._epochs: deque[int] = deque([0], maxlen=10)
 
     def backlog_s(self, now: float) -> float:
-        since = self._pipeline.behind_since
+        since = self._ingest.behind_since
         return 0.0 if since is None else now - since
 
     def review_state(self, now: float) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 import zmq
 from pydantic import BaseModel, ValidationError
 
-from spikeband import limits, wire
 from spikeband.errors import SpikebandError
-from spikeband.settings.files import explain
+from spikeband.protocol import limits, wire
+from spikeband.settings.mistakes import explain
 
 Reply = dict[str, Any]
 Operation = tuple[type[BaseModel], Callable[[Any], Reply | Awaitable[Reply]]]
@@ -31,6 +31,10 @@ class ControlSocket:
                 return
             self._answer(self._socket.recv_multipart())
         asyncio.get_running_loop().call_soon(self.drain)
+
+    def close(self) -> None:
+        for task in self._waiting:
+            task.cancel()
 
     def _answer(self, frames: list[bytes]) -> None:
         *route, body = frames

@@ -1,34 +1,42 @@
 """The session's decoders, and each change of which one drives and which channels it reads."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 import numpy as np
 
-from spikeband.adaptation.upkeep import Upkeep
-from spikeband.decoders import files
 from spikeband.decoders.decoder import Decoder
-from spikeband.driver import HAND
-from spikeband.engine import Engine
+from spikeband.engine.engine import Engine
+from spikeband.engine.update import HAND
+from spikeband.engine.upkeep import Upkeep
 from spikeband.errors import SpikebandError
-from spikeband.messages import Train
-from spikeband.service.trainer import Trainer
-from spikeband.session.log import SessionLog
+from spikeband.protocol.messages import Train
+from spikeband.store import decoder_files
+from spikeband.store.session.log import SessionLog
 
 
 class Decoders:
-    def __init__(self, engine: Engine, log: SessionLog) -> None:
+    """`offload` runs slow work: in a thread for the server, and in line for a study, which must repeat exactly."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        log: SessionLog,
+        train: Callable[[Train], tuple[Decoder, bytes]],
+        offload: Callable[..., Awaitable[Any]],
+    ) -> None:
         self.by_id: dict[str, Decoder] = {}
         self.is_training = False
         self._engine, self._driver, self._log = engine, engine.driver, log
-        self._trainer = Trainer(log.folder)
+        self._train, self._offload = train, offload
         self._changing = asyncio.Lock()
         self.masked: list[int] = []  # by the operator
         self.dropped: list[int] = []  # for their health
         self.upkeep = Upkeep(engine.settings, engine.driver)
         self.upkeep_error: str | None = None
-        self._upkeep_task: asyncio.Task | None = None
+        if decoder := engine.driver.decoder:
+            self.add(decoder, decoder_files.to_bytes(decoder))
 
     @property
     def channels(self) -> int | None:
@@ -54,10 +62,10 @@ class Decoders:
         request = Train.model_validate(request.model_dump() | {"settings": settings})
         self.is_training = True
         try:
-            await asyncio.to_thread(self._log.flush)
+            await self._offload(self._log.flush)
             if self._log.error:
                 raise SpikebandError(f"training reads the session, which cannot be written: {self._log.error}")
-            decoder, file = await asyncio.to_thread(self._trainer.run, request)
+            decoder, file = await self._offload(self._train, request)
         except SpikebandError as error:
             self._log.event("training_failed", self._driver.seq, {"method": request.method, "error": str(error)})
             raise
@@ -74,7 +82,7 @@ class Decoders:
         async with self._changing:
             if source == HAND:
                 return self._driver.use(None, not_before_seq)
-            decoder = await asyncio.to_thread(self.by_id[source].without, self._driver.masked)
+            decoder = await self._offload(self.by_id[source].without, self._driver.masked)
             self._engine.check_fits(decoder)
             return self._driver.use(decoder, not_before_seq)
 
@@ -88,34 +96,32 @@ class Decoders:
             self.masked = sorted(set(channels))
             return self._driver.seq
 
-    def keep_up(self) -> None:
-        """Start the channel review or the recalibration, if one is due and none is under way."""
-        if self._upkeep_task is None or self._upkeep_task.done():
-            decoder = self.by_id.get(self._driver.source)
-            review, recalibrate = self.upkeep.due_review(decoder), self.upkeep.due_recalibration(decoder)
-            if review or recalibrate:
-                self._upkeep_task = asyncio.create_task(self._keep_up(review, recalibrate, self._driver.source))
+    def due_upkeep(self) -> Coroutine[Any, Any, None] | None:
+        """The channel review or the recalibration, if one is due. Finish it before asking again."""
+        decoder = self.by_id.get(self._driver.source)
+        review, recalibrate = self.upkeep.due_review(decoder), self.upkeep.due_recalibration(decoder)
+        return self._keep_up(review, recalibrate, self._driver.source) if review or recalibrate else None
 
     async def _keep_up(
         self, review: Callable[[], set[int]] | None, recalibrate: Callable[[], Decoder | None] | None, source: str
     ) -> None:
         try:
             if review:
-                unsound = sorted(await asyncio.to_thread(review))
+                unsound = sorted(await self._offload(review))
                 if self._engine.settings.adapt.drop_channels and unsound != self.dropped:
                     async with self._changing:
                         await self._leave_out({*self.masked, *unsound})
                         self.dropped = unsound
-            if recalibrate and (decoder := await asyncio.to_thread(recalibrate)):
+            if recalibrate and (decoder := await self._offload(recalibrate)):
                 await self._adopt(decoder, source)
             self.upkeep_error = None
         except Exception as error:
             self.upkeep_error = str(error)
 
     async def _adopt(self, decoder: Decoder, replaced: str) -> None:
-        file = await asyncio.to_thread(files.to_bytes, decoder)
+        file = await self._offload(decoder_files.to_bytes, decoder)
         async with self._changing:
-            masked = await asyncio.to_thread(decoder.without, self._driver.masked)
+            masked = await self._offload(decoder.without, self._driver.masked)
             # The operator's own choice, made meanwhile or for later, comes first.
             if self._driver.source == replaced and not self._driver.scheduled and not self._driver.is_frozen:
                 if self.by_id[replaced].method == decoder.method and replaced != next(iter(self.by_id)):
@@ -126,10 +132,7 @@ class Decoders:
     async def _leave_out(self, channels: set[int]) -> None:
         driver, solved, masked = self._driver, {}, tuple(sorted(channels))
         for decoder in driver.decoders():
-            solved[decoder.id] = await asyncio.to_thread(self.by_id[decoder.id].without, masked)
+            solved[decoder.id] = await self._offload(self.by_id[decoder.id].without, masked)
         if driver.scheduled and driver.scheduled[1]:
             driver.scheduled = driver.scheduled[0], solved[driver.scheduled[1].id]
         driver.mask(masked, solved.get(driver.source))
-
-    def close(self) -> None:
-        self._trainer.close()

@@ -5,14 +5,14 @@ import secrets
 import numpy as np
 import zmq
 
-from spikeband import access, wire
-from spikeband.driver import Update
-from spikeband.settings import Settings
-from spikeband.wire import Block, StreamFormat
+from spikeband.engine.update import Update
+from spikeband.protocol import access, wire
+from spikeband.protocol.wire import Block, StreamFormat
+from spikeband.settings.server import ServerSettings
 
 
 class Forwarder:
-    def __init__(self, context: zmq.Context, endpoint: str, settings: Settings) -> None:
+    def __init__(self, context: zmq.Context, endpoint: str, settings: ServerSettings) -> None:
         self._socket = context.socket(zmq.PUSH)
         self._socket.linger = 500
         access.connect(self._socket, endpoint, settings.keys)

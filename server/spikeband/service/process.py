@@ -9,39 +9,55 @@ import shutil
 import signal
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from spikeband import limits
-from spikeband.decoders.decoder import Decoder
 from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
 from spikeband.service.announcer import Announcer
 from spikeband.service.server import Server
 from spikeband.service.sockets import Sockets
-from spikeband.session import schema
-from spikeband.session.background import BackgroundWriter
-from spikeband.session.log import SessionLog
-from spikeband.session.raw import RawRecorder
-from spikeband.settings import Settings
+from spikeband.settings.server import ServerSettings
+from spikeband.store.decoder_files import Decoder
+from spikeband.store.session import schema
+from spikeband.store.session.background import BackgroundWriter
+from spikeband.store.session.log import SessionLog
+from spikeband.store.session.raw import RawRecorder
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
-def serve(settings: Settings, on_ready: Callable[[dict[str, Any]], None]) -> None:
+def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None]) -> None:
     """Run until a signal says stop. `on_ready` gets the endpoints and the session folder."""
+    signals: list[int] = []
+    # From here on a signal only sets a flag, so no number of them can interrupt a write.
+    for number in STOP_SIGNALS:
+        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
+            signal.signal(number, lambda number, _: signals.append(number))
+
+    async def run() -> None:
+        with opened(settings) as (server, ready):
+            _tune_process(settings, server.announcer)
+            on_ready(ready)
+            await server.run(lambda: bool(signals))
+
+    with asyncio.Runner(loop_factory=_new_loop) as runner:
+        runner.run(run())
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+@contextmanager
+def opened(settings: ServerSettings) -> Iterator[tuple[Server, dict[str, Any]]]:
+    """A server for the running event loop, and where to find it. On leaving, any loss of records is an error."""
     decoder = Decoder.load(settings.decoder) if settings.decoder else None
     settings = decoder.adopted_by(settings) if decoder else settings
     if settings.record_raw and not settings.session:
         raise SpikebandError("record_raw needs a session folder; name one with --session")
-    # From here on a signal only sets a flag, so no number of them can interrupt a write.
-    signals: list[int] = []
-    for number in STOP_SIGNALS:
-        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
-            signal.signal(number, lambda number, _: signals.append(number))
     losses: list[str] = []
 
     def close(what: str, writer: BackgroundWriter) -> None:
@@ -64,18 +80,8 @@ def serve(settings: Settings, on_ready: Callable[[dict[str, Any]], None]) -> Non
         raw = RawRecorder(folder / schema.RAW) if settings.record_raw else None
         if raw:
             stack.callback(close, "raw recording", raw)
-
-        async def run() -> None:
-            nonlocal server
-            server = Server(settings, decoder, sockets, log, raw, announcer)
-            _tune_process(settings, announcer)
-            on_ready({**sockets.endpoints, "session": str(folder), "temporary": not settings.session})
-            await server.run(lambda: bool(signals))
-
-        with asyncio.Runner(loop_factory=_new_loop) as runner:
-            runner.run(run())
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+        server = Server(settings, decoder, sockets, log, raw, announcer)
+        yield server, {**sockets.endpoints, "session": str(folder), "temporary": not settings.session}
     if losses:
         raise SpikebandError("; ".join(losses))
 
@@ -95,7 +101,7 @@ def _discard_unless_used(folder: Path, server: Server | None, announcer: Announc
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _tune_process(settings: Settings, announcer: Announcer) -> None:
+def _tune_process(settings: ServerSettings, announcer: Announcer) -> None:
     threadpool_limits(1)
     # A background thread must hand the interpreter back quickly when a block arrives.
     sys.setswitchinterval(0.0002)

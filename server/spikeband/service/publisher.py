@@ -5,8 +5,8 @@ from typing import Any
 import msgpack
 import zmq
 
-from spikeband import limits, wire
-from spikeband.driver import Update
+from spikeband.engine.update import Update
+from spikeband.protocol import limits, wire
 
 # What one subscriber that does not read may hold up, before it starts to lose updates.
 SUBSCRIBER_BYTES = 16 * limits.MIB

@@ -6,23 +6,24 @@ import secrets
 from collections.abc import Callable
 from time import perf_counter
 
-from spikeband import messages
-from spikeband.decoders import files
 from spikeband.decoders.decoder import Decoder
-from spikeband.engine import Engine
+from spikeband.engine.engine import Engine
+from spikeband.protocol import messages
 from spikeband.service.announcer import Announcer
 from spikeband.service.conditions import Conditions
 from spikeband.service.control import ControlSocket, Operation, Reply
 from spikeband.service.decoders import Decoders
 from spikeband.service.forward import Forwarder
+from spikeband.service.ingest import Ingest
 from spikeband.service.pipeline import Pipeline
 from spikeband.service.publisher import Publisher
 from spikeband.service.sockets import Sockets
 from spikeband.service.task_relay import TaskRelay
-from spikeband.session.background import BackgroundWriter
-from spikeband.session.log import SessionLog
-from spikeband.session.raw import RawRecorder
-from spikeband.settings import Settings
+from spikeband.service.trainer import Trainer
+from spikeband.settings.server import ServerSettings
+from spikeband.store.session.background import BackgroundWriter
+from spikeband.store.session.log import SessionLog
+from spikeband.store.session.raw import RawRecorder
 
 TICK_S = 0.02
 REVIEW_S = 0.25
@@ -32,7 +33,7 @@ STATUS_S = 1.0
 class Server:
     def __init__(
         self,
-        settings: Settings,
+        settings: ServerSettings,
         decoder: Decoder | None,
         sockets: Sockets,
         log: SessionLog,
@@ -40,19 +41,21 @@ class Server:
         announcer: Announcer,
     ) -> None:
         self.run_id = secrets.token_hex(8)
-        self._sockets, self._log, self._announcer = sockets, log, announcer
+        self._sockets, self._log, self.announcer = sockets, log, announcer
         self.engine = engine = Engine(settings, decoder, log.event)
-        self.decoders = Decoders(engine, log)
-        if decoder:
-            self.decoders.add(decoder, files.to_bytes(decoder))
+        self._trainer = Trainer(log.folder)
+        self.decoders = Decoders(engine, log, self._trainer.run, asyncio.to_thread)
+        self._upkeep_task: asyncio.Task | None = None
         self._publisher = Publisher(sockets.updates)
-        self.pipeline = Pipeline(sockets.ingest, engine, self._publisher, log, raw)
-        self.task = TaskRelay(engine.driver, self._publisher, log)
-        self.task.on_target = self.decoders.upkeep.on_target
+        self.pipeline = Pipeline(engine, self._publisher, log, raw)
+        self._ingest = Ingest(sockets.ingest, self.pipeline)
+        self.task = TaskRelay(engine.driver, self.decoders.upkeep, self._publisher.send, log)
         if settings.adapt.recalibration_half_life_s:
             self.pipeline.followers.append(self.decoders.upkeep.on_update)
         writers: dict[str, BackgroundWriter] = {"session log": log}
-        self._conditions = Conditions(self.pipeline, writers | ({"raw recording": raw} if raw else {}), log.folder)
+        self._conditions = Conditions(
+            self._ingest, self.pipeline, writers | ({"raw recording": raw} if raw else {}), log.folder
+        )
         self._control = ControlSocket(sockets.control, self._operations())
         self._forwarder = forwarder = settings.forward and Forwarder(sockets.context, settings.forward, settings)
         if forwarder:
@@ -63,7 +66,7 @@ class Server:
 
     async def run(self, is_stopping: Callable[[], bool]) -> None:
         loop = asyncio.get_running_loop()
-        readers = {self._sockets.ingest: self.pipeline.drain, self._sockets.control: self._control.drain}
+        readers = {self._sockets.ingest: self._ingest.drain, self._sockets.control: self._control.drain}
         for socket, drain in readers.items():
             loop.add_reader(socket.fileno(), drain)
             drain()
@@ -73,15 +76,16 @@ class Server:
                 until = perf_counter() + TICK_S
                 await asyncio.sleep(0 if self.engine.settings.busy_poll else TICK_S)
                 while self.engine.settings.busy_poll and perf_counter() < until:
-                    self.pipeline.poll()
+                    self._ingest.poll()
                     await asyncio.sleep(0)
             for drain in readers.values():
                 drain()
         finally:
             for socket in readers:
                 loop.remove_reader(socket.fileno())
-            self.pipeline.close()
-            self.decoders.close()
+            self._ingest.close()
+            self._control.close()
+            self._trainer.close()
             self._log.event("stop", self.engine.driver.seq, self._counters())
 
     def status(self) -> Reply:
@@ -150,7 +154,7 @@ class Server:
             return {"seq": driver.seq}
 
         def timing(request: messages.Timing) -> Reply:
-            stages = self.pipeline.timing_us()
+            stages = self.pipeline.stage_times.percentiles_us()
             if request.reset:
                 self.pipeline.stage_times.clear()
             return {"stages_us": stages}
@@ -171,11 +175,10 @@ class Server:
 
     def _tick(self, now: float) -> None:
         conditions, driver = self._conditions, self.engine.driver
-        # Input first: after a pause of this process, silence does not mean that the source has stopped.
-        self.pipeline.poll()
-        self.pipeline.gate.review(now)
+        self._ingest.review()
         self.task.review(now)
-        self.decoders.keep_up()
+        if (not self._upkeep_task or self._upkeep_task.done()) and (work := self.decoders.due_upkeep()):
+            self._upkeep_task = asyncio.create_task(work)
         state = conditions.state
         conditions.review_state(now)
         if now - self._reviewed >= REVIEW_S or conditions.state != state:
@@ -186,7 +189,7 @@ class Server:
         )
         is_due = now - self._status_sent >= STATUS_S
         if is_due:
-            self._latency_us = self.pipeline.timing_us(last=100).get("total")
+            self._latency_us = self.pipeline.stage_times.percentiles_us(last=100).get("total")
             asyncio.get_running_loop().run_in_executor(None, conditions.measure_disk)
             self._status_sent = now
         if self._publisher.has_newcomers() or is_due or summary != self._summary:
@@ -206,7 +209,7 @@ class Server:
         self._reviewed = now
         for level, present in (("ALARM", conditions.alarms), ("warning", conditions.warnings)):
             for key, message in present.items():
-                if self._announcer.say_sparingly(key, f"{level}: {message}", now):
+                if self.announcer.say_sparingly(key, f"{level}: {message}", now):
                     self._log.event(level.lower(), self.engine.driver.seq, {"condition": key, "message": message})
         for key in before.keys() - conditions.alarms.keys() - conditions.warnings.keys():
-            self._announcer.forget(key)
+            self.announcer.forget(key)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import zmq
 
-from spikeband import access, limits
 from spikeband.errors import SpikebandError
-from spikeband.settings import Settings
+from spikeband.protocol import access, limits
+from spikeband.settings.server import ServerSettings
 
 # Input waits at its sender, not here: that bounds memory, and tells a source when to drop or wait.
 INGEST_QUEUE = 32
@@ -16,7 +16,7 @@ CONTROL_QUEUE = 64
 
 
 class Sockets:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: ServerSettings) -> None:
         self.context = zmq.Context()
         self.doorkeeper: access.Doorkeeper | None = None
         self.endpoints: dict[str, str] = {}

@@ -10,13 +10,12 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from spikeband.decoders import files
-from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.training import train
 from spikeband.errors import SpikebandError
-from spikeband.messages import Train
-from spikeband.session.reader import Session
-from spikeband.system import exit_with_stdin, step_aside
+from spikeband.protocol.messages import Train
+from spikeband.service.children import exit_with_stdin, step_aside
+from spikeband.store import decoder_files
+from spikeband.store.decoder_files import Decoder
+from spikeband.store.training import train_on_session
 
 
 class Trainer:
@@ -47,7 +46,7 @@ class Trainer:
                 errors.seek(0)
                 lines = errors.read().decode(errors="replace").splitlines() or ["its process gave no reason"]
                 raise SpikebandError(f"training failed: {lines[-1]}")
-        return files.read(io.BytesIO(file)), file
+        return decoder_files.read(io.BytesIO(file)), file
 
     def close(self) -> None:
         self._is_closed = True
@@ -60,12 +59,10 @@ def main() -> None:
     exit_with_stdin()
     threadpool_limits(1)
     try:
-        with Session(sys.argv[1]) as session:
-            table, base = session.training_data(request.method, request.block)
-        decoder = train(table, request.method, request.settings, base)
+        decoder = train_on_session(Path(sys.argv[1]), request)
     except SpikebandError as error:
         sys.exit(str(error))
-    sys.stdout.buffer.write(files.to_bytes(decoder))
+    sys.stdout.buffer.write(decoder_files.to_bytes(decoder))
 
 
 if __name__ == "__main__":

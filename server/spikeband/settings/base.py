@@ -1,10 +1,10 @@
 """What every group of settings has in common."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
-from spikeband import limits
+from spikeband.settings import limits
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -15,6 +15,11 @@ Channel = Annotated[int, Field(ge=0, lt=limits.CHANNELS)]
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def of(cls, settings: BaseModel) -> Self:
+        """This section of the whole settings."""
+        return next((each for each in vars(settings).values() if isinstance(each, cls)), None) or cls()
 
     @field_validator("*", mode="before")
     @classmethod

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from spikeband import limits
+from spikeband.settings import limits
 from spikeband.settings.base import Name, NonNegative, Positive, Section
 
 LFP_RATE_HZ = 1000

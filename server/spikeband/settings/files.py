@@ -1,7 +1,5 @@
 """Settings from a TOML file and `--set key=value`, with errors that name the key."""
 
-import difflib
-import reprlib
 import tomllib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -9,27 +7,29 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from spikeband import limits, text
 from spikeband.errors import SpikebandError
-from spikeband.settings import Settings, TrainingSettings
+from spikeband.settings import limits, text
+from spikeband.settings.mistakes import explain, nearest
+from spikeband.settings.sections import whole_model
+from spikeband.settings.server import ServerSettings
 
 _PATH_KEYS = ("decoder", "session", "keys.secret", "keys.server", "keys.clients")
 
 
-def load_settings(file: Path | None = None, assignments: Iterable[str] = (), **flags: Any) -> Settings:
+def load_settings(file: Path | None = None, assignments: Iterable[str] = (), **flags: Any) -> ServerSettings:
     """Flags that are not None win over assignments, and assignments over the file."""
     values = _read(file) if file else {}
     values.update(_assignment(each) for each in assignments)
     values.update((key, value) for key, value in flags.items() if value is not None)
-    known = list(dotted_keys(Settings))
+    known = list(dotted_keys(whole_model()))
     tree: dict[str, Any] = {}
     for key, value in values.items():
         if key not in known:
-            raise SpikebandError(f"unknown setting {key!r}; the nearest is {_nearest(key, known)!r}")
+            raise SpikebandError(f"unknown setting {key!r}; the nearest is {nearest(key, known)!r}")
         *sections, name = key.split(".")
         (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
     try:
-        return Settings(**tree)
+        return whole_model()(**tree)
     except ValidationError as error:
         raise SpikebandError(explain(error)) from None
 
@@ -40,31 +40,6 @@ def dotted_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
             yield from dotted_keys(type(field.default), f"{name}.")
         else:
             yield prefix + name
-
-
-def explain(error: ValidationError) -> str:
-    """The first key at fault, its value and the reason."""
-    first = error.errors()[0]
-    # Pydantic adds list positions and the names of a union's members to a key's location.
-    key = ".".join(part for part in first["loc"] if isinstance(part, str) and part.isidentifier())
-    reason = first["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    for other in error.errors()[1:]:
-        if other["type"] == "literal_error" and other["loc"][:-1] == first["loc"][:-1] and "[" in str(other["loc"][-1]):
-            reason = f"{reason.partition(', unable')[0]}, or {other['ctx']['expected']}"
-    if first["type"] == "extra_forbidden" and key.startswith("settings."):  # of a train request
-        return f"unknown setting {key[9:]!r}; the nearest is {_nearest(key, list(TrainingSettings.model_fields))!r}"
-    if first["type"] == "missing":
-        return f"{key}: a value is missing"
-    return f"{key} = {reprlib.repr(first['input'])}: {reason}" if key else reason
-
-
-def _nearest(key: str, known: list[str]) -> str:
-    def likeness(candidate: str) -> float:
-        whole = difflib.SequenceMatcher(None, key.lower(), candidate).ratio()
-        ends = difflib.SequenceMatcher(None, key.lower().rpartition(".")[2], candidate.rpartition(".")[2])
-        return whole + 2 * ends.ratio()
-
-    return max(known, key=likeness)
 
 
 def _read(file: Path) -> dict[str, Any]:
@@ -104,7 +79,7 @@ def _assignment(assignment: str) -> tuple[str, Any]:
         parsed = tomllib.loads(f"value = {value}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
         parsed = value
-    default: Any = Settings()
+    default: Any = whole_model()()
     for name in key.split("."):
         default = getattr(default, name, None)
     if isinstance(default, tuple) and not isinstance(parsed, list):

@@ -1,0 +1,103 @@
+"""The biofeedback part of a report."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from spikeband.decoders.biofeedback.cursor import Cursor
+from spikeband.settings.features import LFP_RATE_HZ
+from spikeband.store.session.reader import Session
+from spikeband_analysis.evaluation.biofeedback import control, maps, spikes
+from spikeband_analysis.reports import page, session_plots
+from spikeband_clients.display import plotting
+from spikeband_clients.tasks.biofeedback import TARGETS
+
+_COLUMNS = {
+    "targets": "targets",
+    "distance": "distance",
+    "distance_interval": "its 95%",
+    "shuffled_distance": "shuffled",
+    "ric": "RIC",
+    "ric_interval": "its 95%",
+    "p_value": "its p",
+    "normalised_path": "path / distance",
+    "path_p_value": "its p",
+    "normalised_time_s": "seconds / distance",
+    "time_p_value": "its p",
+}
+
+
+def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
+    """It also adds the figures to `summary`."""
+    blocks, bin_s = control.scored_blocks(session), session.settings.bin_s
+    if not blocks:
+        return
+    whole = list(blocks.values())
+    groups: dict[str, Sequence] = {name: [block] for name, block in blocks.items()}
+    if sum(map(len, whole)) >= 2 * len(TARGETS):
+        groups |= dict(zip(("first half", "second half"), control.halves(whole), strict=True))
+    measures = {name: control.measure(group, bin_s) for name, group in (groups | {"overall": whole}).items()}
+    summary |= {"control": measures, "ric": measures["overall"]["ric"], "p_value": measures["overall"]["p_value"]}
+    yield page.heading("Control of the cursor")
+    cells = (
+        [name, *(page.p_value(each[key]) if "p_value" in key else np.asarray(each[key]).tolist() for key in _COLUMNS)]
+        for name, each in measures.items()
+    )
+    yield page.table(["", *_COLUMNS.values()], cells, 3)
+    if "first half" in measures:
+        summary["halves_differ_p"] = control.change_p(measures["first half"], measures["second half"])
+        yield page.paragraph(f"RIC differs between the halves with p = {page.p_value(summary['halves_differ_p'])}.")
+    yield page.image(session_plots.overview(session, "", "distance", "distance", 60), "the cursor and its targets")
+
+    source = next(trial.source for trial in session.trials() if trial.start_seq == whole[0][0].first_seq)
+    decoder = session.decoder(source) if source.startswith("biofeedback") else None
+    if decoder is None or not isinstance(cursor := decoder.model, Cursor):
+        return
+    summary |= {"electrodes": cursor.electrodes, "band_hz": cursor.band_hz}
+    summary["delay_s"] = control.processing_delay_s(cursor.window / LFP_RATE_HZ, cursor.smoothing_bins, bin_s)
+    yield page.paragraph(f"Control: {decoder.notes[0]}. Processing delay: {1000 * summary['delay_s']:.0f} ms.")
+    summary["electrode_r"], by_band = maps.correlation_maps([session.table(name) for name in blocks], cursor)
+    yield _maps(summary["electrode_r"], by_band)
+    yield page.heading("Spikes on the control electrode")
+    summary["spikes"] = found = spikes.check(session, whole, decoder)
+    if isinstance(found, str):
+        yield page.paragraph(f"Not checked: {found}.")
+        return
+    yield page.table(
+        ["crossings", "amplitude (σ)", "limit (σ)", "limit as published", "over the limit"],
+        (list(unit.values()) for unit in found["units"]),
+    )
+    if "ric" in found:
+        ric = f"RIC is {found['ric']:.3f} as recorded and {found['ric_without_spikes']:.3f} without the mean spikes"
+        yield page.paragraph(f"{ric} (p = {page.p_value(found['p_value'])}).")
+    else:
+        yield page.paragraph("No cluster of crossings is larger than chance would make it.")
+
+
+def _maps(by_electrode: np.ndarray, by_band: np.ndarray) -> str:
+    figure = plotting.figure(10, 3.8)
+    array, bands = figure.subplots(1, 2)
+    side = math.ceil(math.sqrt(len(by_electrode)))
+    grid = np.append(by_electrode, [np.nan] * (-len(by_electrode) % side)).reshape(-1, side)
+    figure.colorbar(array.imshow(grid, "RdBu_r", vmin=-1, vmax=1))
+    plotting.label(array, f"channels in order, {side} a row", "", "r with the control signal, in the control band")
+    most, extent = max(0.01, np.abs(np.nan_to_num(by_band)).max()), (0.0, LFP_RATE_HZ / 2, 0.0, LFP_RATE_HZ / 2)
+    figure.colorbar(bands.imshow(by_band.T, "RdBu_r", vmin=-most, vmax=most, origin="lower", extent=extent))
+    plotting.label(bands, "bottom of the band (Hz)", "top (Hz)", "mean r over the array, in other bands")
+    return page.image(figure, "correlation maps over the array and over frequency bands")
+
+
+def across_sessions(summaries: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    pairs = itertools.pairwise(each for each in summaries if "control" in each)
+    return [
+        {
+            "from": a["session"],
+            "to": b["session"],
+            "ric_change": b["ric"] - a["ric"],
+            "p_value": control.change_p(a["control"]["overall"], b["control"]["overall"]),
+        }
+        for a, b in pairs
+    ]

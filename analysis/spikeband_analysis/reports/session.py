@@ -1,0 +1,125 @@
+"""A session's report: its task, its channels, its gaps and its latency."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from spikeband.store.session.reader import Session
+from spikeband_analysis.evaluation import statistics
+from spikeband_analysis.reports import biofeedback, page, session_plots
+from spikeband_clients.display import plotting
+from spikeband_clients.tasks import display
+from spikeband_clients.tasks.scoring import by_block
+
+LISTED = 200
+TRACE_BINS = 2400
+
+
+def section(session: Session) -> tuple[dict[str, Any], list[str]]:
+    """The figures for --json, and the page's parts."""
+    trials, settings = session.trials(), session.settings
+    summary: dict[str, Any] = {"session": session.folder, "bins": len(session), "blocks": display.summaries(trials)}
+    about = f"Started {session.started:%Y-%m-%d %H:%M}; {summary['bins']:,} bins of {settings.bin_s:g} s; features: "
+    about += (
+        f"{', '.join(settings.features)}; spikeband {session.versions['spikeband']} ({session.versions['kernel']})."
+    )
+    if any(event.detail.get("sender", "").startswith("simulated") for event in session.events("stream")):
+        about += " The subject was simulated."
+    parts = [page.heading(session.folder.resolve().name, 2), page.paragraph(about)]
+    if any(trial.distance is not None for trial in trials):
+        parts += biofeedback.parts(session, summary)
+    elif trials:
+        parts += _finger_task(session, summary)
+    if summary["bins"]:
+        parts += _signal(session, summary, with_trace=not trials)
+    events = session.events("use", "mask", "freeze", "note", "alarm", "warning", "training_failed", "task_lost")
+    events = [each for each in events if not each.detail.get("source", "").startswith("recalibrated")]
+    if events:
+        rows = ([each.kind, each.seq, "; ".join(map(str, each.detail.values()))] for each in events[:LISTED])
+        parts += [page.heading(f"Events ({len(events)})"), page.table(["event", "seq", ""], rows)]
+    return summary, parts
+
+
+def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
+    blocks = by_block(session.trials())
+    yield page.heading("Task")
+    if any(block["open_loop"] for block in summary["blocks"]):
+        yield page.paragraph("This includes a replay, which is open loop: nobody steered.")
+    columns = [key for key in display.COLUMNS if key not in ("distance", "ric")]
+    yield page.table(
+        [display.COLUMNS[key] for key in columns], ([block[key] for key in columns] for block in summary["blocks"])
+    )
+    yield page.image(session_plots.overview(session, ""), "traces, targets and bit rates by block")
+
+    def values(block: str, measure: str) -> list[float]:
+        return [getattr(trial, measure) for trial in blocks[block] if getattr(trial, measure) is not None]
+
+    scored = [name for name in blocks if values(name, "bit_rate")]
+    summary["t_tests"] = [
+        {
+            "later": later,
+            "earlier": earlier,
+            "higher_bit_rate_p": statistics.greater_p(values(later, "bit_rate"), values(earlier, "bit_rate")),
+            "shorter_acquisition_p": statistics.greater_p(
+                values(earlier, "acquisition_s"), values(later, "acquisition_s")
+            ),
+        }
+        for earlier, later in itertools.islice(itertools.combinations(scored, 2), LISTED)
+    ]
+    rows = (
+        [f"{each['later']} against {each['earlier']}", *map(page.p_value, list(each.values())[2:])]
+        for each in summary["t_tests"]
+    )
+    if summary["t_tests"]:
+        yield page.table(["one-tailed two-sample t-test", "p, higher bit rate", "p, shorter acquisition"], rows)
+
+
+def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iterator[str]:
+    step = session.settings.values_per_channel
+    flags: Counter[str] = Counter()
+    sums = np.zeros((3, 1))
+    trace: list[tuple[float, list[float]]] = []
+    for update in session.updates():
+        level = update.features.astype(float) if step == 1 else update.features.reshape(-1, step).std(axis=1)
+        sums = sums + [level, level**2, 0 * level if update.faults is None else update.faults[::step] != 0]  # noqa: RUF005
+        flags.update(update.quality.split(","))
+        if with_trace and update.position and len(trace) < TRACE_BINS:
+            trace.append((update.t, update.position[:2]))
+    mean, squares, faulty = sums / summary["bins"]
+    spread = np.sqrt(np.maximum(squares - mean**2, 0))
+    health = {
+        "flat": np.flatnonzero(spread <= 1e-4 * np.abs(mean)),
+        "noisy": np.flatnonzero((mean > 5 * np.median(mean)) & (np.median(mean) > np.median(spread))),
+        "faulty": np.flatnonzero(faulty > 0.05),
+    }
+    gaps, latency = session.events("gap"), session.latencies_us()
+    summary |= {"channels": health, "gaps": len(gaps), "missing_samples": sum(each.detail["samples"] for each in gaps)}
+    summary["latency_us"] = dict(
+        zip(("p50", "p99", "max"), np.percentile(latency, (50, 99, 100)).tolist(), strict=True)
+    )
+    if trace := [each for each in trace if len(each[1]) == len(trace[0][1])]:
+        axes = plotting.figure(10, 2.4).subplots()
+        axes.plot(*zip(*trace, strict=True), linewidth=1)
+        plotting.label(axes, "seconds", "position")
+        yield page.image(axes.figure, "the first published positions")  # type: ignore[arg-type]
+
+    figure = plotting.figure(10, 2.8)
+    levels, times = figure.subplots(1, 2, width_ratios=(2, 1))
+    levels.fill_between(
+        range(len(mean)), mean - spread, mean + spread, step="mid", color=plotting.colour(5), alpha=0.5, linewidth=0
+    )
+    levels.plot(mean, ".", color=plotting.colour(0), markersize=4)
+    plotting.label(levels, "channel", "feature", "mean and standard deviation")
+    times.hist(np.log10(np.maximum(latency, 1)), 40, color=plotting.colour(0), log=True)
+    plotting.label(times, "log₁₀ µs", "bins", "time inside the server")
+    yield page.heading("Channels and latency")
+    yield page.image(figure, "feature level by channel, and a histogram of latency")
+    names = {"flat": "flat", "noisy": "over 5 times the typical level", "faulty": "faulty in over 5% of bins"}
+    yield page.table(["channels", ""], ([names[key], found.tolist() or "none"] for key, found in health.items()))
+    yield page.table(["time inside the server", *summary["latency_us"]], [["µs", *summary["latency_us"].values()]], 0)
+    yield page.heading(f"Gaps: {len(gaps):,}, with {summary['missing_samples']:,} samples missing")
+    yield page.table(["stream", "first sample", "samples"], (list(each.detail.values()) for each in gaps[:LISTED]))
+    yield page.table(["quality", "bins"], flags.most_common())

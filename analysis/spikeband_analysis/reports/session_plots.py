@@ -1,0 +1,57 @@
+"""Figures of a session's trials."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spikeband.protocol.messages import Trial
+from spikeband.store.session.reader import Session
+from spikeband_clients.display import plotting
+from spikeband_clients.tasks.scoring import by_block
+
+
+def draw_traces(axes: Axes, session: Session, trials: Sequence[Trial], span_s: float) -> None:
+    """The last seconds of a block: each finger's position over its targets."""
+    last, bin_s = trials[-1].end_seq, session.settings.bin_s
+    first = max(trials[0].start_seq, last - round(span_s / bin_s))
+    fingers = len(trials[-1].target)
+    updates = [each for each in session.updates(first, last) if each.position and len(each.position) == fingers]
+    times = [(update.seq - first) * bin_s for update in updates]
+    for finger, positions in enumerate(zip(*(update.position or () for update in updates), strict=True)):
+        axes.plot(times, positions, color=plotting.colour(finger), linewidth=1.2)
+        for trial in trials:
+            if trial.end_seq > first and len(trial.target) == fingers:
+                span = (np.array([max(trial.start_seq, first), trial.end_seq]) - first) * bin_s
+                low, high = trial.target[finger] - trial.radius, trial.target[finger] + trial.radius
+                axes.fill_between(span, low, high, color=plotting.colour(finger), alpha=0.18, linewidth=0)
+    axes.set(xlim=(0, max(bin_s, (last - first) * bin_s)), ylim=(0, 1), yticks=(0, 0.5, 1))
+
+
+def draw_measure(axes: Axes, blocks: dict[str, list[Trial]], measure: str) -> None:
+    """Every trial as a dot, and each block's mean as a line."""
+    jitter = np.random.default_rng(0)
+    for index, trials in enumerate(blocks.values()):
+        if values := [getattr(trial, measure) for trial in trials if getattr(trial, measure) is not None]:
+            axes.scatter(
+                index + jitter.uniform(-0.25, 0.25, len(values)), values, 7, "#888888", alpha=0.5, linewidths=0
+            )
+            axes.hlines(np.mean(values), index - 0.35, index + 0.35, "black")
+    axes.set_xticks(range(len(blocks)), list(blocks), parse_math=False, rotation=0 if len(blocks) < 4 else 45)
+
+
+def overview(
+    session: Session, title: str, measure: str = "bit_rate", unit: str = "bit/s", span_s: float = 20
+) -> Figure:
+    blocks = by_block(session.trials())
+    figure = plotting.figure(10, 1.2 + 1.4 * len(blocks), title)
+    grid = figure.add_gridspec(len(blocks), 2, width_ratios=(3, 1))
+    for row, (name, trials) in enumerate(blocks.items()):
+        axes = figure.add_subplot(grid[row, 0])
+        draw_traces(axes, session, trials, span_s)
+        plotting.label(axes, "seconds (lines: position; bands: targets)" * (row == len(blocks) - 1), "position", name)
+    axes = figure.add_subplot(grid[:, 1])
+    draw_measure(axes, blocks, measure)
+    plotting.label(axes, "", unit, "each trial, and the mean")
+    return figure

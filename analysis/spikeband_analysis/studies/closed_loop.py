@@ -1,0 +1,100 @@
+"""The closed loop in one process, for studies: the server's own parts, without its sockets and threads."""
+
+import tempfile
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from spikeband.engine.engine import Engine
+from spikeband.protocol.messages import TaskReport, Train, Trial
+from spikeband.service.decoders import Decoders
+from spikeband.service.task_relay import TaskRelay
+from spikeband.settings import Settings
+from spikeband.store import decoder_files
+from spikeband.store.decoder_files import Decoder
+from spikeband.store.session.log import SessionLog
+from spikeband.store.training import train_on_session
+from spikeband_clients.simulation.settings import SubjectSettings
+from spikeband_clients.simulation.subject import Subject
+from spikeband_clients.simulation.user import View
+from spikeband_clients.tasks.link import Stopped, unused_name
+from spikeband_clients.tasks.scoring import Shown
+
+
+async def _in_line(job: Callable[..., Any], *arguments: Any) -> Any:
+    return job(*arguments)
+
+
+def _finished(work: Coroutine[Any, Any, Any]) -> Any:
+    """The result of a coroutine that never has to wait."""
+    try:
+        work.send(None)
+    except StopIteration as end:
+        return end.value
+    raise RuntimeError("work that runs in line has waited")
+
+
+class LocalLink:
+    """A task's link that steps the subject and the engine whenever the task wants a position."""
+
+    def __init__(self, settings: Settings, seed: int, log: SessionLog, decoder: Decoder | None) -> None:
+        self.bin_s, self.log = settings.bin_s, log
+        self.stop_s = float("inf")  # the simulated time at which the task is stopped
+        self.subject = Subject(SubjectSettings.of(settings), settings.bin_s, seed)
+        self.engine = Engine(settings, decoder, log.event)
+        self._decoders = Decoders(self.engine, log, self._train, _in_line)
+        self._relay = TaskRelay(self.engine.driver, self._decoders.upkeep, lambda topic, fields: None, log)
+        self._views: dict[int, View] = {}
+        self._reply: dict[str, Any] = {}
+
+    @property
+    def decoder(self) -> Decoder:
+        """The newest, before any masking."""
+        return Decoder(**vars(next(reversed(self._decoders.by_id.values()))))
+
+    def next_position(self) -> Shown:
+        while self.subject.bin * self.bin_s < self.stop_s:
+            if work := self._decoders.due_upkeep():
+                _finished(work)
+            for block in self.subject.step(self._views.pop(self.subject.seen_bin, None)):
+                for update in self.engine.process(block):
+                    self.log.bin(update, 0.0)
+                    self._decoders.upkeep.on_update(update)
+                    position, source = update.position or [], update.source or "none"
+                    self._views[update.bin] = View(position, update.velocity or [])
+                    return Shown(update.seq, update.epoch, update.bin, update.t, position, source, update.quality)
+        raise Stopped
+
+    def report(self, report: TaskReport) -> None:
+        self._relay.report(report)
+        if report.bin is not None and (report.target or report.block):
+            self._views[report.bin] = self._views[report.bin].under(vars(report))
+
+    def trial(self, trial: Trial) -> None:
+        self._relay.trial(trial)
+
+    def submit(self, op: str, **fields: Any) -> int:
+        """The protocols ask it only for training, since each starts with the source that it needs."""
+        self._reply = _finished(self._decoders.train(Train(**fields)))
+        return 0
+
+    def result(self, ticket: int) -> dict[str, Any]:
+        return self._reply
+
+    def new_block_name(self, name: str) -> str:
+        return unused_name(name, self._relay.blocks)
+
+    def _train(self, request: Train) -> tuple[Decoder, bytes]:
+        decoder = train_on_session(self.log.folder, request)
+        return decoder, decoder_files.to_bytes(decoder)
+
+
+@contextmanager
+def local_link(settings: Settings, seed: int, decoder: Decoder | None = None) -> Iterator[LocalLink]:
+    with tempfile.TemporaryDirectory(prefix="spikeband-study-") as folder:
+        log = SessionLog(Path(folder), settings)
+        try:
+            yield LocalLink(settings, seed, log, decoder)
+        finally:
+            log.close()

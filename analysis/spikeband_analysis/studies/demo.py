@@ -1,0 +1,81 @@
+"""A whole experiment on one machine: the server and the subject as children, and the task in this process."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from spikeband.errors import SpikebandError
+from spikeband.settings import Settings
+from spikeband_clients.api.processes import as_arguments, child, local_server
+from spikeband_clients.simulation.settings import SubjectSettings
+from spikeband_clients.tasks.link import LiveLink
+
+_NEEDED: dict[str, dict[str, Any]] = {
+    "biofeedback": {"features": ["lfp"], "bin_s": 0.02, "subject": {"field_potentials": True}},
+    "observation": {"subject": {"can_move": False}},
+}
+_SHORTENED: dict[str, dict[str, Any]] = {
+    "fingers": {"task": {"hand_trials": 100, "kalman_trials": 90, "refit_trials": 80}},
+    "observation": {"task": {"assisted_trials": 30, "refit_trials": 60}},
+    "biofeedback": {
+        "subject": {"channels": 32},
+        "task": {"rest_s": 2},
+        "biofeedback": {
+            "cues": 12,
+            "cue_every_s": 4,
+            "calibration_s": 10,
+            "exploration_s": 20,
+            "test_blocks": 2,
+            "test_targets": 10,
+            "target_s": 5,
+        },
+    },
+}
+SILENCE_S = 30
+_OWN = ("ingest", "updates", "control", "session", "keys")
+
+
+def with_defaults(settings: Settings, defaults: dict[str, Any]) -> Settings:
+    """These values, wherever the user has not set their own."""
+    given = settings.model_dump(exclude_unset=True)
+    merged = {
+        key: value | given.get(key, {}) if isinstance(value, dict) else given.get(key, value)
+        for key, value in defaults.items()
+    }
+    return settings.replace(**merged)
+
+
+def prepared(settings: Settings, protocol: str = "fingers", is_full: bool = False) -> Settings:
+    settings = with_defaults(
+        settings, _NEEDED.get(protocol, {}) | {"task": {"fingers": SubjectSettings.of(settings).fingers}}
+    )
+    return settings if is_full else with_defaults(settings, _SHORTENED[protocol])
+
+
+def new_folder(stem: str = "spikeband-demo") -> Path:
+    paths = (Path(stem if count == 1 else f"{stem}-{count}") for count in range(1, 1_000_000))
+    return next(path for path in paths if not path.exists())
+
+
+@contextmanager
+def experiment(settings: Settings, folder: Path, seed: int, is_watched: bool = False) -> Iterator[LiveLink]:
+    """The task's link to a new server and a subject that waits for it."""
+    if not is_watched:  # in lockstep the subject waits for each training, which is no stall
+        settings = with_defaults(settings, {"stall_s": SILENCE_S})
+    shared = as_arguments(settings, *_OWN)
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "server.log").open("a") as log, local_server("--session", folder, *shared, stderr=log) as server:
+        endpoints = {name: server[name] for name in ("ingest", "updates", "control")}
+        arguments = ["simulate", "--wait-for-task", "--speed", 1 if is_watched else "max", "--seed", seed, *shared]
+        arguments += ["--ingest", server["ingest"], "--updates", server["updates"]]
+        with child(arguments, stderr=log) as subject:
+
+            def check_alive(silent_s: float) -> None:
+                rejection = link.feed.status.get("last_rejection")
+                if rejection or subject.poll() is not None or silent_s > SILENCE_S:
+                    raise SpikebandError(rejection or f"the experiment stopped; see {log.name}")
+
+            with LiveLink(settings.replace(**endpoints, keys={}), check_alive, is_watched) as link:
+                link.join()
+                yield link

@@ -1,0 +1,78 @@
+"""Flat binary files: interleaved samples, described by a JSON file beside them or by options."""
+
+from pathlib import Path
+
+import numpy as np
+
+from spikeband.errors import SpikebandError
+from spikeband.store.behaviour import Behaviour
+from spikeband.store.flat_binary import Description, FlatFile
+from spikeband_clients.recordings.choices import Choices
+from spikeband_clients.recordings.columns import Columns, tracks_of
+from spikeband_clients.recordings.recording import Recording, Stretch, Track, cues_of, hand_track
+
+
+def track_of(file: FlatFile) -> Track:
+    return Track(file.format, [Stretch(*segment, file.read) for segment in file.segments()])
+
+
+def read(path: Path, choices: Choices) -> Recording:
+    if path.suffix.lower() == ".json":
+        path = next(
+            (each for each in (path.with_suffix(".bin"), path.with_suffix(".dat")) if each.exists()),
+            path.with_suffix(".bin"),
+        )
+    if path.suffix.lower() == ".npy":
+        raise SpikebandError(
+            f"{path} is a single NumPy array, whose header would be read as samples. Save a table with "
+            "np.savez(FILE, features=…, bin_s=…), or raw samples as flat binary with array.tofile(FILE)"
+        )
+    if path.suffix.lower() == ".toml":
+        raise SpikebandError(f"{path} holds settings, not samples; give it with --config")
+    given = {"rate_hz": choices.rate_hz, "channels": choices.channel_count, "scale": choices.scale}
+    if path.with_suffix(".json").exists() and None in given.values():
+        description = Description.beside(path)
+        try:
+            description.format()
+        except SpikebandError as error:
+            raise SpikebandError(f"{path.with_suffix('.json')}: {error}") from None
+    elif missing := [
+        flag
+        for flag, value in zip(("--rate-hz", "--channel-count", "--scale"), given.values(), strict=True)
+        if value is None
+    ]:
+        raise SpikebandError(f"{path} does not describe itself. To read it as flat binary, give {', '.join(missing)}")
+    else:
+        description = Description.model_validate(given)
+    rows = [row for row, _ in description.segments]
+    numbers = [first - row for row, first in description.segments]
+    if rows[0] or rows != sorted(set(rows)) or numbers != sorted(numbers):
+        raise SpikebandError(f"{path.with_suffix('.json')}: segments must start at row 0, rise, and not overlap")
+    changes = {key: value for key, value in (given | {"dtype": choices.dtype}).items() if value is not None}
+    file = FlatFile(path, description := description.model_copy(update=changes))
+    track, format = track_of(file), file.format
+    columns = Columns(
+        format.rate_hz,
+        format.dtype,
+        [str(number) for number in range(format.channels)],
+        np.full(format.channels, format.scale),
+        track.stretches,
+    )
+    stated_kind = description.kind if "kind" in description.model_fields_set else None
+    tracks = tracks_of(columns, choices, stated_kind, format.stream)
+    recording = Recording(f"flat binary ({description.origin})" if description.origin else "flat binary", [tracks])
+    if file.spare_bytes:
+        recording.warnings.append(
+            f"{path} ends {file.spare_bytes} bytes into a sample: it is truncated, or the channel count is wrong"
+        )
+    if description.behaviour:
+        _add_behaviour(recording, path.with_name(Path(description.behaviour).name), choices)
+    return recording
+
+
+def _add_behaviour(recording: Recording, path: Path, choices: Choices) -> None:
+    bin_s, position, target, recording.target_radius = Behaviour.load(path)
+    numbers = np.arange(len(position))
+    if not choices.hand:
+        recording.epochs[0].append(hand_track(position, 1 / bin_s, numbers))
+    recording.cues = cues_of(target, bin_s, numbers)

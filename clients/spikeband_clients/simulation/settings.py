@@ -1,0 +1,29 @@
+"""The section [subject]."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from spikeband.settings import limits
+from spikeband.settings.base import NonNegative, Positive, Section, Share
+
+
+class SubjectSettings(Section):
+    channels: int = Field(default=96, ge=1, le=16_384)
+    fingers: int = Field(default=2, ge=1, le=limits.FINGERS)
+    kind: Literal["broadband", "band"] = "broadband"
+    noise_uv: Positive = 6.23
+    spike_uv: Positive = 60.0
+    tuning: NonNegative = 1.0
+    visual_delay_s: float = Field(default=0.2, ge=0, le=0.8)
+    can_move: bool = True
+    field_potentials: bool = False
+    gamma_control: NonNegative = 1.0
+    # Faults, which build up evenly over faults_span_s from faults_start_s on.
+    faults_start_s: NonNegative = 0.0
+    faults_span_s: Positive = 3600.0
+    baseline_drift: NonNegative = 0.0
+    tuning_turn_deg: NonNegative = 0.0
+    dying_share: Share = 0.0
+    noisy_share: Share = 0.0
+    artefacts_per_min: NonNegative = 0.0

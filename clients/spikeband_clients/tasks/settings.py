@@ -1,0 +1,34 @@
+"""The sections [task] and [biofeedback]."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from spikeband.settings import limits
+from spikeband.settings.base import NonNegative, Positive, Section
+
+
+class BiofeedbackSettings(Section):
+    cues: int = Field(default=51, ge=4)
+    cue_every_s: float = Field(default=12.0, ge=3)
+    calibration_s: float = Field(default=180.0, ge=2)
+    exploration_s: float = Field(default=300.0, ge=2)
+    practice_block: bool = False
+    test_blocks: int = Field(default=4, ge=1)
+    test_targets: int = Field(default=50, ge=10, multiple_of=10)
+    target_s: float = Field(default=12.0, ge=0.1)
+
+
+class TaskSettings(Section):
+    style: Literal["centre-out", "random"] = "centre-out"
+    target_width: float = Field(default=0.15, gt=0, lt=1)
+    hand_hold_s: NonNegative = 0.75
+    decoder_hold_s: NonNegative = 0.5
+    timeout_s: Positive = 10.0
+    rest_s: float = Field(default=5.0, ge=2)
+    hand_trials: int = Field(default=350, ge=1)
+    kalman_trials: int = Field(default=250, ge=1)
+    refit_trials: int = Field(default=150, ge=1)
+    method: Literal["refit", "network-refit"] = "refit"
+    assisted_trials: int = Field(default=40, ge=1)
+    fingers: int = Field(default=2, ge=1, le=limits.FINGERS)

@@ -1,0 +1,28 @@
+"""A decoder as plain values and arrays, from which it takes its id."""
+
+import dataclasses
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from spikeband.decoders.decoder import Decoder
+
+
+def contents(decoder: Decoder) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The plain values and the arrays. The model's have names that start with "model."."""
+    fields = vars(decoder) | {f"model.{name}": value for name, value in vars(decoder.model).items()}
+    fields["model"] = decoder.model.kind
+    fields["settings"] = decoder.settings and decoder.settings.model_dump(mode="json")
+    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+    return {name: value for name, value in fields.items() if name not in arrays}, arrays
+
+
+def named(decoder: Decoder) -> Decoder:
+    """The decoder with an id made from its method and its contents."""
+    values, arrays = contents(dataclasses.replace(decoder, id=""))
+    digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(np.ascontiguousarray(arrays[name]).data)
+    return dataclasses.replace(decoder, id=f"{decoder.method}-{digest.hexdigest()[:8]}")

@@ -1,0 +1,156 @@
+"""The position/velocity Kalman filter (Irwin et al. 2017; Gilja et al. 2012), at its steady-state gain.
+
+The state is x = [positions, velocities], with velocity in range per bin:
+
+    x(t) = A x(t-1) + w      A = [[I, I], [0, velocity_decay]],  cov(w) = [[0, 0], [0, velocity_noise]]
+    y(t) = tuning x(t) + baseline + q                            cov(q) = noise
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import linalg
+
+from spikeband_kernels.decoding import LinearRecursion
+
+# Above this many inputs a full covariance is too large to keep and too noisy to help.
+FULL_COVARIANCE_INPUTS = 4096
+
+
+@dataclass(frozen=True)
+class Kalman:
+    kind: ClassVar[str] = "kalman"
+    velocity_decay: np.ndarray  # (fingers, fingers)
+    velocity_noise: np.ndarray  # (fingers, fingers)
+    tuning: np.ndarray  # (inputs, 2 · fingers)
+    baseline: np.ndarray  # (inputs,)
+    noise: np.ndarray  # (inputs, inputs), or its diagonal alone
+    gain: np.ndarray  # (2 · fingers, inputs)
+    integrates: bool
+    # For recalibration, in the unit of the training labels:
+    state_moments: np.ndarray  # the mean of x xᵀ, with a 1 appended to x
+    label_speed: float  # the typical speed while moving
+    speed_factor: float = 1.0  # this filter's velocities over the labels'
+
+    def expected(self, position: np.ndarray) -> np.ndarray:
+        return self.tuning[:, : len(position)] @ position + self.baseline
+
+    def growth(self) -> float:
+        """The factor a bin by which the state can run away while the inputs keep still. Integration alone gives 1."""
+        transition = self._recursion()[0]
+        return float(np.abs(np.linalg.eigvals(transition)).max()) if np.isfinite(transition).all() else np.inf
+
+    def without(self, active_inputs: np.ndarray) -> Self:
+        tuning = self.tuning[active_inputs]
+        if self.noise.ndim == 1:
+            weighted = tuning / self.noise[active_inputs, None]
+        else:
+            noise = self.noise[np.ix_(active_inputs, active_inputs)]
+            weighted = linalg.cho_solve(linalg.cho_factor(noise, overwrite_a=True), tuning)
+        gain = np.zeros(self.tuning.shape[::-1])
+        gain[:, active_inputs] = self._steady_covariance(tuning.T @ weighted) @ weighted.T
+        return dataclasses.replace(self, gain=gain)
+
+    def faster(self, factor: float) -> Self:
+        """The same filter with every velocity multiplied by `factor`."""
+        units = np.repeat([1.0, factor], len(self.velocity_decay))
+        noise, gain = self.velocity_noise * factor**2, self.gain * units[:, None]
+        return dataclasses.replace(
+            self, velocity_noise=noise, tuning=self.tuning / units, gain=gain, speed_factor=self.speed_factor * factor
+        )
+
+    def evidence(self, position: np.ndarray, velocity: np.ndarray, active_inputs: np.ndarray) -> float:
+        """The mean F statistic of the inputs' velocity tuning, given position: about 1 if it is all chance."""
+        known = np.column_stack([position, np.ones(len(position))])
+        unexplained = velocity - known @ np.linalg.lstsq(known, velocity, rcond=None)[0]
+        variance = (self.noise if self.noise.ndim == 1 else np.diag(self.noise))[active_inputs]
+        tuning = self.tuning[active_inputs, position.shape[1] :] / np.sqrt(variance)[:, None]
+        return float((tuning.T @ tuning * (unexplained.T @ unexplained)).sum() / tuning.size)
+
+    def velocities(self, inputs: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """What an integrating filter decodes from (bins, inputs) when these positions are on show."""
+        fingers = position.shape[1]
+        gain = self.gain[fingers:]
+        effect = gain @ self.tuning
+        velocity = inputs @ gain.T - gain @ self.baseline - position @ effect[:, :fingers].T
+        carried = (np.eye(fingers) - effect[:, fingers:]) @ self.velocity_decay
+        for bin in range(1, len(velocity)):
+            velocity[bin] += carried @ velocity[bin - 1]
+        return velocity
+
+    def _dynamics(self) -> np.ndarray:
+        same = np.eye(len(self.velocity_decay))
+        return np.block([[same, same], [0 * same, self.velocity_decay]])
+
+    def _steady_covariance(self, information: np.ndarray) -> np.ndarray:
+        """Iterated, because a Riccati solver cannot treat the displayed position as known."""
+        fingers, dynamics = len(self.velocity_decay), self._dynamics()
+        covariance = process = linalg.block_diag(np.zeros((fingers, fingers)), self.velocity_noise)
+        identity = np.eye(2 * fingers)
+        for _ in range(5000):
+            predicted = dynamics @ covariance @ dynamics.T + process
+            if self.integrates:
+                predicted[:fingers] = predicted[:, :fingers] = 0
+            previous, covariance = covariance, np.linalg.solve(identity + predicted @ information, predicted)
+            covariance = (covariance + covariance.T) / 2
+            if np.abs(covariance - previous).max() <= 1e-12 * np.abs(covariance).max():
+                break
+        return covariance
+
+    def start(
+        self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
+    ) -> LinearRecursion:
+        transition, gain = self._recursion()
+        state = np.concatenate([position, velocity])
+        return LinearRecursion(transition, gain, -gain @ self.baseline, inputs, state, *bounds, self.integrates, bin_s)
+
+    def _recursion(self) -> tuple[np.ndarray, np.ndarray]:
+        """Prediction and correction as one step: x = transition x + gain (y - baseline)."""
+        fingers, predict = len(self.velocity_decay), self._dynamics()
+        show = np.eye(2 * fingers)
+        if self.integrates:
+            # The position is known, so it moves after the correction: by the velocity just decoded.
+            show[:fingers, fingers:], predict[:fingers, fingers:] = np.eye(fingers), 0
+        gain = show @ self.gain
+        return (show - gain @ self.tuning) @ predict, gain
+
+
+def fit_dynamics(velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Velocity decay and noise by least squares, from (bins, fingers) with NaN at every break."""
+    pairs = np.isfinite(velocity[:-1] + velocity[1:]).all(axis=1)
+    before, after = velocity[:-1][pairs], velocity[1:][pairs]
+    decay = np.linalg.lstsq(before, after, rcond=1e-8)[0].T
+    # Unchecked, a ramp in the training data would give a velocity that grows for ever.
+    decay /= max(1.0, np.abs(np.linalg.eigvals(decay)).max() / 0.999)
+    residual = after - before @ decay.T
+    return np.ascontiguousarray(decay), residual.T @ residual / max(1, len(residual))
+
+
+def fit_observations(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tuning, baseline and noise from inputs (bins, inputs) of unit variance and state (bins, 2 · fingers)."""
+    bins, width = inputs.shape
+    centre, spread = state.mean(axis=0), state.std(axis=0)
+    spread[spread <= 1e-9 * np.abs(state).max()] = np.inf  # a finger that never moved
+    tuning = (np.linalg.pinv((state - centre) / spread, 1e-6) @ inputs).T / spread
+    baseline = inputs.mean(axis=0) - tuning @ centre
+    residual = inputs - state @ tuning.T
+    residual -= baseline
+    if width > FULL_COVARIANCE_INPUTS:
+        return tuning, baseline, np.einsum("ij,ij->j", residual, residual) / bins + 1e-6
+    return tuning, baseline, shrunk(residual.T @ residual / bins, bins)
+
+
+def typical_speed(velocity: np.ndarray) -> float:
+    """The mean speed, weighted by speed so that time spent still does not count."""
+    speed = np.linalg.norm(velocity, axis=1)
+    return float(speed @ speed / max(speed.sum(), 1e-300))
+
+
+def shrunk(noise: np.ndarray, bins: float) -> np.ndarray:
+    """Drawn toward its diagonal, more so the fewer bins an input it was measured from."""
+    variance = np.diag(noise) + 1e-6
+    noise = noise * (bins / (bins + len(noise)))
+    np.fill_diagonal(noise, variance)
+    return noise

@@ -1,0 +1,109 @@
+"""Trains the network with scikit-learn."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.model import Examples, Model
+from spikeband.decoders.network.network import Network
+from spikeband.decoders.refit import wanted_speed
+from spikeband.settings import TrainingSettings
+from spikeband.settings.training import MAX_REACH_BINS
+
+SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6)  # and the end of the history
+HIDDEN = (128, 128)
+BATCH = 256
+ROUNDS, ROUND_BATCHES = 60, 80
+MOST_EPOCHS = 60
+LEARNING_RATE = 3e-3
+MOST_DECAY = 10
+BIAS_NOISE = 0.1
+PULL_S = 0.15
+
+
+class Caution(NamedTuple):
+    """How the network is kept from learning its training data by heart."""
+
+    history_s: float
+    prior_bins: float  # the weight decay is this over the number of bins, so a short day is held back more
+    noise: float  # added to each bin's scores
+
+
+MEASURED = Caution(1.0, 10_000, 0.3)
+# Intention is only guessed, and in closed loop a long history replays old movements against the subject's corrections.
+INTENDED = Caution(0.25, 30_000, 0.8)
+
+
+def history_bins(method: str, bin_s: float) -> int:
+    history_s = (INTENDED if method == "network-refit" else MEASURED).history_s
+    return min(MAX_REACH_BINS, max(1, round(history_s / bin_s)) - 1)
+
+
+def fit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
+    return _trained(examples, settings, MEASURED, settings.position_mode == "integrate")
+
+
+def refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
+    speed = None if settings.speed == "fitted" else wanted_speed(settings.speed, base)
+    return _trained(examples, settings, INTENDED, settings.position_mode != "estimate", speed)
+
+
+def _trained(
+    examples: Examples, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
+) -> Network:
+    bins, fingers = examples.history_bins + 1, examples.position.shape[1]
+    ends = np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, examples.bin_s)), 1, bins), bins]).astype(np.int64)
+    history = examples.inputs.reshape(len(examples.inputs), bins, -1)
+    averages = np.stack([history[:, a:b].mean(axis=1) for a, b in itertools.pairwise([0, *ends])], axis=1)
+    labels = np.hstack([examples.position, examples.velocity])
+    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
+    rng = np.random.default_rng(settings.seed)
+    layers = _descend(averages, np.diff(ends, prepend=0), ((labels - centre) / spread).astype(np.float32), caution, rng)
+    last = layers[2] * spread
+    last[-1] += centre
+    if speed and integrates:
+        # As in ReFIT: regression shrinks toward rest, which would make the fingers sluggish.
+        hidden = averages.reshape(len(averages), -1)
+        for layer in layers[:2]:
+            hidden = np.maximum(hidden @ layer[:-1] + layer[-1], 0)
+        decoded, intended = (hidden @ last[:-1] + last[-1])[:, fingers:].ravel(), examples.velocity.ravel()
+        last[:, fingers:] *= speed / max(0.5, decoded @ intended / (intended @ intended))
+    known = np.column_stack([examples.position, np.ones(len(labels))])
+    tuning = np.ascontiguousarray((np.linalg.pinv(known) @ history[:, 0]).T)
+    pull = 0.0 if integrates else 1 - math.exp(-examples.bin_s / PULL_S)
+    return Network(ends, layers[0], layers[1], last.astype(np.float32), pull, tuning)
+
+
+def _descend(
+    averages: np.ndarray, lengths: np.ndarray, labels: np.ndarray, caution: Caution, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The layers' weights, averaged over the second half of training. `averages` is (bins, spans, channels)."""
+    from sklearn.neural_network import MLPRegressor
+
+    count, _, channels = averages.shape
+    batch = min(BATCH, count)
+    rows = batch * max(1, min(ROUND_BATCHES, MOST_EPOCHS * count // (ROUNDS * batch)))
+    network = MLPRegressor(
+        hidden_layer_sizes=HIDDEN,
+        alpha=min(MOST_DECAY, caution.prior_bins / count),
+        batch_size=batch,
+        learning_rate_init=LEARNING_RATE,
+        shuffle=False,
+        random_state=int(rng.integers(2**31)),
+    )
+    noise = (caution.noise / np.sqrt(lengths)).astype(np.float32)[:, None]
+    kept = []
+    for round_ in range(ROUNDS):
+        chosen = rng.integers(count, size=rows)
+        inputs = averages[chosen]
+        inputs += noise * rng.standard_normal(inputs.shape, np.float32)
+        inputs += BIAS_NOISE * rng.standard_normal((rows, 1, channels), np.float32)
+        network.partial_fit(inputs.reshape(rows, -1), labels[chosen])
+        if round_ >= ROUNDS // 2:
+            kept.append([np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)])
+    layers = [np.array(layer, np.float32).mean(axis=0) for layer in zip(*kept, strict=True)]
+    # Decay leaves unused weights so small that their products are denormal, which slows every step.
+    return [layer * (np.abs(layer) > 1e-10) for layer in layers]

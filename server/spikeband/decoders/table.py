@@ -1,0 +1,81 @@
+"""A table: binned features, with the positions and targets that go with them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
+from spikeband.settings import FeatureSettings
+
+_BY_FINGER = ("position", "target", "decoded_velocity")
+BY_ROW = ("features", "bin", "faults", *_BY_FINGER)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Every array has one row a bin. NaN stands for a position or target that is not known."""
+
+    features: np.ndarray
+    bin_s: float
+    position: np.ndarray | None = None
+    bin: np.ndarray | None = None  # bin numbers, if they are not simply 0, 1, 2 …
+    faults: np.ndarray | None = None  # not 0 where a feature was railed, missing or not finite
+    target: np.ndarray | None = None
+    target_radius: float = 0.075
+    decoded_velocity: np.ndarray | None = None  # per second, if a decoder drove the position
+    settings: FeatureSettings | None = None  # if it is known how the features were made
+
+    def __post_init__(self) -> None:
+        if not 0.0005 <= self.bin_s <= 10:
+            raise SpikebandError(f"bin_s must be from 0.0005 to 10 seconds, not {self.bin_s:g}")
+        for name in BY_ROW:
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, self._checked(name))
+        if self.faults is not None and self.faults.shape != self.features.shape:
+            raise SpikebandError("faults and features differ in shape")
+        if len({getattr(self, name).shape for name in _BY_FINGER if getattr(self, name) is not None}) > 1:
+            raise SpikebandError("position and target differ in their number of fingers")
+
+    def _checked(self, name: str) -> np.ndarray:
+        array = np.asarray(getattr(self, name))
+        if array.dtype.kind not in "biuf":
+            raise SpikebandError(f"{name} must hold real numbers, not {array.dtype}")
+        if array.ndim == 1 and name != "bin":
+            array = array[:, None]
+        most = limits.FINGERS if name in _BY_FINGER else limits.CHANNELS
+        if array.ndim != (1 if name == "bin" else 2) or (array.ndim == 2 and not 0 < array.shape[1] <= most):
+            raise SpikebandError(f"{name} must have a row a bin and 1 to {most:,} columns, not {array.shape}")
+        if len(array) != len(self.features):
+            raise SpikebandError(f"{name} has {len(array):,} rows but features has {len(self.features):,}")
+        dtype = {"features": np.float32, "bin": np.int64, "faults": np.uint8}.get(name, np.float64)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.ascontiguousarray(array, dtype)
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    @property
+    def bin_numbers(self) -> np.ndarray:
+        return np.arange(len(self)) if self.bin is None else self.bin
+
+    def follows(self) -> np.ndarray:
+        """For each row, whether it is the very next bin after the row before."""
+        return np.diff(self.bin_numbers, prepend=self.bin_numbers[:1]) == 1
+
+    def velocity(self) -> np.ndarray:
+        """The forward difference of position, in range per bin; NaN before a gap and at the end."""
+        if self.position is None:
+            raise SpikebandError("the data has no finger positions to learn from or compare with")
+        velocity = np.full_like(self.position, np.nan)
+        with np.errstate(invalid="ignore"):
+            velocity[:-1] = np.where(self.follows()[1:, None], np.diff(self.position, axis=0), np.nan)
+        return velocity
+
+    def rows(self, selection: slice | np.ndarray) -> Self:
+        """Some of the rows. They keep their bin numbers, so nothing is fitted across a cut."""
+        present = {name: getattr(self, name) for name in BY_ROW if getattr(self, name) is not None}
+        present["bin"] = self.bin_numbers
+        return dataclasses.replace(self, **{name: array[selection] for name, array in present.items()})

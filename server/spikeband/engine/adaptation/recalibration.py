@@ -1,0 +1,103 @@
+"""Continuous recalibration of a Kalman filter by recursive maximum likelihood (Dangi et al. 2014)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.identity import named
+from spikeband.decoders.kalman import filter as kalman
+from spikeband.decoders.refit import intended_velocity
+
+CLEARLY_WORSE_R = 0.05
+STABLE_MARGIN = 0.02
+# Past this many inputs only each one's own noise is followed, or every update would log megabytes.
+FULL_COVARIANCE_INPUTS = 256
+FEWEST_MOVING_BINS = 10
+
+
+class Batch(NamedTuple):
+    """Closed-loop bins that had a target."""
+
+    inputs: np.ndarray
+    position: np.ndarray  # on show during the bin
+    velocity: np.ndarray  # decoded, per bin
+    target: np.ndarray
+    radius: float
+
+
+class Recalibration:
+    """Sums of the labelled bins, each weighing half as much after a half-life. The decoder is their prior."""
+
+    def __init__(self, decoder: Decoder, half_life_s: float, intention: str) -> None:
+        assert isinstance(decoder.model, kalman.Kalman)
+        self.origin, self._intention = decoder, intention
+        self._factor = decoder.model.speed_factor
+        self._model = model = decoder.model.faster(1 / self._factor)
+        # Where neurons follow the displayed position they cancel its feedback, so a sound filter may exceed 1.
+        self._most_growth = max(1.0, decoder.model.growth()) + STABLE_MARGIN
+        self._half_life_bins = half_life_s / decoder.bin_s
+        self._count = self._half_life_bins / np.log(2) / 2
+        tuning = np.column_stack([model.tuning, model.baseline])
+        self._states = self._count * model.state_moments
+        self._cross = tuning @ self._states
+        self._is_full = model.noise.ndim == 2 and len(model.noise) <= FULL_COVARIANCE_INPUTS
+        noise = model.noise if self._is_full or model.noise.ndim == 1 else np.diag(model.noise)
+        self._squares = self._count * noise + self._product(self._cross, tuning)
+
+    def update(self, batch: Batch, current: Decoder) -> Decoder | None:
+        """Learn from a batch. Returns a new decoder unless it is unstable, or clearly worse than `current`.
+
+        The candidate is judged on this batch before it is added, so neither decoder has seen it.
+        """
+        assert isinstance(current.model, kalman.Kalman)
+        intended = intended_velocity(batch.position, batch.velocity, batch.target, batch.radius, self._intention)
+        if np.count_nonzero(intended.any(axis=1)) < FEWEST_MOVING_BINS:
+            return None
+        # Labels at the decoder's own speed would let that speed wander from update to update.
+        intended *= self._model.label_speed / kalman.typical_speed(intended)
+        is_read = np.tile(current.active, current.history_bins + 1)
+        candidate = self._solve()
+        self._add(batch.inputs, np.column_stack([batch.position, intended, np.ones(len(intended))]), is_read)
+        try:
+            judged = candidate.without(is_read).faster(self._factor)
+            whole = candidate.without(np.tile(self.origin.active, current.history_bins + 1)).faster(self._factor)
+        except ValueError:  # its covariance is singular or not finite
+            return None
+        merits = [
+            _agreement(model.velocities(batch.inputs, batch.position), intended) for model in (judged, current.model)
+        ]
+        if not (judged.growth() < self._most_growth and merits[0] >= merits[1] - CLEARLY_WORSE_R):
+            return None
+        return named(dataclasses.replace(self.origin, method="recalibrated", model=whole))
+
+    def _add(self, inputs: np.ndarray, state: np.ndarray, is_read: np.ndarray) -> None:
+        # A masked input stands at what the model expects of it, so its tuning is kept for its return.
+        tuning = self._tuning()
+        unread_noise = self._noise(tuning) * (np.outer(~is_read, ~is_read) if self._is_full else ~is_read)
+        inputs, keep = np.where(is_read, inputs, state @ tuning.T), 0.5 ** (len(state) / self._half_life_bins)
+        self._count = keep * self._count + len(state)
+        self._states = keep * self._states + state.T @ state
+        self._cross = keep * self._cross + inputs.T @ state
+        self._squares = keep * self._squares + self._product(inputs.T, inputs.T) + len(state) * unread_noise
+
+    def _solve(self) -> kalman.Kalman:
+        tuning = self._tuning()
+        noise = kalman.shrunk(self._noise(tuning), self._count) if self._is_full else self._noise(tuning) + 1e-6
+        return dataclasses.replace(
+            self._model, tuning=tuning[:, :-1].copy(), baseline=tuning[:, -1].copy(), noise=noise
+        )
+
+    def _tuning(self) -> np.ndarray:
+        return self._cross @ np.linalg.pinv(self._states, 1e-12, hermitian=True)
+
+    def _noise(self, tuning: np.ndarray) -> np.ndarray:
+        return (self._squares - self._product(self._cross, tuning)) / self._count
+
+    def _product(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a @ b.T if self._is_full else np.einsum("ij,ij->i", a, b)
+
+
+def _agreement(decoded: np.ndarray, intended: np.ndarray) -> float:
+    return float((decoded * intended).sum() / max(np.linalg.norm(decoded) * np.linalg.norm(intended), 1e-300))

@@ -1,0 +1,165 @@
+"""Turns each bin of features into an update: who moves the fingers, and to where."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from spikeband.decoders.decoder import Decoder, Runner
+from spikeband.engine.adaptation.assistance import Assistance
+from spikeband.engine.adaptation.baseline import Baseline
+from spikeband.engine.update import ASSIST, HAND, EventLog, Update, ignore_event
+from spikeband.features.bin_clock import exact
+from spikeband.features.binner import FAULT_NAMES, Bin
+from spikeband.settings.server import ServerSettings
+from spikeband.settings.training import MAX_REACH_BINS
+
+
+class Driver:
+    """Every change takes effect between two bins and is logged, so that a session can be run again."""
+
+    def __init__(self, settings: ServerSettings, log: EventLog = ignore_event) -> None:
+        self.seq = 0  # of the next update
+        self.decoder: Decoder | None = None
+        self.masked: tuple[int, ...] = ()
+        self.is_frozen = False
+        self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
+        self.scheduled: tuple[int, Decoder | None] | None = None
+        self._bin_s, self._settings, self._log = settings.bin_s, settings, log
+        self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
+        self.runner: Runner | None = None
+        self._assistance: Assistance | None = None
+        self._baseline: Baseline | None = None
+        self._is_trusted = False  # whether the last bin was decoded as usual
+        self._position: list[float] | None = None
+        self._velocity: list[float] | None = None
+        self._epoch, self._last_bin = 0, -1
+
+    @property
+    def source(self) -> str:
+        return self.decoder.id if self.decoder else HAND
+
+    def decoders(self) -> list[Decoder]:
+        """The decoder in use and the one scheduled, where there are any."""
+        return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if each]
+
+    def use(self, decoder: Decoder | None, not_before_seq: int = 0) -> int:
+        """Give the fingers to a decoder, or with None to the hand. Returns the first seq that it drives."""
+        if not_before_seq > self.seq:
+            self.scheduled = not_before_seq, decoder
+            return not_before_seq
+        self.scheduled, self.decoder = None, decoder
+        self._start()
+        self._log("use", self.seq, {"source": self.source})
+        return self.seq
+
+    def mask(self, channels: tuple[int, ...], decoder: Decoder | None) -> None:
+        """Stop flagging these channels, and go on with the same decoder solved without them."""
+        self.masked, self.decoder = channels, decoder
+        self._start()
+        self._log("mask", self.seq, {"channels": list(channels)})
+
+    def freeze(self, is_frozen: bool) -> None:
+        self.is_frozen, self._velocity = is_frozen, None
+        self._start()
+        self._log("freeze", self.seq, {"frozen": is_frozen})
+
+    def assist(self, level: float, target: list[float] | None) -> None:
+        """Let the computer supply this share of the movement toward a target; 0 ends that."""
+        wanted = (level, target) if level and target else None
+        if wanted != (self._assistance and (self._assistance.level, self._assistance.target)):
+            self._assistance = Assistance(*wanted, self._bin_s) if wanted else None
+            self._log("assist", self.seq, {"level": level, "target": target})
+
+    def learn(self) -> None:
+        """The work that can wait until the last bin is published."""
+        if self._baseline and self.runner and self._is_trusted:
+            self._baseline.follow(self.recent[-1], self.runner.position)
+
+    def step(self, epoch: int, bin: Bin, hand: list[float] | None, sent_ns: int | None = None) -> Update:
+        if epoch != self._epoch:
+            self._restart(epoch)
+        if self.scheduled and self.scheduled[0] <= self.seq:
+            self.use(self.scheduled[1])
+        number, features, faults, flags = bin
+        if faults is not None:
+            flags += self._fault_names(faults)
+        if hand is not None and not all(map(math.isfinite, hand)):
+            hand = None
+        self._is_trusted, source = False, self.source
+        if self.is_frozen:
+            flags += self._hold("frozen")
+        elif self.runner:
+            before = self.runner.position
+            self._position, self._velocity, flag = self.runner.step(features, faults)
+            self._is_trusted, flags = "held" not in flag, flags + flag
+            if self._assistance and len(self._assistance.target) == len(before):
+                self._position, self._velocity = self._assistance.blend(before, self._velocity)
+                self.runner.move_to(self._position)
+                flags += ("assisted",)
+        elif self._assistance:
+            self._position, self._velocity = self._assistance.blend(self._position, None)
+            flags, source = (*flags, "assisted"), ASSIST
+        elif hand is not None:
+            flags += self._follow(hand, number)
+        elif self._position is not None:
+            flags += self._hold("no_hand")
+        self.recent.append(bin)
+        self._last_bin = number
+        self.seq += 1
+        t = (number + 1) * self._seconds / self._bins
+        quality = ",".join(dict.fromkeys(flags)) if flags else "ok"
+        position, velocity = self._position, self._velocity
+        return Update(
+            self.seq - 1,
+            epoch,
+            number,
+            t,
+            quality,
+            features,
+            faults,
+            source if position else None,
+            position,
+            velocity,
+            hand,
+            sent_ns,
+        )
+
+    def _start(self) -> None:
+        decoder, adapt = self.decoder, self._settings.adapt
+        if decoder is None:
+            self.runner = None
+        elif self._settings.features == ("lfp",):
+            self.runner = Runner(decoder, self._position, self._velocity, self.recent)
+        else:
+            if adapt.baseline_half_life_s:
+                self._baseline = Baseline(decoder, adapt.baseline_half_life_s, self._baseline)
+            mean = self._baseline.mean if self._baseline else None
+            self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, adapt.artefact_sd)
+
+    def _restart(self, epoch: int) -> None:
+        self._epoch, self._last_bin, self._velocity = epoch, -1, None
+        self.recent.clear()
+        if self.decoder and not self.decoder.model.integrates and not self.is_frozen:
+            self._position = None
+        self._start()
+
+    def _hold(self, reason: str) -> tuple[str, ...]:
+        if self._position is not None:
+            self._velocity = [0.0] * len(self._position)
+        return (reason,)
+
+    def _follow(self, hand: list[float], number: int) -> tuple[str, ...]:
+        position = [min(max(value, 0.0), 1.0) for value in hand]
+        is_continued = self._position is not None and len(self._position) == len(hand) and self._last_bin >= 0
+        before = self._position if is_continued and self._position else position
+        elapsed_s = (number - self._last_bin) * self._bin_s
+        self._velocity = [(new - old) / elapsed_s for new, old in zip(position, before, strict=True)]
+        self._position = position
+        return () if position == hand else ("hand_clipped",)
+
+    def _fault_names(self, faults: np.ndarray) -> tuple[str, ...]:
+        watched = faults * self.decoder.active if self.decoder else faults.copy()
+        watched.reshape(-1, self._settings.values_per_channel)[list(self.masked)] = 0
+        bits = np.bitwise_or.reduce(watched)
+        return tuple(name for bit, name in FAULT_NAMES.items() if bits & bit)

@@ -1,0 +1,143 @@
+"""Blocks in, updates out, with no I/O. The live server and every offline command run this engine."""
+
+from collections.abc import Sequence
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.engine.driver import Driver
+from spikeband.engine.join import Join
+from spikeband.engine.streams import HandStream, NeuralStream, check_unchanged
+from spikeband.engine.update import EventLog, Update, ignore_event
+from spikeband.errors import SpikebandError
+from spikeband.features.binner import Bin
+from spikeband.protocol import limits
+from spikeband.protocol.wire import Block
+from spikeband.settings.features import Calibration
+from spikeband.settings.server import ServerSettings
+
+
+class Engine:
+    def __init__(self, settings: ServerSettings, decoder: Decoder | None = None, log: EventLog = ignore_event) -> None:
+        self.settings = settings = decoder.adopted_by(settings) if decoder else settings
+        self.driver = Driver(settings, log)
+        self.streams: dict[str, NeuralStream] = {}
+        self.hand: HandStream | None = None
+        self.join = Join(settings.streams, settings.join_wait_s) if len(settings.streams) > 1 else None
+        self.epoch = 0
+        self.missing_samples = 0
+        self._log = log
+        if decoder:
+            self.driver.use(decoder)
+
+    @property
+    def width(self) -> int | None:
+        """Features a bin, once every stream has arrived."""
+        if len(self.streams) < max(1, len(self.settings.streams)):
+            return None
+        return sum(stream.binner.width for stream in self.streams.values())
+
+    def process(self, block: Block) -> list[Update]:
+        """The updates that this block completes."""
+        updates = []
+        for bin in self.extract(block):
+            updates.append(self.step(bin, block.sent_ns))
+            self.driver.learn()
+        return updates
+
+    def extract(self, block: Block, now: float = 0.0) -> Sequence[Bin]:
+        """The bins that this block completes. A refused block raises and changes nothing.
+
+        `now`, in seconds, matters only to how long one stream is waited for.
+        """
+        format = block.format
+        if not len(block.samples):
+            return ()
+        stream = self.streams.get(format.stream)
+        if stream is None or format is not stream.format or block.first_sample != stream.binner.next_sample:
+            if format.kind == "hand" and stream is None:
+                self._add_hand(block)
+                return ()
+            stream = self._resume(stream, block) if stream else self._enrol(block, now)
+        else:
+            stream.check_extent(block)
+        bins = stream.add(block)
+        if not bins:
+            return ()
+        if self.join:
+            if stream.epoch == self.epoch:
+                self.join.add(format.stream, bins, stream.binner.open_bin, now)
+            bins = self.join.ready(now)
+        return bins
+
+    def step(self, bin: Bin, sent_ns: int | None = None) -> Update:
+        return self.driver.step(self.epoch, bin, self.hand.at(bin.number) if self.hand else None, sent_ns)
+
+    def check_fits(self, decoder: Decoder) -> None:
+        decoder.adopted_by(self.settings, fixed=True)
+        if self.width is not None:
+            decoder.check_width(self.width)
+
+    def _calibrated(self, calibration: Calibration) -> None:
+        """Thresholds outlast a restart of the source, and go into the decoders trained from here on."""
+        self.settings = self.settings.with_calibrations([calibration])
+        self._log("calibrated", self.driver.seq, calibration.model_dump() | {"epoch": self.epoch})
+
+    def _add_hand(self, block: Block) -> None:
+        format = block.format
+        if self.hand is None:
+            hand = HandStream(format, self.settings.bin_s)
+            hand.add(block)
+            self.hand = hand
+            self._log("stream", self.driver.seq, format.describe())
+            return
+        if format.stream != self.hand.format.stream:
+            raise SpikebandError(f"{format.stream!r} is a second hand stream, beside {self.hand.format.stream!r}")
+        if format is not self.hand.format:
+            check_unchanged(self.hand.format, format, is_restart=True)
+        self.hand.add(block)
+
+    def _enrol(self, block: Block, now: float) -> NeuralStream:
+        name, expected = block.format.stream, self.settings.streams or tuple(self.streams)
+        if expected and name not in expected:
+            raise SpikebandError(
+                f"stream {name!r} is not one of {', '.join(map(repr, expected))}; "
+                "list every neural stream in the setting streams"
+            )
+        if self.hand and name == self.hand.format.stream:
+            check_unchanged(self.hand.format, block.format, is_restart=True)
+        stream = NeuralStream(block.format, self.settings, self.epoch, self._calibrated)
+        stream.check_extent(block)
+        width = stream.binner.width + sum(each.binner.width for each in self.streams.values())
+        if width > limits.CHANNELS:
+            raise SpikebandError(f"{width:,} features in all are over the limit of {limits.CHANNELS:,}")
+        if len(self.streams) + 1 >= len(expected):
+            for decoder in self.driver.decoders():
+                decoder.check_width(width)
+        if self.join:
+            self.join.enrol(name, stream.binner.width, now)
+        return self._begin(stream, block)
+
+    def _resume(self, stream: NeuralStream, block: Block) -> NeuralStream:
+        """The stream that takes a block which is not simply the next one."""
+        format, jump = block.format, block.first_sample - stream.binner.next_sample
+        # After one stream has restarted, the others join its epoch at their own next jump.
+        is_restart = jump < 0 or (jump > 0 and stream.epoch != self.epoch)
+        check_unchanged(stream.format, format, is_restart)
+        stream.check_extent(block)
+        if is_restart:
+            if stream.epoch == self.epoch:
+                self.epoch += 1
+                if self.join:
+                    self.join.restart()
+            return self._begin(NeuralStream(format, self.settings, self.epoch, self._calibrated), block)
+        if jump:
+            self.missing_samples += jump
+            gap = {"stream": format.stream, "first_sample": stream.binner.next_sample, "samples": jump}
+            self._log("gap", self.driver.seq, gap)
+        stream.format = format
+        return stream
+
+    def _begin(self, stream: NeuralStream, block: Block) -> NeuralStream:
+        self.streams[block.format.stream] = stream
+        start = {"epoch": self.epoch, "first_sample": block.first_sample, "features": stream.binner.width}
+        self._log("stream", self.driver.seq, block.format.describe() | start | {"sender": str(block.format.sender)})
+        return stream

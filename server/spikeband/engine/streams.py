@@ -1,0 +1,102 @@
+"""One named stream each: its format, its gaps and its restarts."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from spikeband.errors import SpikebandError
+from spikeband.features.bank import OnCalibrated, binner_for
+from spikeband.features.bin_clock import BinClock
+from spikeband.features.binner import Bin
+from spikeband.protocol import limits
+from spikeband.protocol.wire import Block, StreamFormat
+from spikeband.settings.server import ServerSettings
+
+# Blackrock's converters stop at ±32,764, just short of the type's own range.
+INT16_RAIL = 32_764
+HAND_STALE_S = 1.0
+
+
+def check_unchanged(known: StreamFormat, new: StreamFormat, is_restart: bool) -> None:
+    """A restarted source may change its sample type and scale, but nothing that features depend on."""
+    for key in ("kind", "rate_hz", "channels") + (() if is_restart else ("dtype", "scale")):
+        if getattr(known, key) != getattr(new, key):
+            raise SpikebandError(
+                f"stream {new.stream!r} changed its {key} from {getattr(known, key)} to {getattr(new, key)}; "
+                "a new format needs a new session"
+            )
+
+
+class NeuralStream:
+    """One run of a stream, from its first block until its source restarts."""
+
+    def __init__(
+        self, format: StreamFormat, settings: ServerSettings, epoch: int, on_calibrated: OnCalibrated = lambda _: None
+    ) -> None:
+        self.format, self.epoch = format, epoch
+        self.binner = binner_for(format, settings, _rail(format, settings), on_calibrated)
+        self._last_good = np.zeros(self.binner.width, np.float32)
+        clock = self.binner.clock
+        self._longest_block = clock.start(limits.BINS_PER_BLOCK)
+        self._last_sample = min(clock.start(limits.BIN_INDEX), 2**64)
+
+    def check_extent(self, block: Block) -> None:
+        count = len(block.samples)
+        if count > self._longest_block:
+            raise SpikebandError(f"a block spans more than the limit of {limits.BINS_PER_BLOCK:,} bins")
+        if block.first_sample + count > self._last_sample:
+            raise SpikebandError(f"first_sample {block.first_sample} runs past the end of the counter")
+
+    def add(self, block: Block) -> Sequence[Bin]:
+        """The completed bins. A feature that is not finite repeats its last value, with its fault set."""
+        bins = self.binner.add(block.first_sample, block.samples)
+        for each in bins:
+            if each.faults is not None:
+                np.copyto(each.values, self._last_good, where=~np.isfinite(each.values))
+            self._last_good = each.values
+        if block.quality and block.quality != "ok":
+            return [each._replace(flags=(*each.flags, *block.quality.split(","))) for each in bins]
+        return bins
+
+
+def _rail(format: StreamFormat, settings: ServerSettings) -> float:
+    """In the stream's own unit."""
+    if format.kind == "features":
+        return np.inf
+    return min(INT16_RAIL if format.dtype == "int16" else np.inf, (settings.rail_uv or np.inf) / abs(format.scale))
+
+
+class HandStream:
+    """Measured finger positions. Each bin takes the latest sample from before its own end."""
+
+    def __init__(self, format: StreamFormat, bin_s: float) -> None:
+        self.format = format
+        self.next_sample = 0
+        self._clock = BinClock(bin_s, format.rate_hz)
+        self._fresh_bins = max(HAND_STALE_S, 2 / format.rate_hz) / bin_s
+        self._ahead: deque[tuple[int, list[float]]] = deque(maxlen=limits.BINS_PER_BLOCK)
+        self._latest: tuple[int, list[float]] | None = None
+
+    def add(self, block: Block) -> None:
+        first, count = block.first_sample, len(block.samples)
+        if min(count, count / self._clock.samples_per_bin) > limits.BINS_PER_BLOCK:
+            raise SpikebandError(f"a block spans more than the limit of {limits.BINS_PER_BLOCK:,} bins")
+        if first < self.next_sample:
+            self._ahead.clear()
+        self.format, self.next_sample = block.format, first + count
+        row = 0
+        while row < count:
+            bin = self._clock.bin_of(first + row)
+            row = min(count, self._clock.start(bin + 1) - first)
+            if self._ahead and self._ahead[-1][0] == bin:
+                self._ahead.pop()
+            self._ahead.append((bin, [value * block.format.scale for value in block.samples[row - 1].tolist()]))
+
+    def at(self, bin: int) -> list[float] | None:
+        """The position that holds at the end of `bin`, or None if there is no recent one."""
+        while self._ahead and self._ahead[0][0] <= bin:
+            self._latest = self._ahead.popleft()
+        if self._latest is None or not 0 <= bin - self._latest[0] <= self._fresh_bins:
+            return None
+        return self._latest[1]

@@ -1,0 +1,31 @@
+"""What the engine gives out: an update for each bin, and an event for each change."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+HAND = "hand"
+ASSIST = "assist"  # the source while the computer alone moves the fingers
+EventLog = Callable[[str, int, dict[str, Any]], None]  # kind, the first seq it affects, details
+
+
+def ignore_event(kind: str, seq: int, detail: dict[str, Any]) -> None:
+    pass
+
+
+@dataclass(slots=True)
+class Update:
+    seq: int
+    epoch: int
+    bin: int
+    t: float
+    quality: str
+    features: np.ndarray
+    faults: np.ndarray | None
+    source: str | None  # None, like position and velocity, if nothing drives the fingers
+    position: list[float] | None
+    velocity: list[float] | None
+    hand: list[float] | None  # as measured, whoever drives
+    sent_ns: int | None

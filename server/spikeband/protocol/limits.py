@@ -1,0 +1,14 @@
+"""Bounds on what a peer may send: those on a rig, and these. docs/guarantees.md lists them for users."""
+
+from spikeband.settings.limits import CHANNELS, FINGERS, MIB, NAME_LENGTH, RATE_HZ, STREAMS
+
+__all__ = ["CHANNELS", "FINGERS", "MIB", "NAME_LENGTH", "RATE_HZ", "STREAMS"]
+
+PAYLOAD_BYTES = 64 * MIB
+# ZeroMQ disconnects a peer that announces a larger frame, before any of it is buffered.
+FRAME_BYTES = 128 * MIB
+HEADER_BYTES = 1 * MIB
+CONTROL_BYTES = 4 * MIB
+NESTING = 32
+BINS_PER_BLOCK = 200_000
+BIN_INDEX = 2**63 - 1  # SQLite's largest integer

@@ -1,0 +1,107 @@
+"""Control requests, validated. docs/protocol.md describes each for users."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from spikeband.protocol import limits
+from spikeband.settings import TrainingSettings
+from spikeband.settings.base import Channel, Name, Positive, Share
+from spikeband.settings.training import Method
+
+Count = Annotated[int, Field(ge=0, lt=limits.BIN_INDEX)]
+Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS)]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class TaskReport(Message):
+    """What the task shows after bin `seq`, and so during the next one."""
+
+    state: Literal["idle", "rest", "reach", "hold", "done"]
+    seq: Count | None = None
+    epoch: Count | None = None
+    bin: Count | None = None
+    block: Name | None = None
+    trial: Count | None = None
+    target: Fingers | None = None
+    radius: Positive = 0.075
+    hold: Share = 0.0
+    kind: Literal["fingers", "cursor"] = "fingers"
+    score: int | None = None  # biofeedback: the points so far in this block
+    cue: Literal["rest", "move"] | None = None  # biofeedback: an instruction in place of a target
+    takes_requests: bool = False
+    assist: Share = 0.0
+
+
+class Trial(Message):
+    """A finished trial. Times are in seconds of the sample clock; docs/methods.md defines the measures."""
+
+    block: Name
+    trial: Count
+    outcome: Literal["success", "timeout", "interrupted"]
+    source: Name
+    epoch: Count
+    start_seq: Count
+    end_seq: Count
+    start_t: float
+    end_t: float
+    start: Fingers
+    target: Fingers
+    radius: Positive
+    hold_s: float
+    open_loop: bool = False
+    started_inside: bool = False
+    acquisition_s: float | None = None
+    time_to_target_s: float | None = None
+    orbiting_s: float | None = None
+    path_efficiency: float | None = None
+    bit_rate: float | None = None
+    bit_rate_sum: float | None = None
+    assist: Share = 0.0
+    distance: float | None = None  # biofeedback: the mean distance from the cursor to the target's edge
+
+
+class Train(Message):
+    method: Method = "kalman"
+    block: Name | None = None
+    settings: TrainingSettings = TrainingSettings()
+    activate: bool = True
+    not_before_seq: Count = 0
+
+
+class Use(Message):
+    source: Name
+    not_before_seq: Count = 0
+
+
+class Mask(Message):
+    channels: list[Channel]
+
+
+class Freeze(Message):
+    frozen: bool = True
+
+
+class Note(Message):
+    text: str = Field(min_length=1, max_length=10_000)
+
+
+class Run(Message):
+    """For a task client that takes requests."""
+
+    action: Literal["block", "protocol", "stop"]
+    trials: int = Field(default=50, ge=1, le=100_000)
+    block: Annotated[str, Field(min_length=1, max_length=100)] | None = None
+
+
+class Intend(Message):
+    """For the simulated subject: a person's push on each finger, which stands in for its own for half a second."""
+
+    push: list[Annotated[float, Field(ge=-1, le=1)]] = Field(min_length=1, max_length=limits.FINGERS)
+
+
+class Timing(Message):
+    reset: bool = False

@@ -1,0 +1,173 @@
+"""The wire protocol, version 1: sample blocks and the msgpack maps around them."""
+
+import math
+import reprlib
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
+
+VERSION = 1
+KINDS = ("broadband", "band", "features", "hand")
+DTYPES: dict[str, np.dtype] = {"int16": np.dtype("<i2"), "float32": np.dtype("<f4")}
+
+
+@dataclass(frozen=True, slots=True)
+class StreamFormat:
+    """What stays the same from one block of a stream to the next."""
+
+    stream: str
+    kind: str
+    rate_hz: float
+    channels: int
+    dtype: str
+    scale: float = 1.0
+    sender: str | bytes | int | None = None
+
+    def __post_init__(self) -> None:
+        most = limits.FINGERS if self.kind == "hand" else limits.CHANNELS
+        name, rate, scale, sender = self.stream, self.rate_hz, self.scale, self.sender
+        checks = {
+            "stream": (
+                isinstance(name, str) and 0 < len(name) <= limits.NAME_LENGTH and name.isprintable(),
+                f"a name of 1 to {limits.NAME_LENGTH} printable characters",
+            ),
+            "kind": (self.kind in KINDS, f"one of {', '.join(KINDS)}"),
+            "rate_hz": (_is_number(rate) and 0 < rate <= limits.RATE_HZ, f"above 0 and at most {limits.RATE_HZ:,}"),
+            "channels": (_is_whole(self.channels) and 0 < self.channels <= most, f"from 1 to {most:,}"),
+            "dtype": (self.dtype in tuple(DTYPES), "int16 or float32"),
+            "scale": (_is_number(scale) and scale != 0, "a finite number other than 0"),
+            "sender": (
+                sender is None or (isinstance(sender, str | bytes | int) and len(repr(sender)) <= 1024),
+                "a short string or an integer",
+            ),
+        }
+        for key, (is_valid, rule) in checks.items():
+            if not is_valid:
+                raise SpikebandError(f"{key} must be {rule}, not {reprlib.repr(getattr(self, key))}")
+        object.__setattr__(self, "channels", int(self.channels))
+
+    def describe(self) -> dict[str, Any]:
+        """The format without its sender, as plain values."""
+        keys = ("stream", "kind", "rate_hz", "channels", "dtype", "scale")
+        return {key: getattr(self, key) for key in keys}
+
+
+class Block(NamedTuple):
+    format: StreamFormat
+    first_sample: int
+    samples: np.ndarray  # (samples, channels), C-contiguous, of the format's dtype
+    sent_ns: int | None = None
+    quality: str | None = None  # of a forwarded bin, if it was not ok
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_whole(value: Any) -> bool:
+    """MATLAB and JavaScript send whole numbers as floats, which are exact up to 2**53."""
+    return _is_number(value) and (isinstance(value, int) or (value.is_integer() and abs(value) <= 2**53))
+
+
+def pack(fields: dict[str, Any]) -> bytes:
+    return msgpack.packb({"v": VERSION, **fields}, default=_plain)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"cannot send {reprlib.repr(value)}")
+
+
+def unpack(frame: bytes | memoryview, limit_bytes: int) -> dict[str, Any]:
+    """One map from an untrusted peer."""
+    if len(frame) > limit_bytes:
+        raise SpikebandError(f"a map of {len(frame):,} bytes is over the limit of {limit_bytes:,}")
+    too_deep = f"a map is nested deeper than the limit of {limits.NESTING} levels"
+    try:
+        fields = msgpack.unpackb(frame)
+    except msgpack.StackError:
+        raise SpikebandError(too_deep) from None
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise SpikebandError(f"not valid msgpack ({error or type(error).__name__})") from None
+    if not isinstance(fields, dict):
+        raise SpikebandError(f"expected a msgpack map, not {type(fields).__name__}")
+    level: list[Any] = [fields]
+    for _ in range(limits.NESTING):
+        members = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [value for values in members for value in values if isinstance(value, dict | list)]
+        if not level:
+            break
+    else:
+        raise SpikebandError(too_deep)
+    if fields.get("v") != VERSION or fields["v"] is True:
+        raise SpikebandError(f"v must be {VERSION}, the protocol version, not {reprlib.repr(fields.get('v'))}")
+    return fields
+
+
+def pack_header(block: Block, sender: str) -> bytes:
+    fields = block.format.describe()
+    fields["first_sample"], fields["sender"] = block.first_sample, sender
+    if block.sent_ns is not None:
+        fields["sent_ns"] = block.sent_ns
+    if block.quality is not None:
+        fields["quality"] = block.quality
+    return pack(fields)
+
+
+_REQUIRED = ("stream", "kind", "rate_hz", "channels", "dtype")
+_required_values = itemgetter("v", *_REQUIRED)
+
+
+class BlockParser:
+    """Turns frames into blocks. A header is validated in full only when its format is new."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple, StreamFormat] = {}
+
+    def parse(self, header: bytes | memoryview, payload: Any) -> Block:
+        try:
+            # Only a header of the usual size may skip the checks on size and nesting.
+            fields = msgpack.unpackb(header) if len(header) <= 512 else {}
+            format = self._known[self._key(fields)]
+        except Exception:
+            fields = unpack(header, limits.HEADER_BYTES)
+            format = self._learn(fields)
+        first_sample: Any = fields.get("first_sample")
+        sent_ns = fields.get("sent_ns")
+        if type(first_sample) is not int or first_sample < 0:
+            if not _is_whole(first_sample) or first_sample < 0:
+                raise SpikebandError(f"first_sample must be an unsigned integer, not {reprlib.repr(first_sample)}")
+            first_sample = int(first_sample)
+        if type(sent_ns) is not int and sent_ns is not None and not _is_number(sent_ns):
+            raise SpikebandError(f"sent_ns must be a number, not {reprlib.repr(sent_ns)}")
+        dtype, size = DTYPES[format.dtype], len(payload)
+        count, rest = divmod(size, format.channels * dtype.itemsize)
+        if size > limits.PAYLOAD_BYTES:
+            raise SpikebandError(f"a payload of {size:,} bytes is over the limit of {limits.PAYLOAD_BYTES:,}")
+        if rest:
+            raise SpikebandError(
+                f"a payload of {size} bytes is no whole number of samples of {format.channels} {format.dtype} channels"
+            )
+        samples = np.ndarray((count, format.channels), dtype, payload)
+        quality = fields.get("quality") if format.kind == "features" else None
+        return Block(format, first_sample, samples, sent_ns, quality[:256] if type(quality) is str else None)
+
+    @staticmethod
+    def _key(fields: dict[str, Any]) -> tuple:
+        return _required_values(fields), fields.get("scale"), fields.get("sender"), len(fields)
+
+    def _learn(self, fields: dict[str, Any]) -> StreamFormat:
+        if missing := [key for key in _REQUIRED if key not in fields]:
+            raise SpikebandError(f"the header lacks {', '.join(missing)}")
+        given = {key: fields[key] for key in ("scale", "sender") if fields.get(key) is not None}
+        format = StreamFormat(**{key: fields[key] for key in _REQUIRED}, **given)
+        if len(self._known) > 4 * limits.STREAMS:
+            self._known.clear()
+        return self._known.setdefault(self._key(fields), format)

@@ -1,0 +1,46 @@
+"""The server's own settings."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from spikeband.settings.base import Name, Positive, Section
+from spikeband.settings.features import FeatureSettings
+from spikeband.settings.training import AdaptSettings, TrainingSettings
+
+INGEST = "tcp://127.0.0.1:5570"
+UPDATES = "tcp://127.0.0.1:5571"
+CONTROL = "tcp://127.0.0.1:5572"
+
+
+class KeySettings(Section):
+    """Files made by `spikeband keygen`."""
+
+    secret: Path | None = None  # this program's own
+    server: Path | None = None  # the public key of the server that it connects to
+    clients: tuple[Path, ...] = ()  # the public keys that a server lets in, or folders of them
+
+
+class ServerSettings(FeatureSettings):
+    """`Settings` adds the sections that other packages register."""
+
+    version: Literal[1] = 1
+    ingest: str = INGEST
+    updates: str = UPDATES
+    control: str = CONTROL
+    insecure: bool = False
+    decoder: Path | None = None
+    session: Path | None = None
+    record_raw: bool = False
+    rail_uv: Positive | None = None
+    stall_s: Positive = 0.2
+    join_wait_s: Positive = 0.1
+    forward: str | None = None
+    forward_as: Name | None = None
+    cpus: tuple[int, ...] = ()
+    realtime_priority: int | None = Field(default=None, ge=1, le=99)
+    busy_poll: bool = False
+    keys: KeySettings = KeySettings()
+    training: TrainingSettings = TrainingSettings()
+    adapt: AdaptSettings = AdaptSettings()

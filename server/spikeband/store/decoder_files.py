@@ -1,0 +1,79 @@
+"""Decoder files: an .npz of plain arrays with one JSON description."""
+
+import io
+import json
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from spikeband.decoders import decoder as plain
+from spikeband.decoders.biofeedback.cursor import Cursor
+from spikeband.decoders.identity import contents
+from spikeband.decoders.kalman.filter import Kalman
+from spikeband.decoders.network.network import Network
+from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
+from spikeband.settings import FeatureSettings, TrainingSettings
+from spikeband.store import archive
+
+FORMAT_VERSION = 1
+MODELS: dict[str, type] = {model.kind: model for model in (Kalman, Network, Cursor)}
+
+
+class Decoder(plain.Decoder):
+    """A trained decoder, with the ways to and from its file."""
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Decoder":
+        return read(Path(path))
+
+    def save(self, path: str | Path) -> None:
+        with archive.replacing(Path(path)) as partial:
+            partial.write_bytes(to_bytes(self))
+
+
+def to_bytes(decoder: plain.Decoder) -> bytes:
+    values, arrays = contents(decoder)
+    buffer = io.BytesIO()
+    np.savez(buffer, version=FORMAT_VERSION, decoder=json.dumps(values), **arrays)
+    return buffer.getvalue()
+
+
+def read(source: Path | IO[bytes]) -> Decoder:
+    name = source if isinstance(source, Path) else "the stored decoder"
+    with archive.opened(source, "decoder", archive.DECODER_BYTES) as file:
+        if not {"decoder", "version"} <= set(archive.names(file)):
+            raise SpikebandError(f"{name} is not a decoder file; `spikeband train` makes one")
+        arrays = archive.read(file, archive.names(file))
+        try:
+            if (version := int(arrays.pop("version"))) > FORMAT_VERSION:
+                raise SpikebandError(f"{name} has format version {version}, which needs a newer spikeband")
+            return _checked(_assembled(json.loads(str(arrays.pop("decoder"))), arrays))
+        except (KeyError, TypeError, IndexError, AttributeError) as error:
+            raise ValueError(f"its contents do not fit together ({error})") from None
+
+
+def _assembled(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Decoder:
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("it holds numbers that are not finite")
+    fields: dict[str, Any] = values | {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    model = {name[6:]: fields.pop(name) for name in list(fields) if name.startswith("model.")}
+    fields["model"] = MODELS[fields["model"]](**model)
+    fields["settings"] = fields["settings"] and FeatureSettings(**fields["settings"])
+    fields["notes"] = tuple(fields["notes"])
+    return Decoder(**fields)
+
+
+def _checked(decoder: Decoder) -> Decoder:
+    """Fails now, not in the middle of an experiment, if the decoder cannot run."""
+    TrainingSettings(lag_bins=decoder.lag_bins, history_bins=decoder.history_bins)
+    FeatureSettings(bin_s=decoder.bin_s)
+    # The id becomes a file name in the session.
+    if not (decoder.id.replace("-", "").isalnum() and len(decoder.id) <= limits.NAME_LENGTH):
+        raise ValueError("its id is not a plain name")
+    if decoder.active.dtype != bool or not (decoder.spread > 0).all():
+        raise ValueError("its channel statistics are impossible")
+    if not np.isfinite(decoder.decode(decoder.mean[None])).all():
+        raise ValueError("it decodes to numbers that are not finite")
+    return decoder

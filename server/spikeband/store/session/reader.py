@@ -1,0 +1,214 @@
+"""Reads a session, also one that is still being written or whose server was killed."""
+
+import io
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from spikeband.engine.update import ASSIST, HAND, Update
+from spikeband.errors import SpikebandError
+from spikeband.protocol import limits
+from spikeband.protocol.messages import Trial
+from spikeband.settings.features import Calibration
+from spikeband.settings.sections import whole_model
+from spikeband.settings.server import ServerSettings
+from spikeband.settings.training import REFINING
+from spikeband.store import decoder_files
+from spikeband.store.decoder_files import Decoder
+from spikeband.store.flat_binary import Description, FlatFile
+from spikeband.store.session import schema
+from spikeband.store.tables import Table
+
+_OWN_BLOCKS = {"biofeedback": "cued", "normalise": "calibration", "rescale": "exploration"}
+
+
+class Event(NamedTuple):
+    kind: str
+    seq: int  # the first bin published after it
+    unix_s: float
+    detail: dict[str, Any]
+
+
+def is_session(path: Path) -> bool:
+    return path.name == schema.DATABASE or (path / schema.DATABASE).is_file()
+
+
+def _floats(blob: bytes | None) -> list[float] | None:
+    return None if blob is None else np.frombuffer(blob, "<f8").tolist()
+
+
+def stacked(rows: Sequence[list[float] | None]) -> np.ndarray | None:
+    """Rows of the last known row's length, with NaN for the others."""
+    width = next((len(row) for row in reversed(rows) if row), 0)
+    return np.array([row if row and len(row) == width else [np.nan] * width for row in rows]) if width else None
+
+
+class Session:
+    """A session folder, as it stood when it was opened. Use it in a `with` statement, or `close` it."""
+
+    def __init__(self, path: str | Path) -> None:
+        path = Path(path)
+        if not is_session(path):
+            raise SpikebandError(f"{path} is not a session: it has no {schema.DATABASE}")
+        self.folder = path.parent if path.name == schema.DATABASE else path
+        try:
+            self._database = sqlite3.connect((self.folder / schema.DATABASE).resolve().as_uri() + "?mode=ro", uri=True)
+            self._database.execute("BEGIN")
+        except sqlite3.Error as error:
+            raise SpikebandError(f"cannot open the session in {self.folder}: {error}") from None
+        try:
+            if (version := self._value("PRAGMA user_version")) > schema.FORMAT_VERSION:
+                raise SpikebandError(f"{path} has format version {version}, which needs a newer spikeband")
+            meta = {key: json.loads(value) for key, value in self._rows("SELECT key, json FROM meta")}
+            if not meta:
+                raise SpikebandError(f"{path} is empty: its server never started")
+        except SpikebandError:
+            self.close()
+            raise
+        self.settings = whole_model()(**meta["settings"])
+        self.started = datetime.fromisoformat(meta["started"])
+        self.versions: dict[str, Any] = meta["versions"]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def __len__(self) -> int:
+        return self._value("SELECT count(*) FROM bins")
+
+    @property
+    def is_extracted(self) -> bool:
+        """Whether this server made features from samples, rather than only receiving them."""
+        return any(event.detail["kind"] in ("broadband", "band") for event in self.events("stream"))
+
+    def settings_at(self, epoch: int) -> ServerSettings:
+        """The settings, with the thresholds that were calibrated before this epoch began."""
+        details = [event.detail for event in self.events("calibrated")]
+        return self.settings.with_calibrations(Calibration(**each) for each in details if each.pop("epoch") < epoch)
+
+    def updates(self, first_seq: int = 0, last_seq: int = limits.BIN_INDEX) -> Iterator[Update]:
+        """What the server published, bin by bin."""
+        query = "SELECT * FROM bins WHERE seq BETWEEN ? AND ? ORDER BY seq"
+        for *head, features, faults, source, position, velocity, hand, _ in self._rows(query, first_seq, last_seq):
+            seq, epoch, bin, t, quality = head
+            arrays = (np.frombuffer(features, "<f4"), None if faults is None else np.frombuffer(faults, np.uint8))
+            fingers = _floats(position), _floats(velocity), _floats(hand)
+            yield Update(seq, epoch, bin, t, quality, *arrays, source, *fingers, None)
+
+    def targets(self) -> dict[int, list[float]]:
+        """The target on show during each bin, by seq."""
+        return {
+            seq: _floats(blob) or []
+            for seq, blob in self._rows("SELECT seq, target FROM targets WHERE target NOT NULL")
+        }
+
+    def trials(self) -> list[Trial]:
+        return [Trial.model_validate_json(row) for (row,) in self._rows("SELECT json FROM trials ORDER BY id")]
+
+    def events(self, *kinds: str) -> list[Event]:
+        rows = self._rows("SELECT kind, seq, unix_s, json FROM events ORDER BY id")
+        return [
+            Event(kind, seq, at, json.loads(detail)) for kind, seq, at, detail in rows if kind in kinds or not kinds
+        ]
+
+    def latencies_us(self) -> np.ndarray:
+        """For each bin, the time in the server from reading its last block to sending its position."""
+        return np.array([row[0] for row in self._rows("SELECT latency_us FROM bins ORDER BY seq")], float)
+
+    def decoder(self, id: str) -> Decoder:
+        if (file := self._value("SELECT file FROM decoders WHERE id = ?", id)) is None:
+            raise SpikebandError(f"the session has no decoder {id!r}")
+        return decoder_files.read(io.BytesIO(file))
+
+    def raw_files(self) -> list[FlatFile]:
+        """The recorded samples, if any, in the order in which their runs began."""
+        paths = (path for path in (self.folder / schema.RAW).glob("*.bin") if path.with_suffix(".json").exists())
+        files = [FlatFile(path, Description.beside(path)) for path in sorted(paths)]
+        return sorted(files, key=lambda file: file.description.epoch)
+
+    def blocks(self) -> dict[str, tuple[int, int]]:
+        """The first and last seq of each block of trials, in order."""
+        query = "SELECT block, min(seq), max(seq) FROM targets WHERE block NOT NULL GROUP BY block ORDER BY 2"
+        return {name: (first, last) for name, first, last in self._rows(query)}
+
+    def table(self, block: str | None = None, closed_loop: bool = False) -> Table:
+        """Features, with the measured hand or, if `closed_loop`, with what a decoder displayed."""
+        first, last = self._extent(block)
+        updates = list(self.updates(first, last))
+        if not updates:
+            raise SpikebandError(f"the session in {self.folder} has no bins")
+        if closed_loop:
+            driven = [each.source not in (None, HAND) for each in updates]
+            position = [each.position if is_driven else None for each, is_driven in zip(updates, driven, strict=True)]
+        else:
+            # While a decoder drives, the hand need not follow the task; it counts only if it never drove.
+            only_driving = block is None and any(each.source == HAND for each in updates)
+            position = [None if only_driving and each.source != HAND else each.hand for each in updates]
+        targets = self.targets()
+        shown = [None if "frozen" in each.quality else targets.get(each.seq) for each in updates]
+        has_faults = any(each.faults is not None for each in updates)
+        no_faults = np.zeros(len(updates[0].features), np.uint8)
+        positions, target = stacked(position), stacked(shown)
+        is_comparable = positions is None or target is None or positions.shape == target.shape
+        return Table(
+            np.array([each.features for each in updates]),
+            self.settings.bin_s,
+            positions,
+            np.array([each.bin for each in updates]),
+            np.array([no_faults if each.faults is None else each.faults for each in updates]) if has_faults else None,
+            target if is_comparable else None,
+            self._value("SELECT radius FROM targets WHERE seq <= ? ORDER BY seq DESC", last) or Table.target_radius,
+            stacked([each.velocity for each in updates]) if closed_loop else None,
+            self.settings_at(limits.BIN_INDEX).feature_settings()
+            if self.is_extracted or self.settings.streams
+            else None,
+        )
+
+    def training_data(self, method: str, block: str | None = None) -> tuple[Table, Decoder | None]:
+        """What a method learns from, and the decoder that drove the fingers then.
+
+        A method that refines a decoder takes the last block which one drove, and failing that the hand's.
+        """
+        if block is None and method in _OWN_BLOCKS:
+            block = next((name for name in reversed(self.blocks()) if name.startswith(_OWN_BLOCKS[method])), None)
+        query = (
+            "SELECT source, block FROM bins JOIN targets USING (seq) "
+            "WHERE source != ? AND seq BETWEEN ? AND ? ORDER BY seq DESC LIMIT 1"
+        )
+        source, last_block = next(self._rows(query, HAND, *self._extent(block)), (None, None))
+        if source == ASSIST:  # the subject watched, so what was on show stands in for the hand
+            return self.table(block or last_block, closed_loop=True), None
+        if source and method in REFINING:
+            return self.table(block or last_block, closed_loop=True), self.decoder(source)
+        table = self.table(block)
+        if block is None and table.position is None and "watching" in self.blocks():
+            return self.table("watching", closed_loop=True), None
+        return table, None
+
+    def _extent(self, block: str | None) -> tuple[int, int]:
+        if block is None:
+            return 0, limits.BIN_INDEX
+        blocks = self.blocks()
+        if block not in blocks:
+            raise SpikebandError(f"the session has no block {block!r}; its blocks are: {', '.join(blocks) or 'none'}")
+        return blocks[block]
+
+    def _rows(self, query: str, *values: object) -> Iterator[tuple]:
+        try:
+            for row in self._database.execute(query, values):  # noqa: UP028 (the cursor may outlive the database)
+                yield row
+        except sqlite3.Error as error:
+            raise SpikebandError(f"the session in {self.folder} is damaged: {error}") from None
+
+    def _value(self, query: str, *values: object) -> Any:
+        return next(self._rows(query, *values), (None,))[0]

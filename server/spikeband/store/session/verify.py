@@ -1,0 +1,125 @@
+"""Runs a session again and compares every bin with what was published."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spikeband.engine.driver import Driver
+from spikeband.engine.streams import NeuralStream
+from spikeband.engine.update import HAND, Update
+from spikeband.features.binner import Bin
+from spikeband.protocol.wire import Block
+from spikeband.settings.server import ServerSettings
+from spikeband.store.flat_binary import FlatFile
+from spikeband.store.session.reader import Event, Session
+
+PIECE_BYTES = 1 << 21
+
+
+@dataclass
+class Verification:
+    bins: int = 0
+    bins_from_raw: int = 0  # whose features were made again from raw samples, for every stream
+    positions: int = 0
+    unlogged_bins: int = 0  # published, but lost to a full disk
+    differences: list[dict[str, Any]] = field(default_factory=list)
+
+    def compare(self, update: Update, what: str, logged: Any, again: Any) -> None:
+        if not np.array_equal(logged, again):
+            is_numeric = not isinstance(logged, str | None) and np.shape(logged) == np.shape(again)
+            size = float(np.abs(np.subtract(logged, again, dtype=float)).max()) if is_numeric else None
+            self.differences.append(
+                {"seq": update.seq, "epoch": update.epoch, "bin": update.bin, "what": what, "by": size}
+            )
+
+
+def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Verification:
+    """Features come from raw samples where there are any, and positions from the logged features and hand.
+
+    Which stream was late for a bin, and which hand sample had arrived, depended on the wall clock,
+    so those two facts are taken from the log.
+    """
+    result, driver = Verification(), Driver(session.settings)
+    changes = deque(session.events("use", "mask", "freeze", "assist"))
+    raw = _RawFeatures(session)
+    for logged in session.updates():
+        result.unlogged_bins += logged.seq - driver.seq
+        driver.seq = logged.seq
+        while changes and changes[0].seq <= logged.seq:
+            _apply(changes.popleft(), driver, session)
+        again = driver.step(logged.epoch, Bin(logged.bin, logged.features, logged.faults, ()), logged.hand)
+        driver.learn()
+        for what in ("source", "position", "velocity"):
+            result.compare(logged, what, getattr(logged, what), getattr(again, what))
+        parts = list(raw.at(logged))
+        for name, columns, values in parts:
+            result.compare(logged, f"features of {name}", logged.features[columns], values)
+        result.bins += 1
+        result.positions += logged.position is not None
+        result.bins_from_raw += bool(parts) and len(parts) == raw.expected(logged)
+        on_bin()
+    return result
+
+
+def _apply(event: Event, driver: Driver, session: Session) -> None:
+    if event.kind == "freeze":
+        driver.freeze(event.detail["frozen"])
+        return
+    if event.kind == "assist":
+        driver.assist(**event.detail)
+        return
+    source = event.detail.get("source", driver.source)
+    masked = tuple(event.detail.get("channels", driver.masked))
+    decoder = None if source == HAND else session.decoder(source).without(masked)
+    if event.kind == "use":
+        driver.use(decoder)
+    else:
+        driver.mask(masked, decoder)
+
+
+class _RawFeatures:
+    """Each stream's bins, made again from its raw files as the log is read."""
+
+    def __init__(self, session: Session) -> None:
+        widths = {
+            event.detail["stream"]: event.detail["features"]
+            for event in session.events("stream")
+            if "features" in event.detail
+        }
+        self._columns, start = {}, 0
+        for name in session.settings.streams or widths:
+            self._columns[name] = slice(start, start := start + widths.get(name, 0))
+        self._runs = {
+            (file.format.stream, file.description.epoch): _bins_of(file, session.settings_at(file.description.epoch))
+            for file in session.raw_files()
+        }
+        self._heads: dict[tuple[str, int], Bin | None] = {}
+
+    def expected(self, update: Update) -> int:
+        return len(self._present(update))
+
+    def at(self, update: Update) -> Iterator[tuple[str, slice, np.ndarray]]:
+        for name in self._present(update):
+            run, head = (name, update.epoch), self._heads.get((name, update.epoch))
+            while run in self._runs and (head is None or head.number < update.bin):
+                if (head := next(self._runs[run], None)) is None:
+                    del self._runs[run]
+            self._heads[run] = head
+            if head and head.number == update.bin:
+                yield name, self._columns[name], head.values
+
+    def _present(self, update: Update) -> list[str]:
+        return [name for name in self._columns if f",missing:{name}," not in f",{update.quality},"]
+
+
+def _bins_of(file: FlatFile, settings: ServerSettings) -> Iterator[Bin]:
+    stream = NeuralStream(file.format, settings, file.description.epoch)
+    rows = max(1, PIECE_BYTES // (4 * file.format.channels))
+    for first_sample, row, length in file.segments():
+        for done in range(0, length, rows):
+            yield from stream.add(
+                Block(file.format, first_sample + done, file.read(row + done, row + min(done + rows, length)))
+            )

@@ -1,0 +1,52 @@
+"""Table files: an .npz of the table's own arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikeband.decoders import table as plain
+from spikeband.decoders.table import BY_ROW
+from spikeband.errors import SpikebandError
+from spikeband.settings import FeatureSettings
+from spikeband.store import archive
+
+FORMAT_VERSION = 1
+KEYS = (*BY_ROW, "bin_s", "target_radius", "settings", "version")
+
+
+class Table(plain.Table):
+    """Binned features with their positions and targets, and the ways to and from a file."""
+
+    def save(self, path: str | Path) -> None:
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in BY_ROW if getattr(self, name) is not None}
+        if self.target is not None:
+            arrays["target_radius"] = self.target_radius
+        if self.settings:
+            arrays["settings"] = self.settings.model_dump_json()
+        with archive.replacing(Path(path)) as partial, partial.open("wb") as file:
+            np.savez(file, version=FORMAT_VERSION, bin_s=self.bin_s, **arrays)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Table":
+        with archive.opened(Path(path), "table", archive.TABLE_BYTES) as file:
+            return cls.from_arrays(archive.read(file, KEYS), Path(path), archive.names(file))
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray], path: Path, held: list[str]) -> "Table":
+        if missing := [name for name in ("features", "bin_s") if name not in arrays]:
+            raise SpikebandError(f"{path} is no table: it lacks {' and '.join(missing)}, and holds {', '.join(held)}")
+        fields: dict[str, Any] = dict(arrays)
+        try:
+            for name in fields.keys() & {"bin_s", "target_radius", "version"}:
+                if fields[name].size != 1 or fields[name].dtype.kind not in "iuf":
+                    raise SpikebandError(f"{name} must be a single number")
+                # Through text, so that a float32 0.05 is still 0.05.
+                fields[name] = float(str(fields[name].ravel()[0]))
+            if (version := fields.pop("version", 1)) > FORMAT_VERSION:
+                raise SpikebandError(f"its format version {version:g} needs a newer spikeband")
+            if "settings" in fields:
+                fields["settings"] = FeatureSettings.model_validate_json(str(fields["settings"]))
+            return cls(**fields)
+        except SpikebandError as error:
+            raise SpikebandError(f"{path}: {error}") from None

@@ -1,0 +1,24 @@
+"""Training that gives a decoder which can be saved, from a table or a stored session."""
+
+from pathlib import Path
+
+from spikeband.decoders import decoder as plain
+from spikeband.decoders import training
+from spikeband.decoders.table import Table
+from spikeband.protocol.messages import Train
+from spikeband.settings import TrainingSettings
+from spikeband.store.decoder_files import Decoder
+from spikeband.store.session.reader import Session
+
+
+def train(
+    table: Table, method: str = "kalman", settings: TrainingSettings | None = None, base: plain.Decoder | None = None
+) -> Decoder:
+    """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps."""
+    return Decoder(**vars(training.train(table, method, settings, base)))
+
+
+def train_on_session(folder: Path, request: Train) -> Decoder:
+    with Session(folder) as session:
+        table, base = session.training_data(request.method, request.block)
+    return train(table, request.method, request.settings, base)

@@ -1,0 +1,103 @@
+import csv
+import math
+import re
+
+import numpy as np
+import pytest
+
+from spikeband.settings import Settings
+from spikeband_clients.recordings.recording import Cue
+from spikeband_clients.tasks import targets
+from spikeband_clients.tasks.display import print_blocks
+from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.link import Stopped
+from spikeband_clients.tasks.scoring import Shown, difficulty, summarise, write_csv
+
+
+class Script:
+    """A link that shows given positions, or (bin, epoch, position), one after another."""
+
+    bin_s = 0.05
+
+    def __init__(self, steps, source="kalman-1"):
+        steps = [step if isinstance(step, tuple) else (seq, 0, step) for seq, step in enumerate(steps)]
+        self.shown = [Shown(seq, epoch, bin, (bin + 1) / 20, at, source) for seq, (bin, epoch, at) in enumerate(steps)]
+        self.reports = []
+        self.report, self.trial, self.new_block_name = self.reports.append, lambda trial: None, str
+
+    def next_position(self):
+        if not self.shown:
+            raise Stopped
+        return self.shown.pop(0)
+
+
+def scored(steps, target, source="kalman-1", stop_t=100):
+    task = FingerTask(Script(steps, source), Settings())
+    task.follow("block", [Cue(0, stop_t, target)], 0.075)
+    return task.trials[0]
+
+
+def test_the_worked_example():
+    assert difficulty(0.3, 0.075) == pytest.approx(1.322, abs=5e-4)
+    # In at 0.2 s, out again, and back for good at 0.4 s.
+    trial = scored([[x] for x in (0.5, 0.5, 0.6, 0.7, 0.8, 0.9, 0.9, 0.9)] + [[0.8]] * 11, [0.8])
+    assert (trial.outcome, trial.end_t - trial.start_t) == ("success", pytest.approx(0.9))
+    measures = trial.acquisition_s, trial.time_to_target_s, trial.orbiting_s, trial.path_efficiency, trial.bit_rate
+    assert measures == pytest.approx((0.4, 0.2, 0.2, 0.6, math.log2(2.5) / 0.4))
+
+
+def test_two_fingers_have_a_euclidean_and_a_summed_rate():
+    trial = scored([[0.5, 0.5]] * 10 + [[0.8, 0.1]] * 11, [0.8, 0.1])
+    assert trial.bit_rate == pytest.approx(math.log2(1 + 0.425 / 0.15) / 0.5)
+    assert trial.bit_rate_sum == pytest.approx((math.log2(2.5) + math.log2(1 + 0.325 / 0.15)) / 0.5)
+
+
+@pytest.mark.parametrize(("source", "hold_s"), [("hand", 0.75), ("refit-1", 0.5)])
+def test_the_hold_depends_on_who_drives(source, hold_s):
+    trial = scored([[0.5]] + [[0.8]] * 30, [0.8], source)
+    assert trial.end_t - trial.start_t - trial.acquisition_s == pytest.approx(hold_s)
+
+
+def test_failures_score_zero_and_a_start_inside_counts_apart():
+    success = scored([[0.5]] * 10 + [[0.8]] * 11, [0.8])
+    failure, inside = scored([[0.5]] * 30, [0.8], stop_t=1), scored([[0.8]] * 30, [0.8])
+    summary = summarise("block", [success, failure, inside])
+    assert (summary["trials"], summary["started_inside"], summary["success_rate"]) == (3, 1, 0.5)
+    assert (summary["bit_rate"], summary["acquisition_s"]) == pytest.approx((success.bit_rate / 2, 0.5))
+
+
+def test_lost_bins_do_not_count_toward_a_hold():
+    trial = scored([(0, 0, [0.5]), (1, 0, [0.8])] + [(bin, 0, [0.8]) for bin in range(12, 30)], [0.8])
+    assert trial.acquisition_s == pytest.approx(0.6)
+
+
+def test_a_trial_times_out_and_a_restart_shows_the_same_target_again():
+    steps = [(bin, 0, [0.0]) for bin in range(5)] + [(bin, 1, [0.0]) for bin in range(300)]
+    task = FingerTask(Script(steps), Settings())
+    task.run_block("block", 1)
+    assert [trial.outcome for trial in task.trials] == ["interrupted", "timeout"]
+    assert task.trials[0].target == task.trials[1].target
+    assert task.trials[1].end_t - task.trials[1].start_t == pytest.approx(10)
+
+
+def test_targets_follow_the_published_rules():
+    rng = np.random.default_rng(0)
+    outer = {tuple(targets.centre_out(rng, 2, [0.5, 0.5], True)) for _ in range(1000)}
+    assert len(outer) == 8 * 3 - 2
+    assert (0.1, 0.9) not in outer
+    assert targets.centre_out(rng, 2, [0.7, 0.5], True) == targets.centre_out(rng, 2, [0.5, 0.5], False) == [0.5, 0.5]
+    scattered = np.array([targets.scattered(rng, 2, 0.075) for _ in range(1000)])
+    assert 0.075 <= scattered.min() < 0.1 < 0.9 < scattered.max() <= 0.925
+    assert 0.45 < np.abs(np.diff(scattered)).max() <= 0.5
+
+
+def test_a_name_stays_text_in_a_spreadsheet(tmp_path):
+    trial = scored([[0.5]] + [[0.8]] * 30, [0.8]).model_copy(update={"block": "=1+1"})
+    write_csv([trial], tmp_path / "trials.csv")
+    [row] = csv.DictReader((tmp_path / "trials.csv").read_text().splitlines())
+    assert (row["block"], row["target_0"], float(row["bit_rate"])) == ("'=1+1", "0.8", trial.bit_rate)
+
+
+def test_a_block_without_a_success_still_shows_its_zeros(capsys):
+    print_blocks("Results", [{"name": "refit", "trials": 3, "assisted": 0, "success_rate": 0.0, "bit_rate": 0.0}])
+    assert re.search(r"block +trials +success +bit/s", capsys.readouterr().out)
