@@ -8,6 +8,7 @@ import pkgutil
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import click
 import msgpack
@@ -22,6 +23,7 @@ from spikeband import Table
 from spikeband.commands import cli
 from spikeband.protocol import messages
 from spikeband.settings import Settings
+from spikeband_analysis.studies import units
 
 STORED = Path(__file__).parent / "formats" / "1"
 PACKAGES = ("spikeband", "spikeband_clients", "spikeband_analysis", "spikeband_kernels")
@@ -192,7 +194,8 @@ def outputs(folder):
         "study decoders": loops,
         "study drift": [*loops, "--minutes=1"],
     }
-    found = {name: run_json(*name.partition(",")[0].split(), *flags) for name, flags in calls.items()}
+    with mock.patch.multiple(units, GRID_RATES_HZ=(5, 20), GRID_SNRS={"peak": (2, 6), "rms": (0.2, 1)}):
+        found = {name: run_json(*name.partition(",")[0].split(), *flags) for name, flags in calls.items()}
     with RunningServer(folder / "replayed") as server, rig_mocks.publisher() as rig:
         task = server.child("task", "--trials=1", "--json", *server.flags("updates", "control"))
         server.status_when(lambda status: status["task"])
