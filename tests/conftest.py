@@ -7,7 +7,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from oracles import SOUND
 from rig import RunningServer
+from spikeband import train
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -43,3 +45,10 @@ def start_server(tmp_path):
 @pytest.fixture
 def server(start_server):
     return start_server()
+
+
+@pytest.fixture
+def decoding_server(start_server, tmp_path):
+    """A server with a Kalman filter for `oracles.SOUND`."""
+    train(SOUND).save(tmp_path / "sound.npz")
+    return start_server("--decoder", tmp_path / "sound.npz")

@@ -39,3 +39,6 @@ def tuned_table(bins=2000, channels=12, fingers=2, lag=0, seed=0, noise_sd=0.5):
     features = 20 + (state - state.mean(0)) / state.std(0) @ rng.normal(size=(2 * fingers, channels))
     features += rng.normal(0, noise_sd, features.shape)
     return Table(features[lag:], 0.05, position[:bins])
+
+
+SOUND = tuned_table(channels=24)

@@ -75,7 +75,7 @@ class RunningServer:
 
     def __enter__(self):
         with ExitStack() as stack:
-            self._log = stack.enter_context(self.session.with_suffix(".log").open("w"))
+            self._log = stack.enter_context(self.session.with_suffix(".log").open("a"))
             arguments = ["serve", "--json", "--session", self.session, *FREE_PORTS, *self._arguments]
             self.process = stack.enter_context(child(arguments, stderr=self._log))
             line = self.process.stdout.readline()
@@ -131,6 +131,15 @@ class RunningServer:
             return until(matching)
         except AssertionError:
             raise AssertionError(f"expected {expected}; the status stayed {self.last}") from None
+
+    def crash(self):
+        self.process.kill()
+        self.process.wait(TIMEOUT_S)
+
+    def resumed(self, *arguments):
+        """A server for the same session, on the same ports."""
+        ports = self.flags("ingest", "updates", "control")
+        return self._stack.enter_context(RunningServer(self.session, ["--resume", *ports, *arguments]))
 
     def stop(self):
         self.process.terminate()

@@ -8,12 +8,13 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import psutil
 import zmq
 
 from oracles import noise
-from rig import RunningServer, frames, run_json
+from rig import RunningServer, frames, run_json, until
 from spikeband import Session
 
 CHANNELS = 16
@@ -24,9 +25,10 @@ class Soak:
         self.server, self.random, self.pool = server, random.Random(seed), noise(60_000, CHANNELS, "float32")
         self.next_sample = self.epoch = self.sent = self.skipped = self.bad = 0
         self.sender, self.faults, self.checksum = 0, Counter(), 0
+        self.earlier = 0, 0, 0  # what was sent, skipped and refused before the last crash
 
-    def send(self, count, spoil=None):
-        samples = self.pool[self.random.randrange(30_000) :][:count].copy()
+    def send(self, count, spoil=None, gain=1):
+        samples = self.pool[self.random.randrange(30_000) :][:count] * np.float32(gain)
         if spoil is not None:
             samples[count // 2 :, self.random.randrange(CHANNELS)] = spoil
         hand = np.float32([[0.5 + 0.4 * np.sin(self.next_sample / 9000)]])
@@ -83,9 +85,49 @@ class Soak:
         for trainer in psutil.Process(self.server.process.pid).children():
             trainer.kill()
 
+    def dead_amplifier(self):
+        self.send(9000, gain=0)
+
+    def loud_array(self):
+        self.send(9000, gain=3)
+
+    def second_sender(self):
+        self.server.ingest.send_multipart(frames(self.pool[:30], sender="second"))
+        self.bad += 1
+        self.send(30)
+
+    def second_task(self):
+        for _ in range(2):
+            task = self.server.socket(zmq.DEALER, "control")
+            task.send(msgpack.packb({"v": 1, "op": "task", "state": "reach", "target": [0.9], "assist": 0.5}))
+
+    def long_request(self):
+        self.server.control.notify("mask", channels=[-1] * 40_000)
+
+    def crash(self):
+        """Once all is on disk, so that the account can still be exact. Tests cover a crash in mid-write."""
+        before = self.account()
+        self.server.control.note("a crash follows")
+        raw = self.server.session / "raw"
+        until(lambda: sum(path.stat().st_size for path in raw.glob("*.bin")) == self.sent * CHANNELS * 4)
+        self.server.crash()
+        self.server = self.server.resumed()
+        after = self.server.control.status()
+        assert after["masked"] == before["masked"]
+        assert after["frozen"] or (after["source"] == "hand" and not before["frozen"])
+        self.earlier, self.epoch = (self.sent, self.skipped, self.bad), after["epoch"]
+        self.send(30)
+
+    def account(self):
+        """The status, once it shows every sample that was sent to this server."""
+        self.send(30)
+        sent, skipped, bad = np.subtract((self.sent, self.skipped, self.bad), self.earlier).tolist()
+        return self.server.status_when(samples=sent, missing_samples=skipped, rejected_blocks=bad, epoch=self.epoch)
+
     def run(self, seconds):
         names = ["lose_samples", "restart_source", "bad_values", "bad_message", "burst", "stall_source", "pause_server"]
-        names += ["stuck_subscriber", "mask", "freeze", "train", "kill_trainer"]
+        names += ["stuck_subscriber", "mask", "freeze", "train", "kill_trainer", "dead_amplifier", "loud_array"]
+        names += ["second_sender", "second_task", "long_request", "crash"]
         end = time.monotonic() + seconds
         while time.monotonic() < end:
             for _ in range(self.random.randrange(1, 100)):
@@ -96,23 +138,23 @@ class Soak:
                 getattr(self, name)()
             except psutil.NoSuchProcess:
                 continue
-        self.send(30)
 
 
 def soak(folder, seconds, seed):
     with RunningServer(Path(folder) / "session", ["--record-raw"]) as server:
         run = Soak(server, seed)
         run.run(seconds)
-        status = server.status_when(samples=run.sent)
+        status, server = run.account(), run.server
         memory_mb = psutil.Process(server.process.pid).memory_info().rss // 10**6
         assert server.stop() == 0
-    assert (status["missing_samples"], status["rejected_blocks"], status["epoch"]) == (run.skipped, run.bad, run.epoch)
     with Session(server.session) as session:
         files = session.raw_files()
         assert sum(file.rows for file in files) == run.sent
         assert sum(int(np.fromfile(file.path, np.uint32).sum(dtype=np.uint64)) for file in files) == run.checksum
         assert sum(event.detail["samples"] for event in session.events("gap")) == run.skipped
         assert all(0 <= update.position[0] <= 1 for update in session.updates() if update.position)
+        is_dead = lambda update: update.source not in ("hand", "assist") and not update.features.any()  # noqa: E731
+        assert all(update.quality != "ok" for update in session.updates() if is_dead(update))
         swaps = len(session.events("use"))
     report = run_json("verify", server.session)
     assert report["bins"] == report["bins_from_raw"] == status["bins"]

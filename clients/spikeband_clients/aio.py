@@ -71,7 +71,9 @@ class Feed(AsyncConnection[feed.Feed]):
 
     async def get(self, timeout_s: float | None = None) -> dict[str, Any] | None:
         await self._until(lambda _: self._client._unread, timeout_s)
-        return self._client.get(0)
+        update = self._client.get(0)
+        self._review()
+        return update
 
     async def __aiter__(self) -> AsyncIterator[dict[str, Any]]:
         while update := await self.get():

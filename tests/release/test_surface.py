@@ -8,6 +8,8 @@ import pytest
 import surface
 
 RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("surface-*.json"))]
+# Defaults that gave a wrong result: a dead or noisy channel went on moving the fingers.
+CORRECTED = {"/adapt.drop_channels/default was False and is True"}
 
 
 @pytest.mark.timeout(400)
@@ -16,7 +18,9 @@ RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).paren
 def test_nothing_released_has_gone_or_changed(part, tmp_path):
     now = json.loads(json.dumps(surface.PARTS[part](tmp_path)))
     assert RELEASES
-    assert [fault for release in RELEASES for fault in surface.broken(release[part], now)] == []
+    assert [
+        fault for release in RELEASES for fault in surface.broken(release[part], now) if fault not in CORRECTED
+    ] == []
 
 
 @pytest.mark.parametrize(

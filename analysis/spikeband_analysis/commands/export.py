@@ -26,15 +26,15 @@ def export(path: Path, out: Path, subject: str, species: str | None, sex: str, a
     if out.suffix.lower() not in (".nwb", ".csv"):
         raise SpikebandError(f"--out must end in .nwb or .csv, unlike {out.name}")
     with Session(path) as session:
-        trials, bins = session.trials(), len(session)
+        trials, bins = sum(1 for _ in session.each_trial()), len(session)
         if out.suffix.lower() == ".csv":
-            write_csv(trials, out)
+            write_csv(session.trials(), out)
         else:
             from spikeband_analysis.reports import nwb_export
 
             about = {"subject_id": subject, "sex": sex, "age": age} | ({"species": species} if species else {})
             nwb_export.export(session, out, about)
     if as_json:
-        options.print_json({"out": out, "bins": bins, "trials": len(trials)})
+        options.print_json({"out": out, "bins": bins, "trials": trials})
     else:
         click.echo(f"Wrote {out}.")

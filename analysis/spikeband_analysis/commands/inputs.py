@@ -1,16 +1,20 @@
 """The input of the offline commands: a session, a table or a recording."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from spikeband.commands.options import Command
+from spikeband.decoders.table import Rows
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import Session, is_session
+from spikeband.store.session.standing import LeftOut
 from spikeband.store.tables import Table
 from spikeband_analysis.evaluation.extraction import table_of
 from spikeband_analysis.evaluation.parallel import Workers
@@ -43,16 +47,26 @@ def training_data(
     path: Path, choices: Choices, settings: Settings, method: str, block: str | None
 ) -> tuple[Table, Decoder | None]:
     """The table, and the decoder that drove the fingers in it, if one did."""
+    with training_rows(path, choices, settings, method, block) as (rows, base, _):
+        return rows if isinstance(rows, Table) else Table.joined(list(rows.pieces())), base
+
+
+@contextmanager
+def training_rows(
+    path: Path, choices: Choices, settings: Settings, method: str, block: str | None
+) -> Iterator[tuple[Rows, Decoder | None, LeftOut]]:
+    """`training_data` without holding a session in memory, and the channels that its operator left out."""
     if is_session(path):
         with Session(path) as session:
             given = settings.feature_settings().model_dump(include=settings.model_fields_set)
             if choices == Choices() and given.items() <= session.settings.model_dump().items():
-                return session.training_data(method, block)
+                yield *session.training_rows(method, block), LeftOut.of(session)
+                return
             if given and not session.raw_files() and set(given) != {"bin_s"}:
                 raise SpikebandError(f"{path} kept no raw samples, so its features cannot be made with other settings")
     if block:
         raise SpikebandError("--block takes a session, with its features as they were logged")
-    return extracted(path, choices, settings), None
+    yield extracted(path, choices, settings), None, LeftOut()
 
 
 def refuse_overwrite(out: Path, *inputs: Path | None) -> None:

@@ -1,9 +1,10 @@
 """A session as an NWB file."""
 
+import itertools
 import json
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,18 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
 from spikeband.store import archive
 from spikeband.store.flat_binary import FlatFile
-from spikeband.store.session.reader import Session, stacked
+from spikeband.store.session.reader import Session
+from spikeband.store.session.rows import stacked
 from spikeband_clients.tasks.scoring import MEASURES
 
 EPOCH_PAUSE_S = 1.0
+INDEXED_BINS = 256
+_BY_FINGER = {
+    "position": ("range", "the published position, from 0 (extended) to 1 (flexed)"),
+    "velocity": ("range/s", "the published velocity"),
+    "hand": ("range", "the measured hand"),
+    "target": ("range", "the target on show"),
+}
 _TRIAL_COLUMNS = {
     "block": "the block's name",
     "outcome": "success, timeout or interrupted",
@@ -44,8 +53,8 @@ class _Pieces(GenericDataChunkIterator):  # type: ignore[misc]
 
     def __init__(self, read: Callable[[int, int], np.ndarray], rows: int) -> None:
         self._read, self._rows, self._first = read, rows, read(0, 1)
-        chunk = (min(rows, max(1, (1 << 20) // self._first.nbytes)), *self._first.shape[1:])
-        super().__init__(chunk_shape=chunk, buffer_shape=(min(rows, 8 * chunk[0]), *chunk[1:]))
+        chunk = (min(rows, 16_384, max(1, (1 << 20) // self._first.nbytes)), *self._first.shape[1:])
+        super().__init__(chunk_shape=chunk, buffer_shape=(min(rows, 2 * chunk[0]), *chunk[1:]))
 
     def _get_data(self, selection: tuple[slice, ...]) -> np.ndarray:
         return self._read(selection[0].start, selection[0].stop)
@@ -61,19 +70,55 @@ def _data(read: Callable[[int, int], np.ndarray], rows: int) -> H5DataIO:
     return H5DataIO(_Pieces(read, rows), compression="gzip", compression_opts=1, shuffle=True)
 
 
+class _Survey:
+    """One pass over the log, which keeps only what does not grow with every bin."""
+
+    def __init__(self, session: Session) -> None:
+        self.bins, self.is_regular, self.first_s, self.last_s = 0, True, 0.0, 0.0
+        self.offsets: dict[int, float] = {}  # what each epoch adds to its own times
+        self.sizes = dict.fromkeys(("features", *_BY_FINGER), 0)  # in bytes, in the last bin that has a value
+        self.spans: dict[str, list[list[Any]]] = {"source": [], "quality": []}  # start, stop and value
+        self._session, self._seqs = session, []
+        bin_s, before = session.settings.bin_s, (None, "ok")
+        lengths = ", ".join(f"length({name})" for name in self.sizes)
+        for seq, epoch, t, source, quality, *sizes in session.column(f"seq, epoch, t, source, quality, {lengths}"):
+            time = t + self.offsets.setdefault(epoch, self.last_s + EPOCH_PAUSE_S + bin_s - t if self.bins else 0.0)
+            self.is_regular &= not self.bins or math.isclose(time - self.last_s, bin_s, rel_tol=1e-6, abs_tol=1e-8)
+            self.sizes.update((name, size) for name, size in zip(self.sizes, sizes, strict=True) if size)
+            for spans, old, new, usual in zip(
+                self.spans.values(), before, (source, quality), (None, "ok"), strict=True
+            ):
+                if new != usual:
+                    spans += [[time - bin_s, time, new]] * (new != old)
+                    spans[-1][1] = time
+            self._seqs += [seq] * (self.bins % INDEXED_BINS == 0)
+            self.first_s = self.first_s if self.bins else time
+            self.bins, self.last_s, before = self.bins + 1, time, (source, quality)
+
+    def rows(self, columns: str, start: int, stop: int) -> Iterator[tuple]:
+        index, skipped = divmod(int(start), INDEXED_BINS)
+        return itertools.islice(
+            self._session.column(columns, self._seqs[index], skipped + int(stop - start)), skipped, None
+        )
+
+
 def export(session: Session, out: Path, subject: dict[str, str]) -> None:
     """Time is the sample clock. After a restart of the source it carries on a second after the last bin."""
-    bin_s, targets = session.settings.bin_s, session.targets()
-    keys = ("seq", "epoch", "bin", "t", "quality", "source", "position", "velocity", "hand")
-    rows = [[getattr(update, key) for key in keys] for update in session.updates()]
-    if not rows:
+    bin_s, log = session.settings.bin_s, _Survey(session)
+    if not log.bins:
         raise SpikebandError(f"the session in {session.folder} has no bins")
-    log = dict(zip(keys, zip(*rows, strict=True), strict=True))
-    seqs, offsets = np.array(log["seq"]), _epoch_offsets(log["epoch"], log["t"], bin_s)
-    times = np.array([offsets[epoch] + t for epoch, t in zip(log["epoch"], log["t"], strict=True)])
-    is_regular = len(times) < 2 or np.allclose(np.diff(times), bin_s, rtol=1e-6)
-    timing = {"starting_time": float(times[0]), "rate": 1 / bin_s} if is_regular else {"timestamps": times}
 
+    def stored(column: str, width: int, dtype: str = "<f8") -> H5DataIO:
+        return _data(
+            lambda start, stop: stacked([row[0] for row in log.rows(column, start, stop)], width, dtype), log.bins
+        )
+
+    def times(start: int, stop: int) -> np.ndarray:
+        return np.array([log.offsets[epoch] + t for epoch, t in log.rows("epoch, t", start, stop)])
+
+    timing = (
+        {"starting_time": log.first_s, "rate": 1 / bin_s} if log.is_regular else {"timestamps": _data(times, log.bins)}
+    )
     nwb = NWBFile(
         session_description="Brain-computer interface session recorded by spikeband",
         identifier=str(uuid.uuid4()),
@@ -85,75 +130,63 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
         ),
     )
 
-    def features(start: int, stop: int) -> np.ndarray:
-        return np.array([each.features for each in session.updates(int(seqs[start]), int(seqs[stop - 1]))])
-
     is_power = session.is_extracted and session.settings.features == ("sbp",)
     about = "spiking-band power" if is_power else "features as published; see data_collection for their settings"
     units = {"unit": "volts", "conversion": 1e-6} if is_power else {"unit": "a.u."}
     if session.settings.features == ("lfp",):
         about = f"field potentials at 1 kSps: {session.settings.values_per_channel} samples of each channel in turn"
         units = {"unit": "volts", "conversion": 1e-6}
-    nwb.create_processing_module("ecephys", "neural features; each time is a bin's end").add(
-        TimeSeries(name="features", data=_data(features, len(seqs)), description=about, **units, **timing)
+    features = TimeSeries(
+        name="features",
+        data=stored("features", log.sizes["features"] // 4, "<f4"),
+        description=about,
+        **units,
+        **timing,
     )
-    by_finger = {
-        "position": (log["position"], "range", "the published position, from 0 (extended) to 1 (flexed)"),
-        "velocity": (log["velocity"], "range/s", "the published velocity"),
-        "hand": (log["hand"], "range", "the measured hand"),
-        "target": ([targets.get(seq) for seq in log["seq"]], "range", "the target on show"),
-    }
-    for name, (values, unit, about) in by_finger.items():
-        if (data := stacked(values)) is not None:
+    nwb.create_processing_module("ecephys", "neural features; each time is a bin's end").add(features)
+    timing = timing if log.is_regular else {"timestamps": features}
+    for name, (unit, about) in _BY_FINGER.items():
+        if fingers := log.sizes[name] // 8:
             if "behavior" not in nwb.processing:
                 nwb.create_processing_module("behavior", "one column a finger group; NaN where there is no value")
-            nwb.processing["behavior"].add(TimeSeries(name=name, data=data, unit=unit, description=about, **timing))
-    _add_spans(nwb, "sources", "what drove the fingers", log["source"], times, bin_s, None)
-    _add_spans(nwb, "flagged_bins", "what was wrong with these bins", log["quality"], times, bin_s, "ok")
-    _add_trials(nwb, session.trials(), offsets)
+            series = TimeSeries(name=name, data=stored(name, fingers), unit=unit, description=about, **timing)
+            nwb.processing["behavior"].add(series)
+    _add_spans(nwb, "sources", "what drove the fingers", log.spans["source"])
+    _add_spans(nwb, "flagged_bins", "what was wrong with these bins", log.spans["quality"])
+    _add_trials(nwb, session.each_trial(), log.offsets)
     regions: dict[str, Any] = {}
     for file in session.raw_files():
-        _add_raw(nwb, file, offsets.get(file.description.epoch, float(times[-1]) + EPOCH_PAUSE_S), regions)
+        _add_raw(nwb, file, log.offsets.get(file.description.epoch, log.last_s + EPOCH_PAUSE_S), regions)
     with archive.replacing(out) as partial, NWBHDF5IO(partial, "w") as io:
         io.write(nwb)
 
 
-def _epoch_offsets(epochs: tuple[int, ...], times: tuple[float, ...], bin_s: float) -> dict[int, float]:
-    offsets, end = {epochs[0]: 0.0}, 0.0
-    for epoch, t in zip(epochs, times, strict=True):
-        end = t + offsets.setdefault(epoch, end + EPOCH_PAUSE_S + bin_s - t)
-    return offsets
-
-
-def _add_spans(
-    nwb: NWBFile, name: str, about: str, values: tuple, times: np.ndarray, bin_s: float, skip: object
-) -> None:
-    starts = [row for row, value in enumerate(values) if row == 0 or value != values[row - 1]]
-    spans = [(a, b) for a, b in zip(starts, [*starts[1:], len(values)], strict=True) if values[a] != skip]
+def _add_spans(nwb: NWBFile, name: str, about: str, spans: list[list[Any]]) -> None:
     if spans:
         table = TimeIntervals(name=name, description=about)
         table.add_column("value", about)
-        for start, stop in spans:
-            table.add_row(
-                start_time=float(times[start] - bin_s),
-                stop_time=float(times[stop - 1]),
-                value=values[start],
-                check_ragged=False,
-            )
+        for start, stop, value in spans:
+            table.add_row(start_time=start, stop_time=stop, value=value, check_ragged=False)
         nwb.add_time_intervals(table)
 
 
-def _add_trials(nwb: NWBFile, trials: list[Trial], offsets: dict[int, float]) -> None:
-    trials = [trial for trial in trials if trial.end_t > trial.start_t and trial.epoch in offsets]
-    if not trials:
+def _add_trials(nwb: NWBFile, trials: Iterator[Trial], offsets: dict[int, float]) -> None:
+    trials = (trial for trial in trials if trial.end_t > trial.start_t and trial.epoch in offsets)
+    if not (first := next(trials, None)):
         return
     for name, about in _TRIAL_COLUMNS.items():
         nwb.add_trial_column(name, about)
     nwb.add_trial_column("target", "the target's centre, by finger group", index=True)
-    for trial in trials:
+    for trial in itertools.chain([first], trials):
         cells = {name: math.nan if getattr(trial, name) is None else getattr(trial, name) for name in _TRIAL_COLUMNS}
         offset = offsets[trial.epoch]
-        nwb.add_trial(start_time=offset + trial.start_t, stop_time=offset + trial.end_t, target=trial.target, **cells)
+        nwb.add_trial(
+            start_time=offset + trial.start_t,
+            stop_time=offset + trial.end_t,
+            target=trial.target,
+            check_ragged=False,
+            **cells,
+        )
 
 
 def _add_raw(nwb: NWBFile, file: FlatFile, offset_s: float, regions: dict[str, Any]) -> None:

@@ -3,11 +3,12 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from spikeband.store.session.reader import Session
+from spikeband.store.session.reader import Event, Session
 from spikeband_analysis.evaluation import statistics
 from spikeband_analysis.reports import biofeedback, page, session_plots
 from spikeband_clients.display import plotting
@@ -16,6 +17,18 @@ from spikeband_clients.tasks.scoring import by_block
 
 LISTED = 200
 TRACE_BINS = 2400
+_LISTED_EVENTS = (
+    "use",
+    "mask",
+    "freeze",
+    "note",
+    "alarm",
+    "warning",
+    "training_failed",
+    "task_lost",
+    "barred",
+    "admitted",
+)
 
 
 def section(session: Session) -> tuple[dict[str, Any], list[str]]:
@@ -29,18 +42,27 @@ def section(session: Session) -> tuple[dict[str, Any], list[str]]:
     if any(event.detail.get("sender", "").startswith("simulated") for event in session.events("stream")):
         about += " The subject was simulated."
     parts = [page.heading(session.folder.resolve().name, 2), page.paragraph(about)]
+    summary["cuts"] = [{"seq": each.seq, "after": each.detail["after"]} for each in session.events("resume")]
+    parts += [page.paragraph(_cut(session, each)) for each in session.events("resume")]
     if any(trial.distance is not None for trial in trials):
         parts += biofeedback.parts(session, summary)
     elif trials:
         parts += _finger_task(session, summary)
     if summary["bins"]:
         parts += _signal(session, summary, with_trace=not trials)
-    events = session.events("use", "mask", "freeze", "note", "alarm", "warning", "training_failed", "task_lost")
+    events = session.events(*_LISTED_EVENTS)
     events = [each for each in events if not each.detail.get("source", "").startswith("recalibrated")]
     if events:
         rows = ([each.kind, each.seq, "; ".join(map(str, each.detail.values()))] for each in events[:LISTED])
         parts += [page.heading(f"Events ({len(events)})"), page.table(["event", "seq", ""], rows)]
     return summary, parts
+
+
+def _cut(session: Session, resume: Event) -> str:
+    block = next((name for name, (first, last) in session.blocks().items() if first < resume.seq <= last + 1), None)
+    where = f"before bin {resume.seq:,}" + (f", in block {block}" if block else "")
+    when = datetime.fromtimestamp(resume.unix_s, session.started.tzinfo)
+    return f"The session was cut by a {resume.detail['after']} {where}, and resumed at {when:%H:%M:%S}."
 
 
 def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:

@@ -1,14 +1,14 @@
 """The closed loop in one process, for studies: the server's own parts, without its sockets and threads."""
 
 import tempfile
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from spikeband.engine.engine import Engine
-from spikeband.protocol.messages import TaskReport, Train, Trial
-from spikeband.service.decoders import Decoders
+from spikeband.protocol.messages import Progress, TaskReport, Train, Trial
+from spikeband.service.decoders import Decoders, finished, in_line
 from spikeband.service.task_relay import TaskRelay
 from spikeband.settings import Settings
 from spikeband.store import decoder_files
@@ -22,28 +22,17 @@ from spikeband_clients.tasks.link import Stopped, unused_name
 from spikeband_clients.tasks.scoring import Shown
 
 
-async def _in_line(job: Callable[..., Any], *arguments: Any) -> Any:
-    return job(*arguments)
-
-
-def _finished(work: Coroutine[Any, Any, Any]) -> Any:
-    """The result of a coroutine that never has to wait."""
-    try:
-        work.send(None)
-    except StopIteration as end:
-        return end.value
-    raise RuntimeError("work that runs in line has waited")
-
-
 class LocalLink:
     """A task's link that steps the subject and the engine whenever the task wants a position."""
+
+    is_new_server = False
 
     def __init__(self, settings: Settings, seed: int, log: SessionLog, decoder: Decoder | None) -> None:
         self.bin_s, self.log = settings.bin_s, log
         self.stop_s = float("inf")  # the simulated time at which the task is stopped
         self.subject = Subject(SubjectSettings.of(settings), settings.bin_s, seed)
         self.engine = Engine(settings, decoder, log.event)
-        self._decoders = Decoders(self.engine, log, self._train, _in_line)
+        self._decoders = Decoders(self.engine, log, self._train, in_line)
         self._relay = TaskRelay(self.engine.driver, self._decoders.upkeep, lambda topic, fields: None, log)
         self._views: dict[int, View] = {}
         self._reply: dict[str, Any] = {}
@@ -56,7 +45,7 @@ class LocalLink:
     def next_position(self) -> Shown:
         while self.subject.bin * self.bin_s < self.stop_s:
             if work := self._decoders.due_upkeep():
-                _finished(work)
+                finished(work)
             for block in self.subject.step(self._views.pop(self.subject.seen_bin, None)):
                 for update in self.engine.process(block):
                     self.log.bin(update, 0.0)
@@ -74,9 +63,15 @@ class LocalLink:
     def trial(self, trial: Trial) -> None:
         self._relay.trial(trial)
 
+    def progress(self, progress: Progress) -> None:
+        self._relay.note_progress(progress)
+
+    def wait_for_resume(self) -> None:
+        raise Stopped
+
     def submit(self, op: str, **fields: Any) -> int:
         """The protocols ask it only for training, since each starts with the source that it needs."""
-        self._reply = _finished(self._decoders.train(Train(**fields)))
+        self._reply = finished(self._decoders.train(Train(**fields)))
         return 0
 
     def result(self, ticket: int) -> dict[str, Any]:

@@ -96,7 +96,8 @@ def long_block(settings: Settings, seed: int, is_faulty: bool, is_adaptive: bool
         with_defaults(settings, {"subject": FAULTS | {"faults_span_s": seconds}}) if is_faulty else plain
     )
     settings = plain.replace(
-        subject=faults, adapt=with_defaults(settings, {"adapt": ADAPTIVE}).adapt if is_adaptive else {}
+        subject=faults,
+        adapt=with_defaults(settings, {"adapt": ADAPTIVE}).adapt if is_adaptive else {"drop_channels": False},
     )
     with local_link(settings, seed, link.decoder) as link, suppress(Stopped):
         link.stop_s, task = seconds, FingerTask(link, settings, seed)

@@ -24,6 +24,7 @@ class Control(Connection):
         # Nothing queues for an absent server: a request must not take effect long after it was made.
         super().__init__(zmq.DEALER, endpoint, keys, {zmq.IMMEDIATE: 1, zmq.LINGER: 1000, zmq.SNDHWM: 0})
         self.timeout_s = timeout_s
+        self.refusal: str | None = None  # the last one of a request that was sent with `notify`
         self._last_id = 0
         self._replies: dict[int, Reply | None] = {}  # by ticket; None until the answer comes
 
@@ -80,9 +81,12 @@ class Control(Connection):
         return self._send({"op": op, **fields}, 0)
 
     def _read(self) -> None:
-        reply = msgpack.unpackb(self._socket.recv_multipart()[-1])
-        if reply.get("id") in self._replies:
-            self._replies[reply["id"]] = reply
+        *envelope, packed = self._socket.recv_multipart()
+        reply = msgpack.unpackb(packed)
+        if envelope and int(envelope[0]) in self._replies:
+            self._replies[int(envelope[0])] = reply
+        elif not envelope and not reply["ok"]:
+            self.refusal = reply["error"]
 
     def _answer(self, ticket: int, timeout_s: float | None) -> Reply:
         """Ends a wait: the reply, or why there is none."""
@@ -98,7 +102,9 @@ class Control(Connection):
     def _send(self, fields: Reply, timeout_s: float) -> bool:
         try:
             if self._socket.poll(milliseconds(timeout_s), zmq.POLLOUT):
-                self._socket.send(wire.pack(fields), zmq.NOBLOCK)
+                # The envelope comes back even with the refusal of a request that was too large to read.
+                envelope = [str(fields["id"]).encode()] if isinstance(fields.get("id"), int) else []
+                self._socket.send_multipart([*envelope, wire.pack(fields)], zmq.NOBLOCK)
                 return True
         except zmq.Again:
             pass

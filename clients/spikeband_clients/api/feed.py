@@ -21,13 +21,18 @@ class Feed(Connection):
     """Updates as dictionaries with the protocol's keys and `topic`; `features` adds its array under that name.
 
     With no topics it follows `position`. `status` always holds the latest status seen.
+    With `latest`, a reader that has fallen behind skips to the newest update of each topic.
     """
 
-    def __init__(self, *topics: str, endpoint: str = UPDATES, keys: KeySettings | None = None) -> None:
+    def __init__(
+        self, *topics: str, endpoint: str = UPDATES, keys: KeySettings | None = None, latest: bool = False
+    ) -> None:
         if unknown := set(topics) - set(TOPICS):
             raise SpikebandError(f"there is no topic {unknown.pop()!r}; choose from {', '.join(TOPICS)}")
-        super().__init__(zmq.SUB, endpoint, keys, {zmq.RCVHWM: 1000 if "features" in topics else 200_000})
-        self._topics = topics or ("position",)
+        # A full queue drops the newest updates, which are the ones that `latest` wants.
+        queue = 0 if latest else 1000 if "features" in topics else 200_000
+        super().__init__(zmq.SUB, endpoint, keys, {zmq.RCVHWM: queue})
+        self._topics, self._is_latest = topics or ("position",), latest
         self._unread: deque[dict[str, Any]] = deque()
         self.status: dict[str, Any] = {}
         # The server answers a subscription to status, so its first one proves that the others are in force.
@@ -51,6 +56,8 @@ class Feed(Connection):
 
     def get(self, timeout_s: float | None = None) -> dict[str, Any] | None:
         """The next update, or None if none came in time."""
+        while self._is_latest and self._socket.poll(0):
+            self._read()
         return self._unread.popleft() if self._read_until(lambda: self._unread, timeout_s) else None
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
@@ -74,4 +81,6 @@ class Feed(Connection):
         if topic == b"status":
             self.status = update
         if update["topic"] in self._topics:
+            if self._is_latest:
+                self._unread = deque(each for each in self._unread if each["topic"] != update["topic"])
             self._unread.append(update)

@@ -18,6 +18,8 @@ from spikeband_clients.api.connection import Connection, milliseconds
 # A live source holds this much for a server that is away or behind. Older samples are too late to use.
 LIVE_QUEUE_S = 1.0
 WAITING_QUEUE_BLOCKS = 16
+COUNTED_DRIFT = 0.25
+AHEAD_S = 0.2
 FAREWELL_MS = 10_000  # a server that takes nothing for this long has gone
 
 
@@ -27,7 +29,7 @@ class Sender(Connection):
     def __init__(self, endpoint: str = INGEST, *, wait: bool = False, keys: KeySettings | None = None) -> None:
         waiting = {zmq.IMMEDIATE: 1, zmq.SNDHWM: WAITING_QUEUE_BLOCKS, zmq.LINGER: -1}
         super().__init__(zmq.PUSH, endpoint, keys, waiting if wait else {zmq.LINGER: 1000})  # type: ignore[arg-type]
-        self.sent_samples = self.dropped_samples = 0
+        self.sent_blocks = self.sent_samples = self.dropped_samples = 0
         self.sender_id = secrets.token_hex(8)
         self._flags = 0 if wait else int(zmq.NOBLOCK)
         self._is_queue_sized = wait
@@ -44,6 +46,8 @@ class Sender(Connection):
         if not self._is_queue_sized and is_neural and count:
             self._socket.sndhwm = min(4000, max(32, round(LIVE_QUEUE_S * format.rate_hz / count)))
             self._is_queue_sized = True
+        if block.drift is not None and block.sent_ns is not None:
+            block = block._replace(unix_ns=time.time_ns() - time.monotonic_ns() + block.sent_ns)
         header = wire.pack_header(block, self.sender_id)
         try:
             self._socket.send(header, self._flags | zmq.SNDMORE)
@@ -51,6 +55,7 @@ class Sender(Connection):
             self.dropped_samples += count * is_neural
             return False
         self._socket.send(block.samples.data if count else b"")
+        self.sent_blocks += 1
         self.sent_samples += count * is_neural
         self._last = block
         return True
@@ -71,6 +76,8 @@ class Source(Sender):
 
     A live source never blocks: what the server cannot take is counted in `dropped_samples`. With
     `wait`, as for a file, nothing is dropped, and `close` returns when all has been handed over.
+
+    The server judges the age of a live source's samples. `live` says so where `wait` would suggest otherwise.
     """
 
     def __init__(
@@ -83,7 +90,11 @@ class Source(Sender):
         endpoint: str = INGEST,
         wait: bool = False,
         keys: KeySettings | None = None,
+        live: bool | None = None,
     ) -> None:
+        self._is_live, self._is_told = not wait if live is None else live, live is not None
+        self._began: tuple[float, int] | None = None  # the time and the number of the first samples
+        self._is_ahead = False
         self._format = StreamFormat(stream, kind, float(rate_hz), 1, "float32", float(scale))
         self.next_sample = 0
         super().__init__(endpoint, wait=wait, keys=keys)
@@ -104,10 +115,24 @@ class Source(Sender):
         first = self.next_sample if first_sample is None else int(first_sample)
         self.next_sample = first + len(rows)
         rows = np.ascontiguousarray(rows, wire.DTYPES[dtype])
-        return self.send_block(Block(self._format, first, rows, time.monotonic_ns()))
+        drift = self._drift(first, is_counted=first_sample is None) if self._is_live else None
+        return self.send_block(Block(self._format, first, rows, time.monotonic_ns(), None, drift))
 
     def send_hand(self, position: ArrayLike, first_sample: int | None = None) -> bool:
         """Send the measured finger positions, 0 to 1, that hold from this sample on, or from the next one."""
         row = np.ascontiguousarray(position, "<f4").reshape(1, -1)
         format = StreamFormat("hand", "hand", self._format.rate_hz, row.shape[1], "float32")
         return self.send_block(Block(format, self.next_sample if first_sample is None else int(first_sample), row))
+
+    def _drift(self, first: int, is_counted: bool) -> float:
+        """How far the sample numbers may fall behind real time without the samples being old.
+
+        A script that counts its own samples and sleeps between blocks runs slow. One that runs ahead of real time has
+        no clock at all, so only the time since `send` can tell the age of its samples.
+        """
+        now = time.monotonic()
+        if self._began is None or first < self._began[1]:
+            self._began = now, first
+        lead_s = (self.next_sample - self._began[1]) / self._format.rate_hz - (now - self._began[0]) * (1 + wire.DRIFT)
+        self._is_ahead |= lead_s > AHEAD_S and not self._is_told
+        return 1.0 if self._is_ahead else COUNTED_DRIFT if is_counted else wire.DRIFT

@@ -1,9 +1,11 @@
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
 from spikeband.commands import options
 from spikeband.settings import Settings
+from spikeband_clients.api.receipt import Receipt, control_endpoint
 from spikeband_clients.api.source import Sender
 from spikeband_clients.commands.options import opened, speed, wait_for_server, with_choices
 from spikeband_clients.display import progress
@@ -16,7 +18,7 @@ from spikeband_clients.recordings.replay import replay as stream
 @speed
 @click.option("--block-ms", type=options.Number(), help="Length of a block. Default: 1 at real time.")
 @click.option("--loop", is_flag=True, help="Start over at the end, each time as a new epoch.")
-@options.client_settings("ingest")
+@options.client_settings("ingest", "control")
 @with_choices()
 @options.as_json
 def replay(
@@ -30,7 +32,8 @@ def replay(
 ) -> None:
     """Stream a recording, a table or a session as a rig would.
 
-    It waits for the server and loses nothing. Nobody steers in a replay, so it is open loop.
+    It waits for the server and loses nothing, and fails if the server refuses a block. Nobody
+    steers in a replay, so it is open loop.
 
     \b
     Example:
@@ -38,13 +41,25 @@ def replay(
     """
     recording = opened(path, choices)
     total = recording.samples
-    with Sender(settings.ingest, wait=True, keys=settings.keys) as sender:
+    with ExitStack() as stack:
+        sender = stack.enter_context(Sender(settings.ingest, wait=True, keys=settings.keys))
         wait_for_server(sender)
+        control = control_endpoint(settings)
+        receipt = stack.enter_context(Receipt(sender, control, settings)) if control else None
+
+        def on_sent(count: int) -> None:
+            bars.advance(bar, count)
+            if receipt:
+                receipt.review()
+
         with progress.bars() as bars:
             bar = bars.add_task("replay", total=total, detail="open loop")
             while loop or not sender.sent_samples:
                 bars.reset(bar)
-                stream(recording, sender, speed, block_ms and block_ms / 1000, lambda count: bars.advance(bar, count))
+                stream(recording, sender, speed, block_ms and block_ms / 1000, on_sent)
+        sender.close()
+        if not (receipt and receipt.is_confirmed()):
+            options.warn("the server has not confirmed that it took every block; is --control its endpoint?")
     if as_json:
         options.print_json({"samples": sender.sent_samples, "open_loop": True})
     else:

@@ -37,6 +37,7 @@ SILENCE_S = 3.0
 )
 @click.option("--recording", type=options.EXISTING, help="Score a replay of this recording against its own targets.")
 @click.option("--on-request", is_flag=True, help="Wait, and run what the console or a script requests.")
+@click.option("--afresh", is_flag=True, help="Start a protocol over, though a resumed session could take it up.")
 @click.option("--out", type=options.FILE, help="Save the trials as CSV too; the session always has them.")
 @options.seed
 @options.client_settings("updates", "control")
@@ -47,6 +48,7 @@ def task(
     protocol: str | None,
     recording: Path | None,
     on_request: bool,
+    afresh: bool,
     out: Path | None,
     seed: int,
     settings: Settings,
@@ -74,6 +76,7 @@ def task(
         )
         if link.is_biofeedback != (runner.kind == "cursor"):
             raise SpikebandError('the biofeedback protocol, and no other, needs a server with features = ["lfp"]')
+        runner.earlier = None if afresh else link.feed.status.get("progress")
         try:
             with display.live_progress(runner), suppress(Stopped, KeyboardInterrupt):
                 if replayed and isinstance(runner, FingerTask):

@@ -14,7 +14,7 @@ from spikeband_clients.recordings.signals.flat import track_of
 def read(path: Path, choices: Choices) -> Recording:
     with Session(path) as session:
         bin_s, targets, raw = session.settings.bin_s, session.targets(), session.raw_files()
-        rows, width = [], 1
+        rows, width, names = [], 1, list(session.streams())
         for update in session.updates():
             rows.append((update.epoch, update.seq, update.bin, update.hand))
             width = len(update.features)
@@ -29,7 +29,9 @@ def read(path: Path, choices: Choices) -> Recording:
                 ]
             )
 
-    format = StreamFormat(choices.name or "neural", "features", 1 / bin_s, width, "float32")
+    format = StreamFormat(
+        choices.name or (names[0] if len(names) == 1 else "neural"), "features", 1 / bin_s, width, "float32"
+    )
     recording = Recording("session, from its raw samples" if raw else "session, from its features", [])
     for epoch in sorted({row[0] for row in rows} | {file.description.epoch for file in raw}):
         seqs, numbers = np.array([row[1:3] for row in rows if row[0] == epoch], int).reshape(-1, 2).T

@@ -31,19 +31,19 @@ def chunks(request: Request) -> Chunks:
     if rate_hz <= BAND_RATE_HZ and not settings.kind:
         raise SpikebandError("is the 2k group filtered to 300-1,000 Hz on the device? Then give --kind band")
     pycbsdk = require("pycbsdk", "blackrock")
-    group, batches = pycbsdk.SampleRate[group_name], queue.Queue[tuple[np.ndarray, np.ndarray]](QUEUED_BATCHES)
+    group, batches = pycbsdk.SampleRate[group_name], queue.Queue[tuple[np.ndarray, np.ndarray, int]](QUEUED_BATCHES)
 
     def receive(samples: np.ndarray, stamps: np.ndarray) -> None:
         """On the library's thread, which must not wait. A batch that is dropped shows as a gap."""
         with suppress(queue.Full):
-            batches.put_nowait((samples, stamps))
+            batches.put_nowait((samples, stamps, time.monotonic_ns()))
 
     with _session(pycbsdk, device) as session:
         columns, clock, heard = _columns(session, group, rate_hz), Clock(rate_hz), time.monotonic()
         session.on_group_batch(group)(receive)
         while time.monotonic() - heard < SILENCE_S:
             try:
-                samples, stamps = batches.get(timeout=IDLE_S)
+                samples, stamps, arrived_ns = batches.get(timeout=IDLE_S)
             except queue.Empty:
                 yield None
                 continue
@@ -52,7 +52,7 @@ def chunks(request: Request) -> Chunks:
             if samples.shape[1] not in (width, width + width % 2):
                 raise RigLostError("the channels of the sample group have changed")
             if len(stamps):
-                yield from split(columns, clock.numbers(stamps), samples[:, :width])
+                yield from split(columns, clock.numbers(stamps), samples[:, :width], arrived_ns)
     raise RigLostError(f"{device} has sent nothing for {SILENCE_S:g} s")
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
 
-from spikeband.protocol.wire import Block, StreamFormat
+from spikeband.protocol.wire import DRIFT, Block, StreamFormat
 from spikeband_clients.api.source import Sender
 from spikeband_clients.recordings.columns import Columns, Conversion, hand_stream, neural_stream
 from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError
@@ -61,7 +61,7 @@ class Bridge:
                 yield
 
     def _forward(self, chunk: Chunk) -> None:
-        counts, arrived_ns = self.counts, time.monotonic_ns()
+        counts, arrived_ns = self.counts, chunk.arrived_ns or time.monotonic_ns()
         if chunk.columns is not self._columns:
             self._adopt(chunk.columns)
         if self._next_sample is not None:
@@ -70,7 +70,7 @@ class Bridge:
             counts.restarts += jump < 0
         self._next_sample = chunk.first_sample + len(chunk.samples)
         for format, convert in self._streams:
-            self._sender.send_block(Block(format, chunk.first_sample, convert(chunk.samples), arrived_ns))
+            self._sender.send_block(Block(format, chunk.first_sample, convert(chunk.samples), arrived_ns, drift=DRIFT))
         counts.samples += len(chunk.samples)
         counts.dropped_samples = self._sender.dropped_samples
 

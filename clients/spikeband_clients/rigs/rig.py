@@ -17,6 +17,7 @@ class Chunk(NamedTuple):
     columns: Columns  # the same object for as long as the rig's layout stays the same
     first_sample: int
     samples: np.ndarray  # (samples, columns); columns after the last needed one may be left off
+    arrived_ns: int | None = None  # by `time.monotonic_ns`, if it has waited in a queue since
 
 
 class RigLostError(Exception):
@@ -42,7 +43,10 @@ def numbered_columns(rate_hz: float, count: int) -> Columns:
     return Columns(rate_hz, "float32", [str(column) for column in range(count)], np.ones(count))
 
 
-def split(columns: Columns, numbers: np.ndarray, samples: np.ndarray) -> list[Chunk]:
+def split(columns: Columns, numbers: np.ndarray, samples: np.ndarray, arrived_ns: int | None = None) -> list[Chunk]:
     """The unbroken runs of samples that have these numbers."""
     starts = [0, *(np.flatnonzero(np.diff(numbers) != 1) + 1).tolist()]
-    return [Chunk(columns, int(numbers[a]), run) for a, run in zip(starts, np.split(samples, starts[1:]), strict=True)]
+    return [
+        Chunk(columns, int(numbers[a]), run, arrived_ns)
+        for a, run in zip(starts, np.split(samples, starts[1:]), strict=True)
+    ]

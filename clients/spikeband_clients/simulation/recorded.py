@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import TaskReport, Trial
+from spikeband.protocol.messages import Progress, TaskReport, Trial
 from spikeband.settings import Settings
 from spikeband.store import archive
 from spikeband.store.behaviour import Behaviour
@@ -24,6 +24,8 @@ from spikeband_clients.tasks.settings import TaskSettings
 
 class _HandLink:
     """A task's link with no server in it: the screen simply shows the hand."""
+
+    is_new_server = False
 
     def __init__(self, subject: Subject, file: IO[bytes], bins: int, on_bin: Callable[[], object]) -> None:
         self.bin_s = subject.bin_s
@@ -47,6 +49,12 @@ class _HandLink:
 
     def trial(self, trial: Trial) -> None:
         pass
+
+    def progress(self, progress: Progress) -> None:
+        pass
+
+    def wait_for_resume(self) -> None:
+        raise Stopped
 
     def submit(self, op: str, **fields: Any) -> int:
         raise SpikebandError(f"{op} needs a server")

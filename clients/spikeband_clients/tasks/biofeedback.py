@@ -1,11 +1,13 @@
 """The biofeedback task (Milekovic et al. 2019): keep a cursor on a target that moves every few seconds."""
 
 import math
+from functools import partial
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 
+from spikeband.engine.update import is_still
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
 from spikeband_clients.tasks.settings import BiofeedbackSettings
@@ -23,30 +25,38 @@ def edge_distance(cursor: Any, target: Any) -> np.ndarray:
 
 
 class BiofeedbackTask(Task):
-    kind = "cursor"
+    name, kind = "biofeedback", "cursor"
 
     @property
     def _plan(self) -> BiofeedbackSettings:
         return BiofeedbackSettings.of(self._settings)
 
-    def run_protocol(self) -> None:
+    def _protocol(self) -> None:
         """Without a decoder from an earlier day, it begins with cued movements to choose the electrode and band."""
         plan, training = self._plan, self._settings.training.model_dump(exclude_unset=True)
-        if not self.shown.source.startswith("biofeedback"):
-            self.change("train", method="biofeedback", block=self.run_cues(), settings=training)
-        calibration = self.run_free("calibration", plan.calibration_s, cue="rest")
-        self.change("train", method="normalise", block=calibration, settings=training)
+
+        def train(method: str, block: str, **fields: Any) -> None:
+            if block:
+                self.change("train", method=method, block=block, **fields)
+
+        def explore() -> str:
+            return self.step("exploration", lambda: self.run_free("exploration", plan.exploration_s))
+
+        cued = self.step("cued", lambda: self.shown.source.startswith("biofeedback") or self.run_cues())
+        self.step("train", partial(train, "biofeedback", cued, settings=training))
+        calibration = self.step("calibration", lambda: self.run_free("calibration", plan.calibration_s, cue="rest"))
+        self.step("train", partial(train, "normalise", calibration, settings=training))
         for _ in range(2):
-            self.change("train", method="rescale", block=self.run_free("exploration", plan.exploration_s))
+            block = explore()
+            self.step("train", partial(train, "rescale", block))
         if plan.practice_block:
-            self.run_block("practice", plan.test_targets)
-            self.run_free("exploration", plan.exploration_s)
+            self.step("practice", lambda: self.run_block("practice", plan.test_targets))
+            explore()
         for _ in range(plan.test_blocks):
-            self.run_block("test", plan.test_targets)
+            self.step("test", lambda: self.run_block("test", plan.test_targets))
 
     def run_cues(self) -> str:
-        plan, name = self._plan, self._link.new_block_name("cued")
-        self.on_block(name, plan.cues)
+        plan, (name, _) = self._plan, self.begin_block("cued", self._plan.cues)
         for number in range(plan.cues):
             # An uneven wait, so that the cue cannot be anticipated.
             self._show(
@@ -59,8 +69,7 @@ class BiofeedbackTask(Task):
 
     def run_free(self, name: str, seconds: float, **fields: Any) -> str:
         """A block without targets."""
-        name = self._link.new_block_name(name)
-        self.on_block(name, math.ceil(seconds))
+        name, _ = self.begin_block(name, math.ceil(seconds))
         for second in range(math.ceil(seconds)):
             self._show(min(1.0, seconds - second), block=name, **fields)
             self.on_step()
@@ -70,12 +79,13 @@ class BiofeedbackTask(Task):
         """Each of the ten places comes up equally often, in random order."""
         if not (cursors := len(self.shown.position)):
             raise SpikebandError("a test block needs a cursor: run the protocol, or start the server with --decoder")
-        name, streak, points = self._link.new_block_name(name), 0, 0.0
-        self.on_block(name, trials)
+        (name, finished), streak, points = self.begin_block(name, trials, goes_on=True), 0, 0.0
         places = np.array(
             [self._rng.permutation(np.resize(self._rng.permutation(TARGETS), trials)) for _ in range(cursors)]
         )
-        for number, target in enumerate(places.T.tolist()):
+        for number, target in enumerate(places.T[finished:].tolist(), finished):
+            while is_still(self.shown.quality) or len(self.shown.position) != cursors:
+                self.advance("rest")
             start = last = self.shown
             distances: list[float] = []
             while (
@@ -83,7 +93,7 @@ class BiofeedbackTask(Task):
             ) and last.t - start.t < self._plan.target_s - 1e-9:
                 state, score = "hold" if streak else "reach", round(points)
                 last = self.advance(state, block=name, trial=number, target=target, radius=RADIUS, score=score)
-                if len(last.position) != cursors or "frozen" in last.quality:
+                if len(last.position) != cursors or is_still(last.quality):
                     is_whole = False
                     break
                 distances.append(float(edge_distance(last.position, target).mean()))
@@ -103,8 +113,6 @@ class BiofeedbackTask(Task):
             self.record(
                 Trial.model_validate(labels | extent | place | {"distance": fmean(distances) if is_whole else None})
             )
-            while "frozen" in self.shown.quality or len(self.shown.position) != cursors:
-                self.advance("rest")
         return name
 
     def _show(self, seconds: float, **fields: Any) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from spikeband.engine.update import is_still
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import TaskReport, Trial
 from spikeband_clients.recordings.recording import Cue
@@ -13,14 +14,23 @@ FADING = (0.6, 0.3)
 
 
 class FingerTask(Task):
-    def run_protocol(self) -> None:
+    name = "fingers"
+
+    def _protocol(self) -> None:
         """The paper's day: hand control, a Kalman filter trained on that, and ReFIT trained on the filter's trials."""
         task = self._task
+        self.step("start", self._take_the_hand)
+        self._train_on("hand", task.hand_trials, "kalman")
+        self._train_on("kalman", task.kalman_trials, task.method)
+        self.step(task.method, lambda: self.run_block(task.method, task.refit_trials))
+
+    def _take_the_hand(self) -> None:
         if self.shown.source != "hand":
             self.change("use", source="hand")
-        self._train("kalman", self.run_block("hand", task.hand_trials))
-        self._train(task.method, self.run_block("kalman", task.kalman_trials))
-        self.run_block(task.method, task.refit_trials)
+
+    def _train_on(self, name: str, trials: int, method: str) -> None:
+        block = self.step(name, lambda: self.run_block(name, trials))
+        self.step("train", lambda: self._train(method, block))
 
     def _train(self, method: str, block: str) -> None:
         training = self._settings.training.model_dump(exclude_unset=True) | {"position_mode": "integrate"}
@@ -33,19 +43,18 @@ class FingerTask(Task):
         task = self._task
         for level in FADING:
             self.assist = level
-            self._train(task.method, self.run_block("assisted", task.assisted_trials))
+            self._train_on("assisted", task.assisted_trials, task.method)
         self.assist = 0.0
-        self.run_block(task.method, task.refit_trials)
+        self.step(task.method, lambda: self.run_block(task.method, task.refit_trials))
 
     def run_block(self, name: str, trials: int) -> str:
         """An interrupted trial is shown again."""
-        name, task = self._link.new_block_name(name), self._task
-        self.on_block(name, trials)
+        (name, finished), task = self.begin_block(name, trials, goes_on=True), self._task
         last: Trial | None = None
-        for number in range(trials):
+        for number in range(finished, trials):
             target = self._next_target(last)
             while True:
-                while "frozen" in self.shown.quality:
+                while _is_idle(self.shown, self.assist):
                     self.advance("rest")
                 if len(target) != len(self.shown.position):
                     target = self._next_target(None)
@@ -87,7 +96,7 @@ class FingerTask(Task):
             shown = self.advance(
                 state, block=block, trial=number, target=target, radius=radius, hold=attempt.hold, assist=self.assist
             )
-            if _interrupts(attempt.last, shown):
+            if _interrupts(attempt.last, shown, self.assist):
                 outcome = "interrupted"
                 break
             attempt.add(shown)
@@ -98,33 +107,49 @@ class FingerTask(Task):
 
 
 class ObservationTask(FingerTask):
-    def run_protocol(self) -> None:
+    name = "observation"
+
+    def _protocol(self) -> None:
         """For a subject who cannot move: the first decoder learns from watching the computer do the task."""
-        self.assist, centre = 1.0, [targets.CENTRE] * self._task.fingers
+        self.assist = 1.0
+        self.step("start", self._take_the_fingers)
+        self._train_on("watching", 2 * self._task.assisted_trials, "kalman")
+        self._fade()
+
+    def _take_the_fingers(self) -> None:
+        centre = [targets.CENTRE] * self._task.fingers
         self._link.report(TaskReport(state="rest", target=centre, assist=1.0))
         while self.shown.source != "assist":
             if self.shown.source != "hand":
                 self.change("use", source="hand")
             self.advance("rest", target=centre, assist=1.0)
-        self._train("kalman", self.run_block("watching", 2 * self._task.assisted_trials))
-        self._fade()
 
 
 class CarryOverTask(FingerTask):
-    def run_protocol(self) -> None:
+    name = "carry-over"
+
+    def _protocol(self) -> None:
         """From an earlier day's decoder, with no hand control."""
         if self.shown.source in ("hand", "assist"):
             raise SpikebandError("this protocol starts from an earlier decoder; give the server one with --decoder")
         self._fade()
 
 
-def _interrupts(before: Shown, now: Shown) -> bool:
-    """A restart, a freeze, a long gap, or a change between hand and decoder: none is the subject's doing."""
+def _is_idle(shown: Shown, assist: float) -> bool:
+    """Whether a trial must wait. Assistance needs no hand."""
+    return is_still(shown.quality.replace("no_hand", "") if assist else shown.quality)
+
+
+def _interrupts(before: Shown, now: Shown, assist: float) -> bool:
+    """A restart, a bin in which the server kept the fingers still, a long gap, or a change of driver.
+
+    None is the subject's doing.
+    """
     return (
         now.epoch != before.epoch
         or now.seq <= before.seq
         or not 0 < now.bin - before.bin <= 20
-        or "frozen" in now.quality
+        or _is_idle(now, assist)
         or (now.source == "hand") != (before.source == "hand")
         or len(now.position) != len(before.position)
     )

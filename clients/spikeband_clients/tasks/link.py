@@ -1,12 +1,13 @@
 """A task's two-way connection to the server."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any, Protocol, Self
 
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Run, TaskReport, Trial
+from spikeband.protocol.messages import TASK_TAKEN, Progress, Run, TaskReport, Trial
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
@@ -14,6 +15,7 @@ from spikeband_clients.tasks.scoring import Shown
 
 HEARTBEAT_S = 0.25
 FAREWELL_S = 5.0
+TAKEOVER_S = 2.5  # a task client that has hung keeps the task for a little less than this
 
 
 class Link(Protocol):
@@ -21,12 +23,20 @@ class Link(Protocol):
 
     @property
     def bin_s(self) -> float: ...
+    @property
+    def is_new_server(self) -> bool:
+        """Whether the server is another than the one that the last request was submitted to."""
+
+    def wait_for_resume(self) -> None:
+        """Wait for that new server. It is an error if it has another session."""
+
     def next_position(self) -> Shown: ...
     def report(self, report: TaskReport) -> None: ...
     def trial(self, trial: Trial) -> None: ...
     def submit(self, op: str, **fields: Any) -> int: ...
     def result(self, ticket: int) -> dict[str, Any]: ...
     def new_block_name(self, name: str) -> str: ...
+    def progress(self, progress: Progress) -> None: ...
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
@@ -37,6 +47,10 @@ def unused_name(name: str, taken: Collection[str]) -> str:
 
 class Stopped(Exception):
     """The task was told to stop, or its input has ended."""
+
+
+class ServerLostError(SpikebandError):
+    """The server went away before it answered."""
 
 
 class Requested(Exception):
@@ -66,6 +80,11 @@ class LiveLink:
         self._last_report = TaskReport(state="idle", takes_requests=takes_requests)
         self._last_bin = -1, -1
         self._names: set[str] = set()
+        self._run: str | None = None  # the id of the server's run
+        self._session: str | None = None
+        self._asked_run: str | None = None
+        self._is_same_session = True
+        self._kept: deque[tuple[str, dict[str, Any]]] = deque(maxlen=4)  # what a crash may have taken from its log
 
     def __enter__(self) -> Self:
         return self
@@ -87,7 +106,15 @@ class LiveLink:
         if self.is_biofeedback:  # its first block comes before there is any position
             self.feed.add("features")
             self.feed.wait_ready()
-        self.control.request("task", **self._last_report.model_dump())
+        self._run, self._session, began = self.feed.status["run"], self.feed.status["session"], time.monotonic()
+        while True:
+            try:
+                self.control.request("task", **self._last_report.model_dump())
+                return
+            except SpikebandError as error:
+                if TASK_TAKEN not in str(error) or time.monotonic() - began > TAKEOVER_S:
+                    raise
+                time.sleep(HEARTBEAT_S)
 
     @property
     def is_biofeedback(self) -> bool:
@@ -100,7 +127,9 @@ class LiveLink:
     def next_position(self) -> Shown:
         began = time.monotonic()
         while True:
-            if (update := self.feed.get(HEARTBEAT_S)) is None:
+            update = self.feed.get(HEARTBEAT_S)
+            self._follow_resume()
+            if update is None:
                 self._repeat()
                 self.on_silence(time.monotonic() - began)
             elif update["topic"] != "request":
@@ -115,20 +144,54 @@ class LiveLink:
     def report(self, report: TaskReport) -> None:
         self._last_report = report.model_copy(update={"takes_requests": self._takes_requests})
         self.control.notify("task", **self._last_report.model_dump())
+        refusal, self.control.refusal = self.control.refusal, None
+        if refusal and TASK_TAKEN in refusal and report.block:
+            raise SpikebandError(refusal)
 
     def trial(self, trial: Trial) -> None:
-        self.control.notify("trial", **trial.model_dump())
+        self._tell("trial", trial.model_dump())
+
+    def progress(self, progress: Progress) -> None:
+        self._tell("progress", progress.model_dump())
 
     def submit(self, op: str, **fields: Any) -> int:
+        self._asked_run = self._run
         return self.control.submit(op, **fields)
 
+    @property
+    def is_new_server(self) -> bool:
+        return self._run != self._asked_run
+
+    def wait_for_resume(self) -> None:
+        while not self.is_new_server:
+            self.next_position()
+        if not self._is_same_session:
+            raise SpikebandError("the server restarted between two blocks, so its decoders are gone; use its --resume")
+
     def result(self, ticket: int) -> dict[str, Any]:
-        return self.control.result(ticket, None, self._repeat)
+        try:
+            return self.control.result(ticket, None, self._repeat)
+        except SpikebandError as error:
+            if "went away" in str(error):
+                raise ServerLostError(error) from None
+            raise
 
     def new_block_name(self, name: str) -> str:
         self._names.update(self.feed.status["task_blocks"])
         self._names.add(name := unused_name(name, self._names))
         return name
+
+    def _tell(self, op: str, fields: dict[str, Any]) -> None:
+        self._kept.append((op, fields))
+        self.control.notify(op, **fields)
+
+    def _follow_resume(self) -> None:
+        status = self.feed.status
+        if status and status["run"] != self._run and self.control.notify("status"):
+            self._run, self._is_same_session = status["run"], status["session"] == self._session
+            if self._is_same_session:
+                for op, fields in self._kept:
+                    self.control.notify(op, **fields)
 
     def _repeat(self) -> None:
         # Without its seq the report logs no target, so a restarted server cannot mistake it for its own.

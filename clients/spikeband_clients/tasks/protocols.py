@@ -5,8 +5,5 @@ from spikeband_clients.tasks.fingers import CarryOverTask, FingerTask, Observati
 from spikeband_clients.tasks.task import Task
 
 PROTOCOLS: dict[str, type[Task]] = {
-    "fingers": FingerTask,
-    "observation": ObservationTask,
-    "carry-over": CarryOverTask,
-    "biofeedback": BiofeedbackTask,
+    each.name: each for each in (FingerTask, ObservationTask, CarryOverTask, BiofeedbackTask)
 }

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Run, TaskReport, Trial
+from spikeband.protocol.messages import Progress, Run, TaskReport, Trial
 from spikeband.settings import Settings
-from spikeband_clients.tasks.link import Link, Requested
+from spikeband_clients.tasks.link import Link, Requested, ServerLostError
 from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.settings import TaskSettings
 
@@ -20,6 +20,7 @@ LOOKAHEAD_S = 1.0
 class Task(ABC):
     """After each position the task makes exactly one report, which says what is on show for the next bin."""
 
+    name: str  # of its protocol
     kind: Literal["fingers", "cursor"] = "fingers"
 
     def __init__(self, link: Link, settings: Settings, seed: int = 0) -> None:
@@ -33,9 +34,47 @@ class Task(ABC):
         self.assist = 0.0  # the share of each movement that the computer supplies
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
+        self.earlier: dict[str, Any] | None = None  # the status's `progress`, to take up a protocol that was cut
+        self._done: dict[str, str | None] | None = None  # the steps of the protocol under way, with their blocks
+        self._steps = 0
+
+    def run_protocol(self) -> None:
+        """From the start, or from where this protocol was when the session was cut."""
+        if self.earlier and self.earlier["protocol"] != self.name:
+            self.earlier = None
+        self._done, self._steps = dict(self.earlier["done"]) if self.earlier else {}, 0
+        if self.earlier:
+            self.on_note(f"taking up the protocol after {len(self._done)} finished steps")
+        try:
+            self._protocol()
+            self._link.progress(Progress(protocol=None))
+        finally:
+            self._done = self.earlier = None
 
     @abstractmethod
-    def run_protocol(self) -> None: ...
+    def _protocol(self) -> None:
+        """Each thing that it does goes through `step`, in an order that depends only on the settings."""
+
+    def step(self, name: str, do: Callable[[], object]) -> str:
+        """Do it, unless that was done before the session was cut. Returns the name of its block, if it has one."""
+        assert self._done is not None
+        self._steps += 1
+        if (key := f"{self._steps} {name}") not in self._done:
+            block = do()
+            self._done[key], self.earlier = block if isinstance(block, str) else None, None
+            self._link.progress(Progress(protocol=self.name, done=self._done))
+        return self._done[key] or ""
+
+    def begin_block(self, name: str, steps: int, goes_on: bool = False) -> tuple[str, int]:
+        """The block's name in the session, and how many trials it has had. One that `goes_on` outlasts a cut."""
+        if goes_on and self._done is not None and self.earlier and self.earlier["block"]:
+            name, finished = self.earlier["block"], self.earlier["trials"]
+        else:
+            name, finished = self._link.new_block_name(name), 0
+        if self._done is not None:
+            self._link.progress(Progress(protocol=self.name, done=self._done, block=name))
+        self.on_block(name, max(0, steps - finished))
+        return name, finished
 
     @abstractmethod
     def run_block(self, name: str, trials: int) -> str:
@@ -82,14 +121,20 @@ class Task(ABC):
 
     def change(self, op: str, **fields: Any) -> dict[str, Any]:
         """Rest while the server trains or swaps. The change has a set bin, so a seeded run repeats exactly."""
-        swap_seq = self.shown.seq + round(self._task.rest_s / self._link.bin_s)
-        ticket = self._link.submit(op, not_before_seq=swap_seq, **fields)
-        self._rest_until(swap_seq - round(LOOKAHEAD_S / self._link.bin_s) - 2)
-        reply = self._link.result(ticket)
-        for note in reply.get("notes", ()):
-            self.on_note(f"{reply['decoder']}: {note}")
-        self._rest_until(reply["seq"])
-        return reply
+        while True:
+            swap_seq = self.shown.seq + round(self._task.rest_s / self._link.bin_s)
+            ticket = self._link.submit(op, not_before_seq=swap_seq, **fields)
+            try:
+                self._rest_until(swap_seq - round(LOOKAHEAD_S / self._link.bin_s) - 2)
+                reply = self._link.result(ticket)
+                for note in reply.get("notes", ()):
+                    self.on_note(f"{reply['decoder']}: {note}")
+                self._rest_until(reply["seq"] or 0)
+                return reply
+            except ServerLostError as error:
+                self.on_note(f"{error}; asking again once it is back")
+                self._link.wait_for_resume()
+                self._shown = None
 
     def record(self, trial: Trial) -> None:
         self.trials.append(trial)
@@ -97,6 +142,7 @@ class Task(ABC):
         self.on_trial(trial)
 
     def _rest_until(self, seq: int) -> None:
-        while (before := self.shown.seq) < seq:
-            if self.advance("rest").seq <= before:
-                raise SpikebandError("the server restarted between two blocks, so its decoders are gone")
+        while self.shown.seq < seq:
+            self.advance("rest")
+            if self._link.is_new_server:
+                raise ServerLostError("the server restarted between two blocks")

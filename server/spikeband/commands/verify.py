@@ -4,6 +4,7 @@ import click
 from threadpoolctl import threadpool_limits
 
 from spikeband.commands import options
+from spikeband.store.session import schema
 from spikeband.store.session.reader import Session
 from spikeband.store.session.verify import verify as run_again
 from spikeband.store.versions import versions
@@ -13,7 +14,7 @@ from spikeband.store.versions import versions
 @click.argument("path", metavar="SESSION", type=options.EXISTING)
 @options.as_json
 def verify(path: Path, as_json: bool) -> None:
-    """Run a session again, and report each bin that comes out differently. Exits with 1 if any does.
+    """Run a session again, and report what is missing and each bin that differs. Exits with 1 on either.
 
     \b
     Example:
@@ -21,6 +22,7 @@ def verify(path: Path, as_json: bool) -> None:
     """
     with Session(path) as session, threadpool_limits(1):
         result, now = run_again(session), versions()
+        no_file = [id for id in session.decoder_ids() if not (session.folder / schema.DECODERS / f"{id}.npz").exists()]
         changed = [
             f"{key} {session.versions[key]}"
             for key in ("kernel", "spikeband", "numpy", "scipy")
@@ -35,6 +37,8 @@ def verify(path: Path, as_json: bool) -> None:
         options.warn(
             f"{result.unlogged_bins:,} bins were published but are not in the log; positions after them may differ"
         )
+    if no_file:
+        options.warn(f"{schema.DECODERS}/ lacks {', '.join(no_file)}; the log has its own copy")
     if changed and mismatches:
         options.warn(f"the session ran on {', '.join(changed)}, which may round differently from this installation")
     if as_json:
@@ -43,6 +47,8 @@ def verify(path: Path, as_json: bool) -> None:
         for each in result.differences:
             size = "" if each["by"] is None else f" by up to {each['by']:.3g}"
             click.echo(f"seq {each['seq']} (epoch {each['epoch']}, bin {each['bin']}): {each['what']} differs{size}")
-        click.echo(f"Compared {compared}. Mismatches: {mismatches:,}.")
-    if mismatches:
+        for each_loss in result.missing:
+            click.echo(f"missing: {each_loss}")
+        click.echo(f"Compared {compared}. Mismatches: {mismatches:,}. Missing: {len(result.missing) or 'nothing'}.")
+    if mismatches or result.missing:
         raise SystemExit(1)

@@ -1,47 +1,67 @@
 """Which channels a decoder can learn from, and their features as scores of unit variance."""
 
+import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.table import Table
+from spikeband.decoders.table import Rows, Table
+from spikeband.decoders.usual import OUTLIER_MARGIN, Usual
 from spikeband.errors import SpikebandError
 
 FAULTY_SHARE = 0.05  # a channel with more faulty bins than this is masked
 DUPLICATE_R = 0.9999
-OUTLIER_MARGIN = 10  # times the furthest that a channel strayed in training
+SAMPLE_VALUES, FEWEST_SAMPLED = 1_000_000, 1000  # the bins from which the guard learns what is usual
 
 
 @dataclass(frozen=True)
-class Scores:
-    values: np.ndarray  # (bins, channels); 0 where masked or faulty, as in the running decoder
-    usable: np.ndarray  # (bins,)
+class Scoring:
     mean: np.ndarray
     spread: np.ndarray
     limit: np.ndarray
     active: np.ndarray
+    dead: int  # how many channels are faulty throughout
+    usual: Usual
     notes: tuple[str, ...]
 
+    def usable(self, table: Table) -> np.ndarray:
+        return _unusable(table, self.dead)[1]
 
-def score(table: Table, mask: Sequence[int]) -> Scores:
-    channels = table.features.shape[1]
+    def of(self, table: Table) -> np.ndarray:
+        """The scores, which are 0 where masked or faulty, as in the running decoder."""
+        with np.errstate(invalid="ignore"):
+            scores = (table.features - self.mean) * (self.active / self.spread)
+        scores[_unusable(table, self.dead)[0]] = 0
+        return scores
+
+
+def scoring(rows: Rows, mask: Sequence[int]) -> Scoring:
+    is_dead: Any = functools.reduce(np.logical_and, (_faulty(piece).all(axis=0) for piece in rows.pieces()))
+    channels, dead = len(is_dead), int(is_dead.sum())
     if mask and max(mask) >= channels:
         raise SpikebandError(f"the mask names channel {max(mask)}, but the channels are 0 to {channels - 1}")
-    faulty = ~np.isfinite(table.features)
-    if table.faults is not None:
-        faulty |= table.faults != 0
-    is_dead = faulty.all(axis=0)
-    usable = 2 * np.count_nonzero(faulty, axis=1) <= channels + is_dead.sum()
-    faulty[~usable] = True
-    counts = len(table) - np.count_nonzero(faulty, axis=0)
-
-    values = table.features.astype(np.float64)
-    values[faulty] = 0
-    mean = values.sum(axis=0) / np.maximum(counts, 1)
-    values -= mean
-    values[faulty] = 0
-    spread = np.sqrt(np.einsum("ij,ij->j", values, values) / np.maximum(counts, 1))
+    counts, mean, squares = np.zeros((3, channels))
+    least, most = np.full(channels, np.inf), np.full(channels, -np.inf)
+    usable_bins, sample, step = 0, [], math.ceil(len(rows) / max(FEWEST_SAMPLED, SAMPLE_VALUES // channels))
+    for piece in rows.pieces():
+        faulty, usable = _unusable(piece, dead)
+        values = np.where(faulty, np.float32("nan"), piece.features)
+        sample.append(values[usable][-usable_bins % step :: step].copy())
+        least, most = np.fmin(least, np.fmin.reduce(values)), np.fmax(most, np.fmax.reduce(values))
+        # Each piece is centred on its own mean, so that a large offset costs no precision.
+        count = len(piece) - np.count_nonzero(faulty, axis=0)
+        centre = np.nansum(values, axis=0, dtype=float) / np.maximum(count, 1)
+        share = count / np.maximum(counts + count, 1)
+        squares += np.nansum((values - centre) ** 2, axis=0) + (centre - mean) ** 2 * counts * share
+        mean += (centre - mean) * share
+        counts += count
+        usable_bins += int(usable.sum())
+    spread = np.sqrt(squares / np.maximum(counts, 1))
+    features = np.concatenate(sample)
+    np.copyto(features, mean, "same_kind", where=np.isnan(features))
 
     active, notes = np.ones(channels, bool), []
 
@@ -49,18 +69,28 @@ def score(table: Table, mask: Sequence[int]) -> Scores:
         if (dropped := np.flatnonzero(which & active)).size:
             notes.append(f"masked {listed(dropped)}: {reason}")
             active[dropped] = False
+        if not active.any():
+            raise SpikebandError(f"no channel is left to train on ({'; '.join(notes)})")
 
     drop(np.isin(np.arange(channels), mask), "as asked")
-    drop(counts < (1 - FAULTY_SHARE) * max(1, usable.sum()), "often railed, missing or not finite")
+    drop(counts < (1 - FAULTY_SHARE) * max(1, usable_bins), "often railed, missing or not finite")
     drop(spread <= 1e-6 * np.abs(mean) + 1e-30, "flat")
     spread[~active] = 1
-    values *= active / spread
-    drop(_duplicates(values, usable), "duplicate of an earlier channel")
-    values[:, ~active] = 0
-    if not active.any():
-        raise SpikebandError(f"no channel is left to train on ({'; '.join(notes)})")
-    limit = OUTLIER_MARGIN * np.maximum(values.max(axis=0), -values.min(axis=0))
-    return Scores(values, usable, mean, spread, limit, active, tuple(notes))
+    drop(_duplicates((features - mean) * (active / spread)), "duplicate of an earlier channel")
+    limit = OUTLIER_MARGIN * np.where(active, np.maximum(most - mean, mean - least) / spread, 0)
+    return Scoring(mean, spread, limit, active, dead, Usual.measured(features, active), tuple(notes))
+
+
+def _faulty(table: Table) -> np.ndarray:
+    return ~np.isfinite(table.features) | (False if table.faults is None else table.faults != 0)
+
+
+def _unusable(table: Table, dead: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which values to leave out, and which bins have most of their live channels."""
+    faulty = _faulty(table)
+    usable = 2 * np.count_nonzero(faulty, axis=1) <= faulty.shape[1] + dead
+    faulty[~usable] = True
+    return faulty, usable
 
 
 def listed(channels: Sequence[int] | np.ndarray) -> str:
@@ -68,10 +98,9 @@ def listed(channels: Sequence[int] | np.ndarray) -> str:
     return f"channel{'s' * (len(channels) > 1)} {', '.join(map(str, channels[:32]))}{more}"
 
 
-def _duplicates(scores: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _duplicates(scores: np.ndarray) -> np.ndarray:
     """The channels that repeat an earlier one, at any scale and offset."""
-    rows = np.flatnonzero(usable)
-    sample = scores[rows[:: max(1, len(rows) // 256)]].astype(np.float32)
+    sample = scores[:: max(1, len(scores) // 256)].astype(np.float32)
     sample -= sample.mean(axis=0)
     sample /= np.maximum(np.linalg.norm(sample, axis=0), 1e-20)
     repeats = np.zeros(scores.shape[1], bool)

@@ -9,7 +9,9 @@ from typing import Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spikeband.decoders.guard import Guard
 from spikeband.decoders.model import Model
+from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin
@@ -35,6 +37,13 @@ class Decoder:
     is_bounded: bool  # whether positions are fingers, kept within 0 to 1
     model: Model
     notes: tuple[str, ...] = ()  # what training masked or worked around
+    usual: Usual | None = None  # None in format 1
+    streams: tuple[str, ...] = ()  # the names of those that it was trained on, if they are known
+    excluded: tuple[int, ...] = ()  # the channels that the user left out of training
+
+    @property
+    def values_per_channel(self) -> int:
+        return self.settings.values_per_channel if self.settings else 1
 
     @property
     def channels(self) -> int:
@@ -44,27 +53,50 @@ class Decoder:
     def fingers(self) -> int:
         return len(self.rest_position)
 
-    def decode(self, features: ArrayLike, faults: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and velocities per second for (bins, channels), exactly as a new server gives them."""
+    def new_guard(self) -> Guard:
+        usual = self.usual or Usual.assumed(self.mean, self.spread, self.limit, self.values_per_channel)
+        return Guard(usual, self.bin_s, self.active)
+
+    def decode(
+        self, features: ArrayLike, faults: np.ndarray | None = None, guard: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and velocities per second for (bins, channels), as a new server gives them."""
         rows = np.ascontiguousarray(features, np.float32)
         if rows.ndim != 2:
             raise SpikebandError(f"expected features of shape (bins, {self.channels}), not {rows.shape}")
         self.check_width(rows.shape[1])
-        step = Runner(self).step
-        steps = [step(row, None if faults is None else faults[index])[:2] for index, row in enumerate(rows)]
+        step, bins = (
+            Runner(self).step,
+            (Bin(0, row, None if faults is None else faults[at], ()) for at, row in enumerate(rows)),
+        )
+        steps = [step(bin.values, bin.faults)[:2] for bin in (map(self.new_guard(), bins) if guard else bins)]
         decoded = np.array(steps).reshape(len(rows), 2, self.fingers)
         return decoded[:, 0], decoded[:, 1]
 
     def without(self, channels: Sequence[int]) -> Self:
         """The same decoder, under the same id, solved again for the channels that are left."""
         active = self.active.copy()
-        active.reshape(-1, self.settings.values_per_channel if self.settings else 1)[list(channels)] = False
+        active.reshape(-1, self.values_per_channel)[list(channels)] = False
         if np.array_equal(active, self.active):
             return self
         if not active.any():
             raise SpikebandError(f"that would mask every channel of decoder {self.id}")
         model = self.model.without(np.tile(active, self.history_bins + 1))
         return dataclasses.replace(self, active=active, model=model)
+
+    def rescaled(self, factors: np.ndarray) -> Self:
+        """The same decoder for channels that have become this many times larger."""
+        each = np.repeat(factors, self.values_per_channel)
+        usual = self.new_guard().usual.times(factors)
+        return dataclasses.replace(self, mean=self.mean * each, spread=self.spread * each, usual=usual)
+
+    def check_streams(self, names: Sequence[str]) -> None:
+        if self.streams and tuple(names) != self.streams:
+            trained, given = (", ".join(map(repr, each)) for each in (self.streams, names))
+            raise SpikebandError(
+                f"decoder {self.id} was trained on stream {trained}, but the input is {given}; "
+                "if that is meant, start the server with --other-array"
+            )
 
     def check_width(self, width: int) -> None:
         if width != self.channels:
@@ -77,7 +109,7 @@ class Decoder:
     def adopted_by(self, settings: AnySettings, fixed: bool = False) -> AnySettings:
         """`settings` with this decoder's own. One that the user set, or any if `fixed`, must agree."""
         own = self.settings.model_dump() if self.settings else {"bin_s": self.bin_s}
-        if not own.get("streams"):
+        if not own.get("streams") or (getattr(settings, "other_array", False) and settings.streams):
             own.pop("streams", None)
         given = settings.model_dump()
         for key, value in own.items():
@@ -118,7 +150,9 @@ class Runner:
         self._stepper = decoder.model.start(self.window.inputs, start, moving, bounds, decoder.bin_s)
         self.position: list[float] = start.tolist()
 
-    def step(self, features: np.ndarray, faults: np.ndarray | None) -> tuple[list[float], list[float], tuple[str, ...]]:
+    def step(
+        self, features: np.ndarray, faults: np.ndarray | None, may_move: bool = True
+    ) -> tuple[list[float], list[float], tuple[str, ...]]:
         """Position, velocity per second, and quality flags."""
         window = self.window
         unusable = window.push(features, faults)
@@ -126,10 +160,10 @@ class Runner:
         if window.surges > self._tolerated:
             window.forget_last()
             flags, unusable = ("artefact",), window.surges
-        if unusable > self._tolerated:
-            return self.position, [0.0] * len(self.position), (*flags, "held")
-        self.position, velocity = self._stepper.step()
-        return self.position, velocity, flags
+        if may_move and unusable <= self._tolerated and (moved := self._stepper.step()):
+            self.position = moved[0]
+            return self.position, moved[1], flags
+        return self.position, [0.0] * len(self.position), (*flags, "held") if may_move else flags
 
     def move_to(self, position: list[float]) -> None:
         self.position = position

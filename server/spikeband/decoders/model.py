@@ -1,27 +1,36 @@
 """What a kind of decoder has to provide. See "Adding to it" in docs/architecture.md."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 
-@dataclass(frozen=True)
-class Examples:
-    """The bins that a model learns from."""
+class Examples(NamedTuple):
+    """Some of the bins that a model learns from."""
 
     inputs: np.ndarray  # (bins, inputs)
     position: np.ndarray  # (bins, fingers)
     velocity: np.ndarray  # (bins, fingers), in range per bin: measured, or intended
-    movement: np.ndarray  # the table's own velocity, with NaN at every break
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """All that a model learns from. A day need not fit in memory, so each call of `examples` reads it again."""
+
+    examples: Callable[[], Iterator[Examples]]
+    bins: int
+    mean_position: np.ndarray
+    movement: np.ndarray  # the sum of v vᵀ, where v joins the data's own velocities in a bin and in the next, and a 1
     active_inputs: np.ndarray
     history_bins: int
     bin_s: float
 
 
 class Stepper(Protocol):
-    def step(self) -> tuple[list[float], list[float]]:
-        """Advance one bin: positions within the bounds, and velocities per second."""
+    def step(self) -> tuple[list[float], list[float]] | None:
+        """Advance one bin: positions within the bounds, and velocities per second. None holds the fingers."""
 
     def move_to(self, position: list[float], /) -> None:
         """Carry on from this position, where assistance has put the fingers."""

@@ -1,8 +1,10 @@
 """A table: binned features, with the positions and targets that go with them."""
 
 import dataclasses
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.settings import FeatureSettings
 
+PIECE_VALUES = 500_000
 _BY_FINGER = ("position", "target", "decoded_velocity")
 BY_ROW = ("features", "bin", "faults", *_BY_FINGER)
 
@@ -27,6 +30,8 @@ class Table:
     target_radius: float = 0.075
     decoded_velocity: np.ndarray | None = None  # per second, if a decoder drove the position
     settings: FeatureSettings | None = None  # if it is known how the features were made
+    streams: tuple[str, ...] = ()  # the names of those that they came from, if they are known
+    is_bounded: bool | None = None  # whether the positions are fingers, from 0 to 1; None if only their values tell
 
     def __post_init__(self) -> None:
         if not 0.0005 <= self.bin_s <= 10:
@@ -79,3 +84,43 @@ class Table:
         present = {name: getattr(self, name) for name in BY_ROW if getattr(self, name) is not None}
         present["bin"] = self.bin_numbers
         return dataclasses.replace(self, **{name: array[selection] for name, array in present.items()})
+
+    def pieces(self) -> Iterator[Self]:
+        rows = piece_rows(self.features.shape[1])
+        return (self.rows(slice(start, start + rows)) for start in range(0, len(self), rows))
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Table"]) -> Self:
+        """One table of pieces that have the same arrays. Only their faults may be left out."""
+        first = pieces[0]
+        arrays: dict[str, Any] = {}
+        for name in BY_ROW:
+            if name == "faults" and any(each.faults is not None for each in pieces):
+                parts = [
+                    np.zeros(each.features.shape, np.uint8) if each.faults is None else each.faults for each in pieces
+                ]
+                arrays[name] = np.concatenate(parts)
+            elif getattr(first, name) is not None:
+                arrays[name] = np.concatenate([getattr(each, name) for each in pieces])
+        return cls(**vars(first) | arrays)
+
+
+class Rows(Protocol):
+    """A table that need not fit in memory. Its pieces are in order, have bin numbers, and can be read again."""
+
+    def __len__(self) -> int: ...
+    def pieces(self) -> Iterator[Table]: ...
+
+
+def piece_rows(width: int) -> int:
+    return max(512, min(8192, PIECE_VALUES // width))
+
+
+def sampled(rows: Rows, most_values: int) -> Table:
+    """All of the rows if they fit, and else whole pieces from all over them."""
+    pieces: list[Table] = []
+    for index, piece in enumerate(rows.pieces()):
+        step = math.ceil(len(rows) * piece.features.shape[1] / most_values)
+        if index % step == 0:
+            pieces.append(piece)
+    return pieces[0].joined(pieces)

@@ -6,9 +6,10 @@ from collections import deque
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder, Runner
+from spikeband.decoders.guard import ARTEFACT, Guard
 from spikeband.engine.adaptation.assistance import Assistance
 from spikeband.engine.adaptation.baseline import Baseline
-from spikeband.engine.update import ASSIST, HAND, EventLog, Update, ignore_event
+from spikeband.engine.update import ASSIST, HAND, STALE, EventLog, Update, ignore_event
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import FAULT_NAMES, Bin
 from spikeband.settings.server import ServerSettings
@@ -25,10 +26,12 @@ class Driver:
         self.is_frozen = False
         self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
         self.scheduled: tuple[int, Decoder | None] | None = None
-        self._bin_s, self._settings, self._log = settings.bin_s, settings, log
+        self.bin_s, self._settings, self._log = settings.bin_s, settings, log
         self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
         self.runner: Runner | None = None
+        self.guard: Guard | None = None
         self._assistance: Assistance | None = None
+        self._assistance_ends = math.inf
         self._baseline: Baseline | None = None
         self._is_trusted = False  # whether the last bin was decoded as usual
         self._position: list[float] | None = None
@@ -43,10 +46,14 @@ class Driver:
         """The decoder in use and the one scheduled, where there are any."""
         return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if each]
 
+    def resume(self, epoch: int, seq: int, position: list[float] | None) -> None:
+        self._epoch, self.seq, self._position = epoch, seq, position
+
     def use(self, decoder: Decoder | None, not_before_seq: int = 0) -> int:
         """Give the fingers to a decoder, or with None to the hand. Returns the first seq that it drives."""
         if not_before_seq > self.seq:
             self.scheduled = not_before_seq, decoder
+            self._log("scheduled", self.seq, {"source": decoder.id if decoder else HAND, "seq": not_before_seq})
             return not_before_seq
         self.scheduled, self.decoder = None, decoder
         self._start()
@@ -64,11 +71,12 @@ class Driver:
         self._start()
         self._log("freeze", self.seq, {"frozen": is_frozen})
 
-    def assist(self, level: float, target: list[float] | None) -> None:
-        """Let the computer supply this share of the movement toward a target; 0 ends that."""
+    def assist(self, level: float, target: list[float] | None, bins: float = math.inf) -> None:
+        """Let the computer supply this share of the movement toward a target, for so many bins; 0 ends that."""
+        self._assistance_ends = self.seq + bins
         wanted = (level, target) if level and target else None
         if wanted != (self._assistance and (self._assistance.level, self._assistance.target)):
-            self._assistance = Assistance(*wanted, self._bin_s) if wanted else None
+            self._assistance = Assistance(*wanted, self.bin_s) if wanted else None
             self._log("assist", self.seq, {"level": level, "target": target})
 
     def learn(self) -> None:
@@ -81,7 +89,11 @@ class Driver:
             self._restart(epoch)
         if self.scheduled and self.scheduled[0] <= self.seq:
             self.use(self.scheduled[1])
-        number, features, faults, flags = bin
+        if self._assistance and self.seq >= self._assistance_ends:
+            self.assist(0, None)
+        own_faults, bin = bin.faults, self.guard(bin) if self.guard else bin
+        number, features, faults, flags, _ = bin
+        is_stale = STALE in flags
         if faults is not None:
             flags += self._fault_names(faults)
         if hand is not None and not all(map(math.isfinite, hand)):
@@ -91,12 +103,16 @@ class Driver:
             flags += self._hold("frozen")
         elif self.runner:
             before = self.runner.position
-            self._position, self._velocity, flag = self.runner.step(features, faults)
-            self._is_trusted, flags = "held" not in flag, flags + flag
-            if self._assistance and len(self._assistance.target) == len(before):
+            self._position, self._velocity, flag = self.runner.step(features, faults, not is_stale)
+            flags = tuple(each for each in flags if each != "out_of_range") if ARTEFACT in flag else flags
+            self._is_trusted, flags = not is_stale and "held" not in flag, flags + flag
+            may_assist = self._is_trusted or not (is_stale or self.guard)
+            if self._assistance and may_assist and len(self._assistance.target) == len(before):
                 self._position, self._velocity = self._assistance.blend(before, self._velocity)
                 self.runner.move_to(self._position)
                 flags += ("assisted",)
+        elif is_stale:
+            flags, source = flags + self._hold(STALE), ASSIST if self._assistance else source
         elif self._assistance:
             self._position, self._velocity = self._assistance.blend(self._position, None)
             flags, source = (*flags, "assisted"), ASSIST
@@ -117,7 +133,7 @@ class Driver:
             t,
             quality,
             features,
-            faults,
+            own_faults,
             source if position else None,
             position,
             velocity,
@@ -128,18 +144,23 @@ class Driver:
     def _start(self) -> None:
         decoder, adapt = self.decoder, self._settings.adapt
         if decoder is None:
-            self.runner = None
-        elif self._settings.features == ("lfp",):
-            self.runner = Runner(decoder, self._position, self._velocity, self.recent)
-        else:
-            if adapt.baseline_half_life_s:
-                self._baseline = Baseline(decoder, adapt.baseline_half_life_s, self._baseline)
-            mean = self._baseline.mean if self._baseline else None
-            self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, adapt.artefact_sd)
+            self.runner = self.guard = None
+            return
+        is_field = self._settings.features == ("lfp",)
+        if adapt.baseline_half_life_s and not is_field:
+            self._baseline = Baseline(decoder, adapt.baseline_half_life_s, self._baseline)
+        mean, artefact_sd = self._baseline.mean if self._baseline else None, None if is_field else adapt.artefact_sd
+        self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, artefact_sd)
+        if self._settings.guard:
+            guard = decoder.new_guard()
+            # A mask, a freeze or a recalibration must not make it forget what it has seen.
+            self.guard = self.guard if self.guard and np.array_equal(self.guard.usual.mean, guard.usual.mean) else guard
+            self.guard.attend(decoder.active, mean)
 
     def _restart(self, epoch: int) -> None:
         self._epoch, self._last_bin, self._velocity = epoch, -1, None
         self.recent.clear()
+        self.guard = None
         if self.decoder and not self.decoder.model.integrates and not self.is_frozen:
             self._position = None
         self._start()
@@ -153,7 +174,7 @@ class Driver:
         position = [min(max(value, 0.0), 1.0) for value in hand]
         is_continued = self._position is not None and len(self._position) == len(hand) and self._last_bin >= 0
         before = self._position if is_continued and self._position else position
-        elapsed_s = (number - self._last_bin) * self._bin_s
+        elapsed_s = (number - self._last_bin) * self.bin_s
         self._velocity = [(new - old) / elapsed_s for new, old in zip(position, before, strict=True)]
         self._position = position
         return () if position == hand else ("hand_clipped",)

@@ -1,18 +1,21 @@
 """Blocks in, updates out, with no I/O. The live server and every offline command run this engine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.driver import Driver
+from spikeband.engine.freshness import Clocks, Freshness
 from spikeband.engine.join import Join
 from spikeband.engine.streams import HandStream, NeuralStream, check_unchanged
 from spikeband.engine.update import EventLog, Update, ignore_event
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.protocol import limits
-from spikeband.protocol.wire import Block
+from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.settings.features import Calibration
 from spikeband.settings.server import ServerSettings
+
+NEAR_S = 1.0
 
 
 class Engine:
@@ -24,9 +27,18 @@ class Engine:
         self.join = Join(settings.streams, settings.join_wait_s) if len(settings.streams) > 1 else None
         self.epoch = 0
         self.missing_samples = 0
+        self.clocks: Callable[[], Clocks] = Clocks
         self._log = log
+        self._earlier: dict[str, StreamFormat] = {}  # the streams from before the session was resumed
         if decoder:
+            if settings.streams and not settings.other_array:
+                decoder.check_streams(settings.streams)
             self.driver.use(decoder)
+
+    def resume(self, epoch: int, seq: int, position: list[float] | None, streams: dict[str, StreamFormat]) -> None:
+        """Go on with a session. Its neural streams must come back as they were."""
+        self.epoch, self._earlier = epoch, streams
+        self.driver.resume(epoch, seq, position)
 
     @property
     def width(self) -> int | None:
@@ -43,23 +55,33 @@ class Engine:
             self.driver.learn()
         return updates
 
-    def extract(self, block: Block, now: float = 0.0) -> Sequence[Bin]:
+    def extract(self, block: Block, now: float = 0.0, is_backlog: bool = False) -> Sequence[Bin]:
         """The bins that this block completes. A refused block raises and changes nothing.
 
-        `now`, in seconds, matters only to how long one stream is waited for.
+        `now`, in seconds, and whether more input waits matter only to late streams and to the age of live ones.
         """
         format = block.format
         if not len(block.samples):
             return ()
         stream = self.streams.get(format.stream)
-        if stream is None or format is not stream.format or block.first_sample != stream.binner.next_sample:
+        if (
+            stream is None
+            or format is not stream.format
+            or block.first_sample != stream.binner.next_sample
+            or stream.epoch != self.epoch
+        ):
             if format.kind == "hand" and stream is None:
                 self._add_hand(block)
                 return ()
-            stream = self._resume(stream, block) if stream else self._enrol(block, now)
+            stream = self._continued(stream, block) if stream else self._enrol(block, now)
         else:
             stream.check_extent(block)
         bins = stream.add(block)
+        if block.drift is not None:
+            stream.freshness = stream.freshness or Freshness(self.settings.stale_s, self.clocks())
+            zero, latest = stream.freshness.expiry(block, now, is_backlog)
+            bin_s = self.settings.bin_s
+            bins = bins and [each._replace(expires=min(zero + (each.number + 1) * bin_s, latest)) for each in bins]
         if not bins:
             return ()
         if self.join:
@@ -74,7 +96,12 @@ class Engine:
     def check_fits(self, decoder: Decoder) -> None:
         decoder.adopted_by(self.settings, fixed=True)
         if self.width is not None:
-            decoder.check_width(self.width)
+            self._check_input(decoder, self.width, self.settings.streams or tuple(self.streams))
+
+    def _check_input(self, decoder: Decoder, width: int, names: tuple[str, ...]) -> None:
+        decoder.check_width(width)
+        if not self.settings.other_array:
+            decoder.check_streams(names)
 
     def _calibrated(self, calibration: Calibration) -> None:
         """Thresholds outlast a restart of the source, and go into the decoders trained from here on."""
@@ -96,7 +123,7 @@ class Engine:
         self.hand.add(block)
 
     def _enrol(self, block: Block, now: float) -> NeuralStream:
-        name, expected = block.format.stream, self.settings.streams or tuple(self.streams)
+        name, expected = block.format.stream, self.settings.streams or tuple(self.streams or self._earlier)
         if expected and name not in expected:
             raise SpikebandError(
                 f"stream {name!r} is not one of {', '.join(map(repr, expected))}; "
@@ -104,6 +131,8 @@ class Engine:
             )
         if self.hand and name == self.hand.format.stream:
             check_unchanged(self.hand.format, block.format, is_restart=True)
+        if name in self._earlier:
+            check_unchanged(self._earlier[name], block.format, is_restart=True)
         stream = NeuralStream(block.format, self.settings, self.epoch, self._calibrated)
         stream.check_extent(block)
         width = stream.binner.width + sum(each.binner.width for each in self.streams.values())
@@ -111,16 +140,18 @@ class Engine:
             raise SpikebandError(f"{width:,} features in all are over the limit of {limits.CHANNELS:,}")
         if len(self.streams) + 1 >= len(expected):
             for decoder in self.driver.decoders():
-                decoder.check_width(width)
+                self._check_input(decoder, width, expected or (name,))
         if self.join:
             self.join.enrol(name, stream.binner.width, now)
         return self._begin(stream, block)
 
-    def _resume(self, stream: NeuralStream, block: Block) -> NeuralStream:
+    def _continued(self, stream: NeuralStream, block: Block) -> NeuralStream:
         """The stream that takes a block which is not simply the next one."""
         format, jump = block.format, block.first_sample - stream.binner.next_sample
-        # After one stream has restarted, the others join its epoch at their own next jump.
-        is_restart = jump < 0 or (jump > 0 and stream.epoch != self.epoch)
+        if self.join and self._is_repeat(stream, block):
+            raise SpikebandError(f"stream {format.stream!r} repeated the samples from {block.first_sample:,} on")
+        # After one stream has restarted, the others join its epoch at their own next jump, or when it is back.
+        is_restart = jump < 0 or (stream.epoch != self.epoch and (jump > 0 or self._is_overtaken(stream)))
         check_unchanged(stream.format, format, is_restart)
         stream.check_extent(block)
         if is_restart:
@@ -135,6 +166,20 @@ class Engine:
             self._log("gap", self.driver.seq, gap)
         stream.format = format
         return stream
+
+    @staticmethod
+    def _is_repeat(stream: NeuralStream, block: Block) -> bool:
+        """A block from the last moments, sent again or out of turn."""
+        back = stream.binner.next_sample - block.first_sample
+        is_recent = len(block.samples) <= back <= max(len(block.samples), NEAR_S * block.format.rate_hz)
+        return is_recent and block.first_sample > 0 and block.format.sender == stream.format.sender
+
+    def _is_overtaken(self, stream: NeuralStream) -> bool:
+        """Whether a stream that jumped back has come up to this one again, so that they still share a clock."""
+        assert self.join
+        places = (each.binner.open_bin for each in self.streams.values() if each.epoch == self.epoch)
+        near = NEAR_S / self.settings.bin_s
+        return any(place >= self.join.left_at and abs(place - stream.binner.open_bin) <= near for place in places)
 
     def _begin(self, stream: NeuralStream, block: Block) -> NeuralStream:
         self.streams[block.format.stream] = stream

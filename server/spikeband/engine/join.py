@@ -30,6 +30,7 @@ class Join:
         self._complete_since = 0.0
         self.deadline: float | None = None  # when `ready` has more to give even if nothing arrives
         self.dropped_bins = 0
+        self.left_at = 0  # the bin that was due when a stream last restarted
 
     @property
     def absent(self) -> list[str]:
@@ -45,6 +46,7 @@ class Join:
         self._complete_since = now
 
     def restart(self) -> None:
+        self.left_at = self._next_bin
         self._next_bin, self.deadline = 0, None
         for member in self._members.values():
             self.dropped_bins += len(member.waiting)
@@ -100,4 +102,6 @@ class Join:
                 [np.zeros(len(part.values), np.uint8) if part.faults is None else part.faults for part in parts]
             )
         flags = tuple(dict.fromkeys(flag for part in parts for flag in part.flags))
-        return Bin(number, np.concatenate([part.values for part in parts]), faults, flags)
+        return Bin(
+            number, np.concatenate([part.values for part in parts]), faults, flags, min(part.expires for part in parts)
+        )

@@ -1,13 +1,17 @@
 """Tells a restarted source from a second one that sends under the same name."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
+from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block
 
 PROBATION_BYTES = 64 * limits.MIB
-FORGET_S = 2.0  # a refused sender gets a new hearing after being silent for this long
+MOST_BARRED = 4 * limits.STREAMS
+Sender = tuple[str, str]  # a stream's name, and its sender's id as text
 
 
 @dataclass(slots=True)
@@ -20,12 +24,20 @@ class _Owner:
 
 
 class SenderGate:
-    """A new sender's blocks are held. They count if the old sender stays silent, and else are refused."""
+    """A new sender's blocks are held. They count if the old sender stays silent, and else it is barred.
 
-    def __init__(self, silence_s: float, refuse: Callable[[str], None]) -> None:
-        self._silence_s, self._refuse = silence_s, refuse
+    `now` must stand still while the server does, or a pause of its own would pass for a sender's silence.
+    """
+
+    def __init__(
+        self,
+        silence_s: float,
+        refuse: Callable[[str, object], None],
+        log: Callable[[str, dict[str, Any]], None] = lambda kind, detail: None,
+    ) -> None:
+        self.barred: dict[Sender, float] = {}  # with the time at which each was last heard
+        self._silence_s, self._refuse, self._log = silence_s, refuse, log
         self._owners: dict[str, _Owner] = {}
-        self._refused: dict[tuple[str, object], float] = {}
 
     def admit(self, block: Block, now: float) -> Iterable[Block]:
         """The blocks that may go on now. Report each that the engine takes to `confirm`, before reading the next."""
@@ -33,16 +45,17 @@ class SenderGate:
         owner = self._owners.get(format.stream)
         if owner and owner.sender == format.sender:
             owner.heard = now
-            if owner.rivals:
+            if owner.rivals and not _precedes(block, owner.rivals[0]):
                 for rival in self._release(owner):
                     self._turn_away(rival, now)
             return (block,)
-        if now - self._refused.get((format.stream, format.sender), -FORGET_S) < FORGET_S:
+        if (format.stream, str(format.sender)) in self.barred:
             self._turn_away(block, now)
         elif owner is None:
             return (block,)
         elif owner.rival_bytes > PROBATION_BYTES:
-            self._refuse(f"stream {format.stream!r} has a new sender, too fast to hold while the old one may live")
+            reason = f"stream {format.stream!r} has a new sender, too fast to hold while the old one may live"
+            self._refuse(reason, format.sender)
         else:
             owner.rivals.append(block)
             owner.rival_bytes += block.samples.nbytes + 1000
@@ -61,7 +74,23 @@ class SenderGate:
         format = block.format
         owner = self._owners.get(format.stream)
         if (owner is None or owner.sender != format.sender) and len(block.samples):
-            self._owners[format.stream] = _Owner(format.sender, now, max(self._silence_s, 2 / format.rate_hz))
+            between_s = (1 if block.drift is None else len(block.samples)) / format.rate_hz
+            patience_s = max(self._silence_s, 2 / format.rate_hz, min(2 * between_s, 2))
+            self._owners[format.stream] = _Owner(format.sender, now, patience_s)
+
+    def let_in(self, stream: str | None, sender: str | None) -> Sender:
+        """Give a barred sender its stream. The one that has it now is barred in its place."""
+        matching = [each for each in self.barred if stream in (None, each[0]) and sender in (None, each[1])]
+        if not matching:
+            raise SpikebandError("no such sender is barred")
+        chosen = max(matching, key=self.barred.__getitem__)
+        del self.barred[chosen]
+        self._log("admitted", {"stream": chosen[0], "sender": chosen[1]})
+        if owner := self._owners.pop(chosen[0], None):
+            self._bar((chosen[0], str(owner.sender)), -math.inf)
+            for rival in owner.rivals:
+                self._turn_away(rival, owner.heard)
+        return chosen
 
     @staticmethod
     def _release(owner: _Owner) -> list[Block]:
@@ -69,7 +98,18 @@ class SenderGate:
         return rivals
 
     def _turn_away(self, block: Block, now: float) -> None:
-        if len(self._refused) > 4 * limits.STREAMS:
-            self._refused.clear()
-        self._refused[block.format.stream, block.format.sender] = now
-        self._refuse(f"stream {block.format.stream!r} has a second sender; stop one, or give it another name")
+        format = block.format
+        self._bar((format.stream, str(format.sender)), now)
+        self._refuse(f"stream {format.stream!r} has a second sender; stop one, or give it another name", format.sender)
+
+    def _bar(self, sender: Sender, heard: float) -> None:
+        if sender not in self.barred:
+            if len(self.barred) >= MOST_BARRED:
+                del self.barred[min(self.barred, key=self.barred.__getitem__)]
+            self._log("barred", {"stream": sender[0], "sender": sender[1]})
+        self.barred[sender] = heard
+
+
+def _precedes(old: Block, new: Block) -> bool:
+    """Whether a block was sent just before another, as the last of a source are before those of its restart."""
+    return old.sent_ns is not None and new.sent_ns is not None and 0 < new.sent_ns - old.sent_ns < 60e9

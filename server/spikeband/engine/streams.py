@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spikeband.engine.freshness import Freshness
 from spikeband.errors import SpikebandError
 from spikeband.features.bank import OnCalibrated, binner_for
 from spikeband.features.bin_clock import BinClock
@@ -36,6 +37,8 @@ class NeuralStream:
     ) -> None:
         self.format, self.epoch = format, epoch
         self.binner = binner_for(format, settings, _rail(format, settings), on_calibrated)
+        self.freshness: Freshness | None = None  # from its first live block on
+        self.drift: float | None = None  # that of its last block
         self._last_good = np.zeros(self.binner.width, np.float32)
         clock = self.binner.clock
         self._longest_block = clock.start(limits.BINS_PER_BLOCK)
@@ -50,7 +53,7 @@ class NeuralStream:
 
     def add(self, block: Block) -> Sequence[Bin]:
         """The completed bins. A feature that is not finite repeats its last value, with its fault set."""
-        bins = self.binner.add(block.first_sample, block.samples)
+        bins, self.drift = self.binner.add(block.first_sample, block.samples), block.drift
         for each in bins:
             if each.faults is not None:
                 np.copyto(each.values, self._last_good, where=~np.isfinite(each.values))

@@ -9,6 +9,13 @@ import numpy as np
 HAND = "hand"
 ASSIST = "assist"  # the source while the computer alone moves the fingers
 EventLog = Callable[[str, int, dict[str, Any]], None]  # kind, the first seq it affects, details
+STALE = "stale"
+_STILL = {"frozen", "held", "no_hand", STALE}
+
+
+def is_still(quality: str) -> bool:
+    """Whether the server kept the fingers from moving, so that the bin says nothing of the subject's control."""
+    return quality != "ok" and not _STILL.isdisjoint(quality.split(","))
 
 
 def ignore_event(kind: str, seq: int, detail: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Cuts a numbered stream of samples into bins, whatever the feature and however the blocks fall."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -10,7 +11,10 @@ from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 MISSING = 4  # fewer than half of the bin's samples arrived
 CALIBRATING = 8  # a threshold is not set yet
-FAULT_NAMES = {NON_FINITE: "non_finite", RAILED: "railed", CALIBRATING: "calibrating"}
+# A decoder's guard adds these two. They are its verdict and no part of the data, so they are never stored.
+SUSPECT = 16  # this channel is unlike what it was in training
+UNSOUND = 32  # the whole array is
+FAULT_NAMES = {NON_FINITE: "non_finite", RAILED: "railed", CALIBRATING: "calibrating", SUSPECT: "out_of_range"}
 
 
 class Extractor(Protocol):
@@ -29,6 +33,7 @@ class Bin(NamedTuple):
     values: np.ndarray  # float32, one a feature
     faults: np.ndarray | None  # uint8 fault bits, one a feature; None if there are none
     flags: tuple[str, ...]
+    expires: float = math.inf  # the wall-clock time from which it is stale
 
 
 class Binner:

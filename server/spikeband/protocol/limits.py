@@ -10,5 +10,8 @@ FRAME_BYTES = 128 * MIB
 HEADER_BYTES = 1 * MIB
 CONTROL_BYTES = 4 * MIB
 NESTING = 32
+# Of a map that is longer than a few kilobytes: its values, its lists and maps, and the keys of each map.
+# A request may have one more value for each channel.
+VALUES, CONTAINERS, KEYS = 50_000, 2048, 256
 BINS_PER_BLOCK = 200_000
 BIN_INDEX = 2**63 - 1  # SQLite's largest integer

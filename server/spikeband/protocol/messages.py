@@ -9,8 +9,9 @@ from spikeband.settings import TrainingSettings
 from spikeband.settings.base import Channel, Name, Positive, Share
 from spikeband.settings.training import Method
 
+TASK_TAKEN = "another task client owns the task"
 Count = Annotated[int, Field(ge=0, lt=limits.BIN_INDEX)]
-Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS)]
+Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS), Field(fail_fast=True)]
 
 
 class Message(BaseModel):
@@ -78,7 +79,22 @@ class Use(Message):
 
 
 class Mask(Message):
-    channels: list[Channel]
+    channels: Annotated[list[Channel], Field(fail_fast=True)]
+
+
+class Admit(Message):
+    """Whatever is left out is that of the barred sender that was heard last."""
+
+    stream: Name | None = None
+    sender: Annotated[str, Field(max_length=1024)] | int | None = None
+
+
+class Progress(Message):
+    """How far a task has come in its protocol. A resumed session gives it back."""
+
+    protocol: Name | None  # None once it is finished
+    done: Annotated[dict[Name, Name | None], Field(max_length=limits.KEYS)] = {}  # each step, with its block
+    block: Name | None = None  # of the step under way
 
 
 class Freeze(Message):

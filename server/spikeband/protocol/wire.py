@@ -10,10 +10,11 @@ import msgpack
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.protocol import limits
+from spikeband.protocol import limits, maps
+from spikeband.protocol.maps import VERSION as VERSION
 
-VERSION = 1
 KINDS = ("broadband", "band", "features", "hand")
+DRIFT = 0.002  # twenty times a poor crystal's error
 DTYPES: dict[str, np.dtype] = {"int16": np.dtype("<i2"), "float32": np.dtype("<f4")}
 
 
@@ -64,6 +65,8 @@ class Block(NamedTuple):
     samples: np.ndarray  # (samples, channels), C-contiguous, of the format's dtype
     sent_ns: int | None = None
     quality: str | None = None  # of a forwarded bin, if it was not ok
+    drift: float | None = None  # of a live block: the share by which its sample clock may run slow. Else None
+    unix_ns: int | None = None  # the moment of `sent_ns`, on a clock that other machines share
 
 
 def _is_number(value: object) -> bool:
@@ -85,32 +88,6 @@ def _plain(value: object) -> object:
     raise TypeError(f"cannot send {reprlib.repr(value)}")
 
 
-def unpack(frame: bytes | memoryview, limit_bytes: int) -> dict[str, Any]:
-    """One map from an untrusted peer."""
-    if len(frame) > limit_bytes:
-        raise SpikebandError(f"a map of {len(frame):,} bytes is over the limit of {limit_bytes:,}")
-    too_deep = f"a map is nested deeper than the limit of {limits.NESTING} levels"
-    try:
-        fields = msgpack.unpackb(frame)
-    except msgpack.StackError:
-        raise SpikebandError(too_deep) from None
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise SpikebandError(f"not valid msgpack ({error or type(error).__name__})") from None
-    if not isinstance(fields, dict):
-        raise SpikebandError(f"expected a msgpack map, not {type(fields).__name__}")
-    level: list[Any] = [fields]
-    for _ in range(limits.NESTING):
-        members = (each.values() if isinstance(each, dict) else each for each in level)
-        level = [value for values in members for value in values if isinstance(value, dict | list)]
-        if not level:
-            break
-    else:
-        raise SpikebandError(too_deep)
-    if fields.get("v") != VERSION or fields["v"] is True:
-        raise SpikebandError(f"v must be {VERSION}, the protocol version, not {reprlib.repr(fields.get('v'))}")
-    return fields
-
-
 def pack_header(block: Block, sender: str) -> bytes:
     fields = block.format.describe()
     fields["first_sample"], fields["sender"] = block.first_sample, sender
@@ -118,6 +95,12 @@ def pack_header(block: Block, sender: str) -> bytes:
         fields["sent_ns"] = block.sent_ns
     if block.quality is not None:
         fields["quality"] = block.quality
+    if block.drift is not None:
+        fields["live"] = True
+        if block.drift != DRIFT:
+            fields["drift"] = block.drift
+        if block.unix_ns is not None:
+            fields["unix_ns"] = block.unix_ns
     return pack(fields)
 
 
@@ -137,7 +120,7 @@ class BlockParser:
             fields = msgpack.unpackb(header) if len(header) <= 512 else {}
             format = self._known[self._key(fields)]
         except Exception:
-            fields = unpack(header, limits.HEADER_BYTES)
+            fields = maps.unpack(header, limits.HEADER_BYTES)
             format = self._learn(fields)
         first_sample: Any = fields.get("first_sample")
         sent_ns = fields.get("sent_ns")
@@ -157,7 +140,15 @@ class BlockParser:
             )
         samples = np.ndarray((count, format.channels), dtype, payload)
         quality = fields.get("quality") if format.kind == "features" else None
-        return Block(format, first_sample, samples, sent_ns, quality[:256] if type(quality) is str else None)
+        quality = quality[:256] if type(quality) is str else None
+        if not (live := fields.get("live")):
+            return Block(format, first_sample, samples, sent_ns, quality)
+        drift, unix_ns = fields.get("drift", DRIFT), fields.get("unix_ns")
+        if live != 1:  # MATLAB may send a number for true
+            raise SpikebandError(f"live must be true or false, not {reprlib.repr(live)}")
+        if drift is not DRIFT and not (_is_number(drift) and 0 <= drift <= 1):
+            raise SpikebandError(f"drift must be from 0 to 1, not {reprlib.repr(drift)}")
+        return Block(format, first_sample, samples, sent_ns, quality, drift, unix_ns if type(unix_ns) is int else None)
 
     @staticmethod
     def _key(fields: dict[str, Any]) -> tuple:

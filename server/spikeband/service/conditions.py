@@ -8,6 +8,7 @@ import numpy as np
 
 from spikeband.engine.driver import Driver
 from spikeband.protocol import limits
+from spikeband.service.doubts import Doubts
 from spikeband.service.ingest import Ingest
 from spikeband.service.pipeline import Pipeline
 from spikeband.store.session.background import BackgroundWriter
@@ -39,9 +40,9 @@ class Conditions:
         self.warnings: dict[str, str] = {}
         self.free_disk_bytes = shutil.disk_usage(folder).free
         self._pipeline, self._engine, self._writers, self._folder = pipeline, pipeline.engine, writers, folder
-        self._ingest = ingest
+        self._ingest, self.doubts = ingest, Doubts(pipeline)
         self._counts: dict[str, tuple[int, float]] = {}
-        self._epochs: deque[int] = deque([0], maxlen=10)
+        self._epochs: deque[int] = deque([self._engine.epoch], maxlen=10)
 
     def backlog_s(self, now: float) -> float:
         since = self._ingest.behind_since
@@ -63,7 +64,7 @@ class Conditions:
     def review(self, now: float, counted: dict[str, tuple[int, str]]) -> None:
         """`counted` holds further fault counters, each with its message."""
         pipeline, engine, join = self._pipeline, self._engine, self._engine.join
-        alarms, warnings = {}, {}
+        alarms, warnings = self.doubts.alarms(now), {}
         if self.state == "stalled":
             alarms["stalled"] = "no samples are arriving; the position holds still"
         for what, writer in self._writers.items():

@@ -3,49 +3,80 @@
 import asyncio
 import inspect
 import reprlib
-from collections.abc import Awaitable, Callable
-from typing import Any
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from time import perf_counter
+from typing import Any, NamedTuple
 
 import zmq
 from pydantic import BaseModel, ValidationError
 
 from spikeband.errors import SpikebandError
-from spikeband.protocol import limits, wire
+from spikeband.protocol import limits, maps, wire
 from spikeband.settings.mistakes import explain
 
 Reply = dict[str, Any]
 Operation = tuple[type[BaseModel], Callable[[Any], Reply | Awaitable[Reply]]]
-REQUESTS_A_TURN = 8
+TURN_S = 0.0003  # the longest that requests go on before input gets its turn
+MOST_FRAMES = 16  # the request, and the return addresses of any proxies on its way
+
+
+class Peer(NamedTuple):
+    identity: bytes
+    descriptor: int  # of its connection
 
 
 class ControlSocket:
-    """An operation that has to wait is a coroutine, and others are answered meanwhile."""
+    """Requests are read in order, a short step at a time, so that none delays a bin.
 
-    def __init__(self, socket: zmq.Socket, operations: dict[str, Operation]) -> None:
-        self._socket, self._operations = socket, operations
+    An operation that has to wait is a coroutine, and others are answered meanwhile.
+    """
+
+    def __init__(self, socket: zmq.Socket, operations: dict[str, Operation], channels: Callable[[], int]) -> None:
+        self.peer = Peer(b"", -1)  # who sent the request that is being carried out
+        self._socket, self._operations, self._channels = socket, operations, channels
         self._waiting: set[asyncio.Task] = set()
+        self._steps: Iterator[None] = iter(())
+        self._continuation: asyncio.Handle | None = None
 
     def drain(self) -> None:
-        for _ in range(REQUESTS_A_TURN):
-            if self._socket.closed or not self._socket.poll(0):
-                return
-            self._answer(self._socket.recv_multipart())
-        asyncio.get_running_loop().call_soon(self.drain)
+        if self._continuation:
+            return
+        until = perf_counter() + TURN_S
+        while perf_counter() < until:
+            if next(self._steps, True):
+                if not self._socket.poll(0):
+                    return
+                self._steps = self._answer()
+        self._continuation = asyncio.get_running_loop().call_soon(self._continue)
 
     def close(self) -> None:
-        for task in self._waiting:
-            task.cancel()
+        for pending in (*self._waiting, self._continuation):
+            if pending:
+                pending.cancel()
 
-    def _answer(self, frames: list[bytes]) -> None:
-        *route, body = frames
+    def _continue(self) -> None:
+        self._continuation = None
+        self.drain()
+
+    def _answer(self) -> Iterator[None]:
+        route: list[zmq.Frame] = []
+        while (body := self._socket.recv(copy=False)).more:
+            route += [body] * (len(route) < MOST_FRAMES)
+            if len(route) > 2:
+                yield
         fields: dict[str, Any] = {}
         try:
-            fields = wire.unpack(body, limits.CONTROL_BYTES)
+            fields = yield from maps.unpacking(body.buffer, limits.CONTROL_BYTES, limits.VALUES + self._channels())
             name = fields.get("op")
             if not isinstance(name, str) or name not in self._operations:
                 raise SpikebandError(f"unknown op {reprlib.repr(name)}; choose from {', '.join(self._operations)}")
             model, operate = self._operations[name]
-            reply = operate(model.model_validate(fields))
+            yield
+            request = model.model_validate(fields)
+            yield
+            self.peer = Peer(route[0].bytes, _descriptor(body))
+            reply = operate(request)
         except Exception as error:
             reply = _failure(error)
         if inspect.isawaitable(reply):
@@ -55,7 +86,7 @@ class ControlSocket:
         else:
             self._send(route, fields, reply)
 
-    async def _answer_later(self, route: list[bytes], request: Reply, pending: Awaitable[Reply]) -> None:
+    async def _answer_later(self, route: list[zmq.Frame], request: Reply, pending: Awaitable[Reply]) -> None:
         try:
             reply = await pending
         except Exception as error:
@@ -63,9 +94,15 @@ class ControlSocket:
         self._send(route, request, reply)
         self.drain()  # sending may have swallowed the signal for a request that arrived meanwhile
 
-    def _send(self, route: list[bytes], request: Reply, reply: Reply) -> None:
+    def _send(self, route: list[zmq.Frame], request: Reply, reply: Reply) -> None:
         echo = {"id": request["id"]} if isinstance(request.get("id"), int | str) else {}
-        self._socket.send_multipart([*route, wire.pack({"ok": True, **echo, **reply})])
+        self._socket.send_multipart([*route, wire.pack({"ok": True, **echo, **reply})], copy=False)
+
+
+def _descriptor(frame: zmq.Frame) -> int:
+    with suppress(zmq.ZMQError):
+        return frame.get(zmq.SRCFD)
+    return -1
 
 
 def _failure(error: Exception) -> Reply:

@@ -1,12 +1,13 @@
 """The session's decoders, and each change of which one drives and which channels it reads."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder
+from spikeband.engine.adaptation import levels
 from spikeband.engine.engine import Engine
 from spikeband.engine.update import HAND
 from spikeband.engine.upkeep import Upkeep
@@ -14,6 +15,22 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Train
 from spikeband.store import decoder_files
 from spikeband.store.session.log import SessionLog
+from spikeband.store.session.standing import LeftOut, Standing
+
+SURE_S = 1.0  # of signals at their new level
+
+
+async def in_line(job: Callable[..., Any], *arguments: Any) -> Any:
+    return job(*arguments)
+
+
+def finished(work: Coroutine[Any, Any, Any]) -> Any:
+    """The result of a coroutine that never has to wait."""
+    try:
+        work.send(None)
+    except StopIteration as end:
+        return end.value
+    raise RuntimeError("work that runs in line has waited")
 
 
 class Decoders:
@@ -31,12 +48,36 @@ class Decoders:
         self._engine, self._driver, self._log = engine, engine.driver, log
         self._train, self._offload = train, offload
         self._changing = asyncio.Lock()
-        self.masked: list[int] = []  # by the operator
+        self._choices = 0  # how often the operator has chosen a source
+        self.left_out = LeftOut(excluded=sorted(set(engine.settings.training.mask)))
         self.dropped: list[int] = []  # for their health
         self.upkeep = Upkeep(engine.settings, engine.driver)
         self.upkeep_error: str | None = None
         if decoder := engine.driver.decoder:
             self.add(decoder, decoder_files.to_bytes(decoder))
+            self.left_out.excluded = sorted({*self.left_out.excluded, *decoder.excluded})
+        if self.left_out.excluded and not engine.epoch:
+            self._remember()
+
+    def resume(self, standing: Standing, given: Decoder | None) -> None:
+        """All as the operator left it, but frozen if a decoder drove: nobody may be ready for the fingers to move.
+
+        A decoder that is `given` drives only if it is new to the session.
+        """
+        driver, source, scheduled = self._driver, standing.source, standing.scheduled
+        self.by_id = {each.id: each for each in standing.decoders}
+        self.left_out = standing.left_out
+        if given and given.id not in self.by_id:
+            self._engine.check_fits(given)
+            self.add(given, decoder_files.to_bytes(given))
+            source, scheduled = given.id, None
+        if self.left_out.masked:
+            driver.mask(tuple(self.left_out.masked), None)
+        choices = [(source, 0), *([(scheduled["source"], scheduled["seq"])] if scheduled else [])]
+        if standing.is_frozen or any(source != HAND for source, _ in choices):
+            driver.freeze(True)
+        for source, seq in choices:
+            driver.use(None if source == HAND else self.by_id[source].without(driver.masked), seq)
 
     @property
     def channels(self) -> int | None:
@@ -54,12 +95,17 @@ class Decoders:
         self._log.decoder(decoder.id, file)
 
     async def train(self, request: Train) -> dict[str, Any]:
+        choices = self._choices
+        if mask := request.settings.mask:
+            settings = request.settings.model_copy(update={"mask": tuple(self._distinct(mask))})
+            request = request.model_copy(update={"settings": settings})
         if self.is_training:
             raise SpikebandError("a decoder is already being trained")
         defaults = self._engine.settings.training.model_dump(exclude_unset=True)
-        settings = defaults | request.settings.model_dump(exclude_unset=True)
-        settings["mask"] = sorted({*settings.get("mask", ()), *self.masked})
-        request = Train.model_validate(request.model_dump() | {"settings": settings})
+        wanted = defaults | request.settings.model_dump(exclude_unset=True)
+        excluded = LeftOut(excluded=self.left_out.excluded).for_training(request.settings)
+        wanted["mask"] = sorted({*excluded, *self.left_out.masked})
+        request = Train.model_validate(request.model_dump(exclude={"settings"}) | {"settings": wanted})
         self.is_training = True
         try:
             await self._offload(self._log.flush)
@@ -72,13 +118,32 @@ class Decoders:
         finally:
             self.is_training = False
         self.add(decoder, file)
-        reply = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": list(decoder.notes)}
+        if excluded != self.left_out.excluded:
+            self.left_out.excluded = excluded
+            self._remember()
+        reply: dict[str, Any] = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": list(decoder.notes)}
+        if is_overruled := request.activate and choices != self._choices:
+            reply["notes"].append("not put to use, because another source was chosen while it trained")
         self._log.event("trained", self._driver.seq, reply | request.model_dump(mode="json"))
-        return reply | {"seq": await self.use(decoder.id, request.not_before_seq) if request.activate else None}
+        is_used = request.activate and not is_overruled
+        return reply | {"seq": await self.use(decoder.id, request.not_before_seq) if is_used else None}
+
+    async def accept(self) -> dict[str, Any]:
+        """Go on with the decoder in use, scaled to the levels that the signals have now."""
+        decoder, guard = self.by_id.get(self._driver.source), self._driver.guard
+        if decoder is None or guard is None or guard.unsound_bins * self._driver.bin_s < SURE_S:
+            raise SpikebandError(
+                f"there is nothing to accept: no change of level has held the fingers for {SURE_S:g} s"
+            )
+        choices, bins = self._choices, list(self._driver.recent)[-guard.unsound_bins :]
+        scaled = await self._offload(levels.accepted, decoder, bins)
+        self.add(scaled, await self._offload(decoder_files.to_bytes, scaled))
+        return {"decoder": scaled.id, "seq": await self.use(scaled.id, 0) if choices == self._choices else None}
 
     async def use(self, source: str, not_before_seq: int) -> int:
         if source != HAND and source not in self.by_id:
             raise SpikebandError(f"there is no source {source!r}; choose from {', '.join([HAND, *self.by_id])}")
+        self._choices += 1
         async with self._changing:
             if source == HAND:
                 return self._driver.use(None, not_before_seq)
@@ -89,11 +154,13 @@ class Decoders:
     async def mask(self, channels: list[int]) -> int:
         if self.channels is None:
             raise SpikebandError("no input has arrived yet, so there are no channels to mask")
-        if channels and max(channels) >= self.channels:
-            raise SpikebandError(f"there is no channel {max(channels)}; the channels are 0 to {self.channels - 1}")
+        channels = self._distinct(channels)
         async with self._changing:
             await self._leave_out({*channels, *self.dropped})
-            self.masked = sorted(set(channels))
+            self.dropped = sorted(set(self.dropped).difference(channels))
+            unmasked = set(self.left_out.masked).difference(channels)
+            self.left_out = LeftOut(sorted(set(channels)), sorted(set(self.left_out.excluded) - unmasked))
+            self._remember()
             return self._driver.seq
 
     def due_upkeep(self) -> Coroutine[Any, Any, None] | None:
@@ -102,15 +169,27 @@ class Decoders:
         review, recalibrate = self.upkeep.due_review(decoder), self.upkeep.due_recalibration(decoder)
         return self._keep_up(review, recalibrate, self._driver.source) if review or recalibrate else None
 
+    def _distinct(self, channels: Sequence[int]) -> list[int]:
+        distinct = sorted(set(channels))
+        if distinct and distinct[-1] >= (count := self.channels or 0):
+            known = f"the channels are 0 to {count - 1}" if count else "no input has arrived yet"
+            raise SpikebandError(f"there is no channel {distinct[-1]}; {known}")
+        return distinct
+
+    def _remember(self) -> None:
+        self._log.event("left_out", self._driver.seq, vars(self.left_out))
+
     async def _keep_up(
         self, review: Callable[[], set[int]] | None, recalibrate: Callable[[], Decoder | None] | None, source: str
     ) -> None:
         try:
             if review:
-                unsound = sorted(await self._offload(review))
+                masked = self.left_out.masked
+                unsound = sorted((await self._offload(review)).difference(masked))
+                self.upkeep.health.forget(masked)  # so that a channel which the operator unmasks is read at once
                 if self._engine.settings.adapt.drop_channels and unsound != self.dropped:
                     async with self._changing:
-                        await self._leave_out({*self.masked, *unsound})
+                        await self._leave_out({*self.left_out.masked, *unsound})
                         self.dropped = unsound
             if recalibrate and (decoder := await self._offload(recalibrate)):
                 await self._adopt(decoder, source)

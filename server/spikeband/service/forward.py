@@ -20,7 +20,8 @@ class Forwarder:
         self._format: StreamFormat | None = None
         self.dropped_bins = 0
 
-    def send(self, update: Update, first_stream: str) -> None:
+    def send(self, update: Update, first_stream: str, drift: float | None) -> None:
+        """`drift` is that of the input, so that bins of live samples are live too."""
         if self._format is None:
             name, rate_hz = self._settings.forward_as or first_stream, 1 / self._settings.bin_s
             width = len(update.features)
@@ -30,7 +31,8 @@ class Forwarder:
             # As NaN a faulty feature is still a fault to the server that decodes it.
             values = np.where(update.faults, np.float32("nan"), values)
         quality = None if update.quality == "ok" else update.quality
-        header = wire.pack_header(Block(self._format, update.bin, values, update.sent_ns, quality), self._id)
+        block = Block(self._format, update.bin, values, update.sent_ns, quality, drift)
+        header = wire.pack_header(block, self._id)
         try:
             self._socket.send_multipart([header, values.tobytes()], zmq.NOBLOCK)
         except zmq.Again:

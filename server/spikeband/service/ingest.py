@@ -10,6 +10,7 @@ from spikeband.protocol.wire import BlockParser
 from spikeband.service.pipeline import Pipeline
 
 TURN_S = 0.002  # the longest that input may keep control requests and timers waiting
+DISK_WAIT_S = 0.005
 _NOBLOCK, _EVENTS = int(zmq.NOBLOCK), int(zmq.EVENTS)
 
 
@@ -21,9 +22,12 @@ class Ingest:
         self._loop = asyncio.get_running_loop()
         self._continuation: asyncio.Handle | None = None
         self._join_timer: asyncio.TimerHandle | None = None
+        self._is_paused = False
 
     def drain(self) -> None:
         """Take what has arrived. ZeroMQ signals new input only after the socket was found empty."""
+        if self._is_paused:
+            return
         receive, pipeline = self._socket.recv, self._pipeline
         started = began = perf_counter()
         while True:
@@ -39,9 +43,12 @@ class Ingest:
             except SpikebandError as error:
                 pipeline.refuse(str(error))
             else:
-                pipeline.take(block, started)
+                pipeline.take(block, started, self.behind_since is not None)
                 if pipeline.engine.join:
                     self._watch_join()
+                if block.drift is None and pipeline.is_disk_behind:
+                    self._pause()
+                    return
             if not self._socket.get(_EVENTS):
                 break
             started = perf_counter()
@@ -60,17 +67,29 @@ class Ingest:
         """Give up the waits that have run out: for an old sender, and for a late stream."""
         # Input first: after a pause of this process, what seems silent may be waiting in the socket.
         self.poll()
-        self._pipeline.take_overdue()
-        self._watch_join()
+        if not self._is_paused:
+            self._pipeline.take_overdue()
+            self._watch_join()
 
     def close(self) -> None:
         for handle in (self._continuation, self._join_timer):
             if handle:
                 handle.cancel()
 
+    def _pause(self) -> None:
+        """Input that is not live waits at its sender until the disk has caught up."""
+        if self._continuation:
+            self._continuation.cancel()
+        self._is_paused, self._continuation = True, self._loop.call_later(DISK_WAIT_S, self._continue)
+        self._pipeline.heard = perf_counter()
+        self.behind_since = self.behind_since or perf_counter()
+
     def _continue(self) -> None:
-        self._continuation = None
-        self.drain()
+        if self._is_paused and self._pipeline.is_disk_behind:
+            self._pause()
+        else:
+            self._is_paused, self._continuation = False, None
+            self.drain()
 
     def _frames(self, second: zmq.Frame | None) -> int:
         """Discard the rest of a message, and count all of its frames."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import faulthandler
 import gc
 import os
 import platform
@@ -22,16 +23,19 @@ from spikeband.service.announcer import Announcer
 from spikeband.service.server import Server
 from spikeband.service.sockets import Sockets
 from spikeband.settings.server import ServerSettings
+from spikeband.store import running
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session import schema
 from spikeband.store.session.background import BackgroundWriter
-from spikeband.store.session.log import SessionLog
+from spikeband.store.session.log import SessionLog, lock
 from spikeband.store.session.raw import RawRecorder
+from spikeband.store.session.reader import Session
+from spikeband.store.session.standing import Standing
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
-def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None]) -> None:
+def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None], resumes: bool = False) -> None:
     """Run until a signal says stop. `on_ready` gets the endpoints and the session folder."""
     signals: list[int] = []
     # From here on a signal only sets a flag, so no number of them can interrupt a write.
@@ -40,8 +44,8 @@ def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None]) 
             signal.signal(number, lambda number, _: signals.append(number))
 
     async def run() -> None:
-        with opened(settings) as (server, ready):
-            _tune_process(settings, server.announcer)
+        with opened(settings, resumes) as (server, ready):
+            _tune_process(server.engine.settings, server.announcer)
             on_ready(ready)
             await server.run(lambda: bool(signals))
 
@@ -52,12 +56,13 @@ def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None]) 
 
 
 @contextmanager
-def opened(settings: ServerSettings) -> Iterator[tuple[Server, dict[str, Any]]]:
+def opened(settings: ServerSettings, resumes: bool = False) -> Iterator[tuple[Server, dict[str, Any]]]:
     """A server for the running event loop, and where to find it. On leaving, any loss of records is an error."""
     decoder = Decoder.load(settings.decoder) if settings.decoder else None
-    settings = decoder.adopted_by(settings) if decoder else settings
-    if settings.record_raw and not settings.session:
-        raise SpikebandError("record_raw needs a session folder; name one with --session")
+    if (settings.record_raw or resumes) and not settings.session:
+        raise SpikebandError(
+            f"{'--resume' if resumes else 'record_raw'} needs a session folder; name one with --session"
+        )
     losses: list[str] = []
 
     def close(what: str, writer: BackgroundWriter) -> None:
@@ -65,22 +70,41 @@ def opened(settings: ServerSettings) -> Iterator[tuple[Server, dict[str, Any]]]:
             losses.append(
                 f"{lost:,} records of the {what} were not written ({writer.error or 'the disk was full or slow'})"
             )
+        if isinstance(writer, SessionLog) and writer.rescued and writer.rescued.parent != writer.folder:
+            losses.append(
+                f"the last trials, notes and decoders are in {writer.rescued}; move that into {writer.folder}"
+            )
 
     with ExitStack() as stack:
         announcer = Announcer()
         stack.callback(announcer.close)
+        standing = None
+        if resumes and settings.session:
+            if not (settings.session / schema.DATABASE).is_file():
+                raise SpikebandError(f"{settings.session} holds no session to resume")
+            stack.enter_context(lock(settings.session))
+            with Session(settings.session) as session:
+                standing = Standing(session)
+            settings = standing.settings(settings)
+        elif decoder:
+            settings = decoder.adopted_by(settings)
         sockets = Sockets(settings)
         stack.callback(sockets.close)
+        stack.enter_context(running.listed(sockets.endpoints["ingest"], sockets.endpoints["control"]))
         folder = settings.session or Path(tempfile.mkdtemp(prefix="spikeband-session-"))
         server: Server | None = None
         if not settings.session:
             stack.callback(lambda: _discard_unless_used(folder, server, announcer))
-        log = SessionLog(folder, settings)
+        if not resumes:
+            stack.enter_context(lock(folder))
+        log = SessionLog(folder, settings, resumes)
         stack.callback(close, "session log", log)
         raw = RawRecorder(folder / schema.RAW) if settings.record_raw else None
         if raw:
             stack.callback(close, "raw recording", raw)
-        server = Server(settings, decoder, sockets, log, raw, announcer)
+        server = Server(settings, decoder, sockets, log, raw, announcer, standing)
+        if standing and server.engine.driver.is_frozen:
+            announcer.say("The session goes on, with the output frozen. Unfreeze it when the subject is ready.")
         yield server, {**sockets.endpoints, "session": str(folder), "temporary": not settings.session}
     if losses:
         raise SpikebandError("; ".join(losses))
@@ -103,6 +127,7 @@ def _discard_unless_used(folder: Path, server: Server | None, announcer: Announc
 
 def _tune_process(settings: ServerSettings, announcer: Announcer) -> None:
     threadpool_limits(1)
+    faulthandler.enable(2)  # a crash in a library then says where it happened
     # A background thread must hand the interpreter back quickly when a block arrives.
     sys.setswitchinterval(0.0002)
     if platform.libc_ver()[0] == "glibc":

@@ -1,29 +1,36 @@
-"""The running server: its parts, its control operations and its status."""
+"""The running server: its parts, its status, and what it does between blocks."""
 
 import asyncio
+import dataclasses
+import math
 import os
 import secrets
 from collections.abc import Callable
 from time import perf_counter
 
+from spikeband.decoders.channels import listed
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.engine import Engine
-from spikeband.protocol import messages
+from spikeband.engine.update import Update
 from spikeband.service.announcer import Announcer
 from spikeband.service.conditions import Conditions
-from spikeband.service.control import ControlSocket, Operation, Reply
+from spikeband.service.control import ControlSocket, Reply
 from spikeband.service.decoders import Decoders
 from spikeband.service.forward import Forwarder
 from spikeband.service.ingest import Ingest
+from spikeband.service.operations import operations
 from spikeband.service.pipeline import Pipeline
 from spikeband.service.publisher import Publisher
 from spikeband.service.sockets import Sockets
+from spikeband.service.task_owner import TaskOwner
 from spikeband.service.task_relay import TaskRelay
+from spikeband.service.timing import percentiles_us
 from spikeband.service.trainer import Trainer
 from spikeband.settings.server import ServerSettings
 from spikeband.store.session.background import BackgroundWriter
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.raw import RawRecorder
+from spikeband.store.session.standing import Standing
 
 TICK_S = 0.02
 REVIEW_S = 0.25
@@ -39,27 +46,47 @@ class Server:
         log: SessionLog,
         raw: RawRecorder | None,
         announcer: Announcer,
+        standing: Standing | None = None,
     ) -> None:
+        """With `standing`, it goes on with a session."""
         self.run_id = secrets.token_hex(8)
         self._sockets, self._log, self.announcer = sockets, log, announcer
-        self.engine = engine = Engine(settings, decoder, log.event)
+        self.engine = engine = Engine(settings, None if standing else decoder, log.event)
+        if standing:
+            engine.resume(standing.epoch, standing.seq, standing.position, standing.streams)
+            log.event("resume", standing.seq, standing.resumed_with(settings))
         self._trainer = Trainer(log.folder)
         self.decoders = Decoders(engine, log, self._trainer.run, asyncio.to_thread)
         self._upkeep_task: asyncio.Task | None = None
-        self._publisher = Publisher(sockets.updates)
+        self._publisher = Publisher(sockets.updates, sockets.departures(sockets.updates))
         self.pipeline = Pipeline(engine, self._publisher, log, raw)
         self._ingest = Ingest(sockets.ingest, self.pipeline)
-        self.task = TaskRelay(engine.driver, self.decoders.upkeep, self._publisher.send, log)
+        self.task = TaskRelay(
+            engine.driver,
+            self.decoders.upkeep,
+            self._publisher.send,
+            log,
+            lambda: self.pipeline.awake.at(perf_counter()),
+        )
+        self._task_owner = TaskOwner(self.task, lambda: self._control.peer, sockets.departures(sockets.control))
+        if standing:
+            self.decoders.resume(standing, decoder)
+            self.task.resume(standing)
+            self.pipeline.gate.barred = dict.fromkeys(standing.barred, -math.inf)
         if settings.adapt.recalibration_half_life_s:
             self.pipeline.followers.append(self.decoders.upkeep.on_update)
         writers: dict[str, BackgroundWriter] = {"session log": log}
         self._conditions = Conditions(
             self._ingest, self.pipeline, writers | ({"raw recording": raw} if raw else {}), log.folder
         )
-        self._control = ControlSocket(sockets.control, self._operations())
-        self._forwarder = forwarder = settings.forward and Forwarder(sockets.context, settings.forward, settings)
-        if forwarder:
-            self.pipeline.followers.append(lambda update: forwarder.send(update, next(iter(engine.streams))))
+        self._control: ControlSocket = ControlSocket(
+            sockets.control,
+            operations(self.pipeline, self.decoders, self.task, self._task_owner, log, self.status),
+            lambda: self.decoders.channels or 0,
+        )
+        self._forwarder = Forwarder(sockets.context, settings.forward, settings) if settings.forward else None
+        if self._forwarder:
+            self.pipeline.followers.append(self._forward)
         self._reviewed = self._status_sent = 0.0
         self._summary: tuple = ()
         self._latency_us: dict[str, float] | None = None
@@ -90,16 +117,21 @@ class Server:
 
     def status(self) -> Reply:
         engine, driver, conditions = self.engine, self.engine.driver, self._conditions
-        conditions.review_state(perf_counter())
+        conditions.review_state(now := perf_counter())
+        if conditions.doubts.has_news:
+            self._review(now)
         streams = [stream.format for stream in engine.streams.values()] + ([engine.hand.format] if engine.hand else [])
         return {
             "state": conditions.state,
             **self._counters(),
             "last_rejection": self.pipeline.last_rejection,
-            "backlog_s": conditions.backlog_s(perf_counter()),
+            "senders": {str(sender): dataclasses.asdict(each) for sender, each in self.pipeline.receipts.items()},
+            "barred_senders": [{"stream": stream, "sender": sender} for stream, sender in self.pipeline.gate.barred],
+            "backlog_s": conditions.backlog_s(now),
             "latency_us": self._latency_us,
             "alarms": list(conditions.alarms.values()),
             "warnings": list(conditions.warnings.values()),
+            "choices": conditions.doubts.choices(now),
             "epoch": engine.epoch,
             "bin_s": engine.settings.bin_s,
             "channels": self.decoders.channels if engine.width else None,
@@ -110,7 +142,8 @@ class Server:
             "decoders": list(self.decoders.by_id),
             "decoder_notes": driver.decoder.notes if driver.decoder else (),
             "training": self.decoders.is_training,
-            "masked": self.decoders.masked,
+            "masked": self.decoders.left_out.masked,
+            "excluded_channels": self.decoders.left_out.excluded,
             "dropped_channels": self.decoders.dropped,
             "untrained_channels": self.decoders.untrained,
             "flat_channels": self.decoders.upkeep.health.flat,
@@ -118,6 +151,7 @@ class Server:
             "frozen": driver.is_frozen,
             "task": self.task.current,
             "task_blocks": list(self.task.blocks)[-1000:],
+            "progress": self.task.progress,
             "session": str(self._log.folder.absolute()),
             "free_disk_bytes": conditions.free_disk_bytes,
             "run": self.run_id,
@@ -136,52 +170,22 @@ class Server:
             + (self._forwarder.dropped_bins if self._forwarder else 0),
         }
 
-    def _operations(self) -> dict[str, Operation]:
-        driver = self.engine.driver
-
-        async def use(request: messages.Use) -> Reply:
-            return {"seq": await self.decoders.use(request.source, request.not_before_seq)}
-
-        async def mask(request: messages.Mask) -> Reply:
-            return {"seq": await self.decoders.mask(request.channels)}
-
-        def freeze(request: messages.Freeze) -> Reply:
-            driver.freeze(request.frozen)
-            return {"seq": driver.seq}
-
-        def note(request: messages.Note) -> Reply:
-            self._log.event("note", driver.seq, {"text": request.text})
-            return {"seq": driver.seq}
-
-        def timing(request: messages.Timing) -> Reply:
-            stages = self.pipeline.stage_times.percentiles_us()
-            if request.reset:
-                self.pipeline.stage_times.clear()
-            return {"stages_us": stages}
-
-        return {
-            "status": (messages.Message, lambda _: self.status()),
-            "task": (messages.TaskReport, self.task.report),
-            "trial": (messages.Trial, self.task.trial),
-            "run": (messages.Run, self.task.run),
-            "intend": (messages.Intend, self.task.intend),
-            "train": (messages.Train, self.decoders.train),
-            "use": (messages.Use, use),
-            "mask": (messages.Mask, mask),
-            "freeze": (messages.Freeze, freeze),
-            "note": (messages.Note, note),
-            "timing": (messages.Timing, timing),
-        }
+    def _forward(self, update: Update) -> None:
+        assert self._forwarder
+        name, stream = next(iter(self.engine.streams.items()))
+        self._forwarder.send(update, name, stream.drift)
 
     def _tick(self, now: float) -> None:
         conditions, driver = self._conditions, self.engine.driver
         self._ingest.review()
-        self.task.review(now)
+        self._control.drain()
+        self._task_owner.review()
+        self.task.review()
         if (not self._upkeep_task or self._upkeep_task.done()) and (work := self.decoders.due_upkeep()):
             self._upkeep_task = asyncio.create_task(work)
         state = conditions.state
         conditions.review_state(now)
-        if now - self._reviewed >= REVIEW_S or conditions.state != state:
+        if now - self._reviewed >= REVIEW_S or conditions.state != state or conditions.doubts.has_news:
             self._review(now)
         summary = (
             *(conditions.state, *conditions.alarms, *conditions.warnings, self.engine.epoch, self.task.current is None),
@@ -189,7 +193,7 @@ class Server:
         )
         is_due = now - self._status_sent >= STATUS_S
         if is_due:
-            self._latency_us = self.pipeline.stage_times.percentiles_us(last=100).get("total")
+            self._latency_us = percentiles_us(self.pipeline.stage_times.last(100)).get("total")
             asyncio.get_running_loop().run_in_executor(None, conditions.measure_disk)
             self._status_sent = now
         if self._publisher.has_newcomers() or is_due or summary != self._summary:
@@ -202,10 +206,15 @@ class Server:
         counted = {
             "dropped": (self._counters()["dropped_bins"], "bins came too late to join, or could not be forwarded"),
             "peers": (doorkeeper.refused_peers if doorkeeper else 0, "connections with an unlisted key refused"),
+            "tasks": (self._task_owner.refused_reports, "reports of a second task client turned away"),
         }
         conditions.review(now, counted)
         if self.decoders.upkeep_error:
             conditions.warnings["upkeep"] = f"the decoder could not be adapted: {self.decoders.upkeep_error}"
+        if self.decoders.dropped:
+            conditions.warnings["health"] = (
+                f"decoding leaves out {listed(self.decoders.dropped)}: flat, railed or noisy"
+            )
         self._reviewed = now
         for level, present in (("ALARM", conditions.alarms), ("warning", conditions.warnings)):
             for key, message in present.items():

@@ -8,11 +8,13 @@ import zmq
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol import access, limits
+from spikeband.service.departures import Departures
 from spikeband.settings.server import ServerSettings
 
 # Input waits at its sender, not here: that bounds memory, and tells a source when to drop or wait.
 INGEST_QUEUE = 32
 CONTROL_QUEUE = 64
+UPDATES_QUEUE = 20_000  # for each subscriber; the publisher shortens it for wide features
 
 
 class Sockets:
@@ -22,6 +24,7 @@ class Sockets:
         self.endpoints: dict[str, str] = {}
         self._settings = settings
         self._bound: list[zmq.Socket] = []
+        self._watches: list[Departures] = []
         try:
             keys = settings.keys
             if keys.clients or (keys.secret and not keys.server):
@@ -34,7 +37,13 @@ class Sockets:
             self.close()
             raise
 
+    def departures(self, socket: zmq.Socket) -> Departures:
+        self._watches.append(Departures(socket))
+        return self._watches[-1]
+
     def close(self) -> None:
+        for watch in self._watches:
+            watch.close()
         for socket in self._bound:
             socket.close()
         if self.doorkeeper:
@@ -54,6 +63,7 @@ class Sockets:
         socket.linger, socket.maxmsgsize, socket.rcvhwm, socket.ipv6 = (200, frame_bytes, queue, "[" in endpoint)
         if kind == zmq.XPUB:
             socket.setsockopt(zmq.XPUB_VERBOSE, 1)
+            socket.sndhwm = UPDATES_QUEUE
         if self.doorkeeper:
             self.doorkeeper.guard(socket)
         try:

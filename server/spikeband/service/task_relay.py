@@ -1,36 +1,56 @@
 """Passes the task client's reports on to the subscribers and the log."""
 
+import math
+from collections import deque
 from collections.abc import Callable
-from time import perf_counter
 from typing import Any
 
 from spikeband.engine.driver import Driver
 from spikeband.engine.upkeep import Upkeep
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Intend, Run, TaskReport, Trial
+from spikeband.protocol.messages import Intend, Progress, Run, TaskReport, Trial
 from spikeband.store.session.log import SessionLog
+from spikeband.store.session.standing import Standing
 
 SILENCE_S = 2.0  # a task client repeats its report at least every half second
+ASSISTANCE_S = 0.25  # how long assistance outlasts the last position that the task has answered
+UNTIMED_ASSISTANCE_S = 0.75  # or the last report, if that named no position
 
 
 class TaskRelay:
     """A target is logged only for the one bin that it was reported for, so a dead client leaves none."""
 
     def __init__(
-        self, driver: Driver, upkeep: Upkeep, publish: Callable[[str, dict[str, Any]], None], log: SessionLog
+        self,
+        driver: Driver,
+        upkeep: Upkeep,
+        publish: Callable[[str, dict[str, Any]], None],
+        log: SessionLog,
+        clock: Callable[[], float] = float,
     ) -> None:
         self.current: dict[str, Any] | None = None
         self.trials = 0
         self.blocks: dict[str, None] = {}  # their names, in order
         self._driver, self._upkeep, self._publish, self._log = driver, upkeep, publish, log
-        self._heard = 0.0
+        self.progress: dict[str, Any] | None = None  # of a protocol that was under way when the session was cut
+        self._clock, self._heard = clock, 0.0
+        self._recent_trials: deque[Trial] = deque(maxlen=8)
+
+    def resume(self, standing: Standing) -> None:
+        self.trials, self.blocks, self.progress = (
+            len(standing.trials),
+            dict.fromkeys(standing.blocks),
+            standing.progress,
+        )
+        self._recent_trials.extend(standing.trials)
 
     def report(self, report: TaskReport) -> dict[str, Any]:
         if report.seq is not None and report.seq >= self._driver.seq:
             raise SpikebandError(f"seq {report.seq} has not been published")
-        self._heard, self.current = perf_counter(), report.model_dump()
+        self._heard, self.current = self._clock(), report.model_dump()
         self._publish("task", self.current)
-        self._driver.assist(report.assist, report.target)
+        bins = math.inf if report.seq is None else max(2, math.ceil(ASSISTANCE_S / self._driver.bin_s))
+        self._driver.assist(report.assist, report.target, bins)
         if report.seq is not None and (report.target or report.block):
             self._log.target(report.seq + 1, report)
             if report.target and report.kind == "fingers":
@@ -40,9 +60,18 @@ class TaskRelay:
         return {}
 
     def trial(self, trial: Trial) -> dict[str, Any]:
+        """A task sends its last trials again after a crash, not knowing which were logged."""
+        if trial in self._recent_trials and trial.end_seq > trial.start_seq:
+            return {}
+        self._recent_trials.append(trial)
         self.trials += 1
         self._log.trial(trial)
         self._publish("trial", trial.model_dump())
+        return {}
+
+    def note_progress(self, progress: Progress) -> dict[str, Any]:
+        self.progress = None
+        self._log.event("protocol", self._driver.seq, progress.model_dump())
         return {}
 
     def run(self, request: Run) -> dict[str, Any]:
@@ -57,8 +86,11 @@ class TaskRelay:
         self._publish("request", {"action": "intend", "push": request.push})
         return {}
 
-    def review(self, now: float) -> None:
-        if self.current and (self.current["state"] == "done" or now - self._heard > SILENCE_S):
+    def review(self) -> None:
+        silent_s = self._clock() - self._heard
+        if silent_s > UNTIMED_ASSISTANCE_S + self._driver.bin_s:
+            self._driver.assist(0, None)
+        if self.current and (self.current["state"] == "done" or silent_s > SILENCE_S):
             if self.current["state"] != "done":
                 self._publish("task", TaskReport(state="done").model_dump())
                 self._log.event("task_lost", self._driver.seq, {})

@@ -34,6 +34,9 @@ class ServerSettings(FeatureSettings):
     session: Path | None = None
     record_raw: bool = False
     rail_uv: Positive | None = None
+    guard: bool = True
+    other_array: bool = False
+    stale_s: Positive = 0.25
     stall_s: Positive = 0.2
     join_wait_s: Positive = 0.1
     forward: str | None = None

@@ -20,7 +20,7 @@ class TrainingSettings(Section):
     intention: Literal["rotate", "flip"] = "rotate"
     agility: float = Field(default=4.0, ge=0.01, le=1000)
     speed: Annotated[float, Field(gt=0, le=3)] | Literal["fitted"] = 1.2
-    mask: tuple[Channel, ...] = ()
+    mask: Annotated[tuple[Channel, ...], Field(fail_fast=True)] = ()
     seed: int = Field(default=0, ge=0, lt=2**32)
     # The rest is for biofeedback.
     window_s: float = Field(default=0.256, ge=0.032, le=0.512)
@@ -28,14 +28,12 @@ class TrainingSettings(Section):
     line_hz: Positive = 60.0
     reference_share: Share = 0.5
     cursors: int = Field(default=1, ge=1, le=limits.FINGERS)
-    electrodes: tuple[Channel, ...] = Field(default=(), max_length=limits.FINGERS)
+    electrodes: Annotated[tuple[Channel, ...], Field(fail_fast=True)] = Field(default=(), max_length=limits.FINGERS)
     lfp_band_hz: tuple[NonNegative, Positive] | None = None
 
 
 class AdaptSettings(Section):
-    """Everything here is off until it is set."""
-
-    drop_channels: bool = False
+    drop_channels: bool = True
     artefact_sd: Positive | None = None
     baseline_half_life_s: Annotated[float, Field(ge=5)] | None = None
     recalibration_half_life_s: Annotated[float, Field(ge=10)] | None = None

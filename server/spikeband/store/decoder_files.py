@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,12 +13,13 @@ from spikeband.decoders.biofeedback.cursor import Cursor
 from spikeband.decoders.identity import contents
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.network.network import Network
+from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.settings import FeatureSettings, TrainingSettings
 from spikeband.store import archive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODELS: dict[str, type] = {model.kind: model for model in (Kalman, Network, Cursor)}
 
 
@@ -58,22 +60,28 @@ def _assembled(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Decoder
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite")
     fields: dict[str, Any] = values | {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    model = {name[6:]: fields.pop(name) for name in list(fields) if name.startswith("model.")}
-    fields["model"] = MODELS[fields["model"]](**model)
+    model, usual = (
+        {name.removeprefix(prefix): fields.pop(name) for name in list(fields) if name.startswith(prefix)}
+        for prefix in ("model.", "usual.")
+    )
+    fields["model"], fields["usual"] = MODELS[fields["model"]](**model), Usual(**usual) if usual else None
     fields["settings"] = fields["settings"] and FeatureSettings(**fields["settings"])
-    fields["notes"] = tuple(fields["notes"])
+    if "excluded" not in fields:  # format 1 has them only in a note
+        asked = (note for note in fields.get("notes", ()) if note.endswith(": as asked"))
+        fields["excluded"] = [int(each) for note in asked for each in re.findall(r"\d+", note.partition(" and ")[0])]
+    fields |= {name: tuple(fields.get(name, ())) for name in ("notes", "streams", "excluded")}
     return Decoder(**fields)
 
 
 def _checked(decoder: Decoder) -> Decoder:
     """Fails now, not in the middle of an experiment, if the decoder cannot run."""
-    TrainingSettings(lag_bins=decoder.lag_bins, history_bins=decoder.history_bins)
-    FeatureSettings(bin_s=decoder.bin_s)
+    TrainingSettings(lag_bins=decoder.lag_bins, history_bins=decoder.history_bins, mask=decoder.excluded)
+    FeatureSettings(bin_s=decoder.bin_s, streams=decoder.streams)
     # The id becomes a file name in the session.
     if not (decoder.id.replace("-", "").isalnum() and len(decoder.id) <= limits.NAME_LENGTH):
         raise ValueError("its id is not a plain name")
     if decoder.active.dtype != bool or not (decoder.spread > 0).all():
         raise ValueError("its channel statistics are impossible")
-    if not np.isfinite(decoder.decode(decoder.mean[None])).all():
+    if not all(np.isfinite(decoder.decode(decoder.mean[None], guard=guard)).all() for guard in (False, True)):
         raise ValueError("it decodes to numbers that are not finite")
     return decoder

@@ -11,8 +11,8 @@ from spikeband.errors import SpikebandError
 from spikeband.settings import FeatureSettings
 from spikeband.store import archive
 
-FORMAT_VERSION = 1
-KEYS = (*BY_ROW, "bin_s", "target_radius", "settings", "version")
+FORMAT_VERSION = 1  # a reader ignores the arrays that it does not know, so optional ones need no new version
+KEYS = (*BY_ROW, "bin_s", "target_radius", "settings", "streams", "is_bounded", "version")
 
 
 class Table(plain.Table):
@@ -24,6 +24,10 @@ class Table(plain.Table):
             arrays["target_radius"] = self.target_radius
         if self.settings:
             arrays["settings"] = self.settings.model_dump_json()
+        if self.streams:
+            arrays["streams"] = self.streams
+        if self.is_bounded is not None:
+            arrays["is_bounded"] = self.is_bounded
         with archive.replacing(Path(path)) as partial, partial.open("wb") as file:
             np.savez(file, version=FORMAT_VERSION, bin_s=self.bin_s, **arrays)
 
@@ -47,6 +51,11 @@ class Table(plain.Table):
                 raise SpikebandError(f"its format version {version:g} needs a newer spikeband")
             if "settings" in fields:
                 fields["settings"] = FeatureSettings.model_validate_json(str(fields["settings"]))
+            # A lab's own file may use these two names for something else.
+            if (streams := fields.pop("streams", None)) is not None and streams.dtype.kind == "U":
+                fields["streams"] = tuple(streams.ravel().tolist())
+            if (is_bounded := fields.pop("is_bounded", None)) is not None and is_bounded.size == 1:
+                fields["is_bounded"] = bool(is_bounded.item())
             return cls(**fields)
         except SpikebandError as error:
             raise SpikebandError(f"{path}: {error}") from None

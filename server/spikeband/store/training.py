@@ -4,7 +4,7 @@ from pathlib import Path
 
 from spikeband.decoders import decoder as plain
 from spikeband.decoders import training
-from spikeband.decoders.table import Table
+from spikeband.decoders.table import Rows
 from spikeband.protocol.messages import Train
 from spikeband.settings import TrainingSettings
 from spikeband.store.decoder_files import Decoder
@@ -12,7 +12,7 @@ from spikeband.store.session.reader import Session
 
 
 def train(
-    table: Table, method: str = "kalman", settings: TrainingSettings | None = None, base: plain.Decoder | None = None
+    table: Rows, method: str = "kalman", settings: TrainingSettings | None = None, base: plain.Decoder | None = None
 ) -> Decoder:
     """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps."""
     return Decoder(**vars(training.train(table, method, settings, base)))
@@ -20,5 +20,5 @@ def train(
 
 def train_on_session(folder: Path, request: Train) -> Decoder:
     with Session(folder) as session:
-        table, base = session.training_data(request.method, request.block)
-    return train(table, request.method, request.settings, base)
+        rows, base = session.training_rows(request.method, request.block)
+        return Decoder(**vars(training.train(rows, request.method, request.settings, base)))

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from oracles import noise, tuned_table
-from rig import TIMEOUT_S, error_of, run_json, run_process, take, until
+from rig import TIMEOUT_S, error_of, run, run_json, run_process, take, until
 from spikeband import Session, SpikebandError
 from spikeband_clients import Feed, Source
 from spikeband_clients.api.processes import FREE_PORTS, child
@@ -160,6 +160,22 @@ def test_a_disk_that_stays_full_fails_the_exit_code(server):
     server.status_when(bins=500)
     assert server.stop() == 1
     assert "records of the session log were not written" in server.stderr
+
+
+@pytest.mark.parametrize("has_room_again", [True, False])
+def test_a_full_buffer_drops_bins_but_no_note(has_room_again, server):
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (70_001, resource.RLIM_INFINITY))
+    for first in range(0, 3000, 100):
+        server.send_rows(np.ones((100, 8192)), first)
+    server.status_when(lambda status: status["alarms"], bins=3000)
+    server.control.note("the disk is full")
+    if has_room_again:
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    assert server.stop() == 1
+    with Session(server.session) as session:
+        assert len(session) < 3000
+        assert session.events("note")[0].detail == {"text": "the disk is full"}
+    assert "of 3,000 bins" in run("verify", server.session).output
 
 
 def test_a_folder_that_is_no_session_is_named(tmp_path):

@@ -159,10 +159,12 @@ def _cursor_from(
         decoder,
         **statistics,
         active=active,
+        usual=None,
+        streams=(),
         rest_position=decoder.rest_position[:1],
         model=dataclasses.replace(cursor, **alone),
     )
-    engine, row = Engine(session.settings, single), 0
+    engine, row = Engine(session.settings.model_copy(update={"guard": False}), single), 0
     positions: dict[int, float] = {}
     format = dataclasses.replace(file.format, channels=1, dtype="float32", scale=1.0)
     for first_sample, length in stretches:

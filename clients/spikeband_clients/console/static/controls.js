@@ -43,6 +43,13 @@ function use(source) {
   });
 }
 
+function choose({ label, request: { op, ...fields } }) {
+  attempt(label, async () => {
+    await control(op, fields);
+    return `Done: ${label}`;
+  });
+}
+
 export function connectControls() {
   byId("block-form").onsubmit = (event) => {
     event.preventDefault();
@@ -105,6 +112,10 @@ export function showControls() {
   setText(byId("decoder-notes"), status?.decoder_notes.join("; ") ?? "");
   setText(byId("freeze"), status?.frozen ? "Resume output" : "Freeze output");
   byId("freeze").classList.toggle("frozen", Boolean(status?.frozen));
+
+  setChildren(byId("choices"), (mayAct && status.choices) || [], (choice) =>
+    element("button", { onclick: () => choose(choice) }, choice.label),
+  );
 
   const chosen = byId("train-on").value;
   setChildren(byId("train-on"), ["", ...(live.blocks ?? []).map(({ name }) => name)], (name) =>

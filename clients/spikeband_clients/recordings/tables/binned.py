@@ -46,7 +46,8 @@ def _recording(
     description: str, table: Table, read: Reader, width: int, whole: Callable[[], Table], choices: Choices
 ) -> Recording:
     numbers, rate_hz = table.bin_numbers, 1 / table.bin_s
-    format = StreamFormat(choices.name or "neural", "features", rate_hz, width, "float32")
+    name = choices.name or (table.streams[0] if len(table.streams) == 1 else "neural")
+    format = StreamFormat(name, "features", rate_hz, width, "float32")
     edges = [0, *(np.flatnonzero(np.diff(numbers) <= 0) + 1).tolist(), len(table)]
     epochs = []
     for start, stop in pairwise(edges):

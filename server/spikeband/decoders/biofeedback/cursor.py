@@ -87,12 +87,13 @@ class CursorStepper:
     def move_to(self, position: list[float]) -> None:
         self._position = np.array(position)
 
-    def step(self) -> tuple[list[float], list[float]]:
+    def step(self) -> tuple[list[float], list[float]] | None:
         cursor, before = self._cursor, self._position
         # A bin of zeros was faulty or has not come yet; the cursor waits until its window is clear of those.
-        if self._lfp[:, cursor.electrodes].any(axis=2).all():
-            windows = np.hstack(list(cursor.referenced(self._lfp)))[:, -cursor.window :]
-            self._recent[1:] = self._recent[:-1]
-            self._recent[0] = cursor.log_amplitude(windows)
-            self._position = np.clip((self._weights @ self._recent - cursor.low) / (cursor.high - cursor.low), 0, 1)
+        if not self._lfp[:, cursor.electrodes].any(axis=2).all():
+            return None
+        windows = np.hstack(list(cursor.referenced(self._lfp)))[:, -cursor.window :]
+        self._recent[1:] = self._recent[:-1]
+        self._recent[0] = cursor.log_amplitude(windows)
+        self._position = np.clip((self._weights @ self._recent - cursor.low) / (cursor.high - cursor.low), 0, 1)
         return self._position.tolist(), ((self._position - before) / self._bin_s).tolist()

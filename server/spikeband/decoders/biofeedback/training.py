@@ -11,6 +11,7 @@ from scipy import signal
 from spikeband.decoders.biofeedback.cursor import Cursor, amplitudes, band_bins, common_average, smoothing_weights
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.table import Table
+from spikeband.decoders.usual import Usual, by_channel
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
 from spikeband.settings.features import LFP_RATE_HZ
@@ -77,6 +78,9 @@ def train(table: Table, method: str, settings: TrainingSettings, base: Decoder |
         raise SpikebandError(f"training.window_s spans more than {MAX_REACH_BINS} bins")
     note = f"electrodes {cursor.electrodes.tolist()}, {cursor.band_hz[0]:.2f} to {cursor.band_hz[1]:.2f} Hz"
     note += f", window {cursor.window} ms, smoothing {cursor.smoothing_bins * table.bin_s:g} s"
+    levels = by_channel(table.features, field.step)[
+        field.whole(np.arange(len(table)) * field.step, field.step) // field.step
+    ]
     # The cursor reads microvolts, so the scores are the features themselves.
     return Decoder(
         id="",
@@ -93,6 +97,9 @@ def train(table: Table, method: str, settings: TrainingSettings, base: Decoder |
         is_bounded=True,
         model=cursor,
         notes=(note,),
+        usual=Usual.measured(levels, is_read, is_field=True),
+        streams=table.streams,
+        excluded=settings.mask,
     )
 
 

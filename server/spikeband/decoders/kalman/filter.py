@@ -13,6 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import linalg
 
+from spikeband.decoders.kalman.solving import solve_positive
 from spikeband_kernels.decoding import LinearRecursion
 
 # Above this many inputs a full covariance is too large to keep and too noisy to help.
@@ -48,7 +49,7 @@ class Kalman:
             weighted = tuning / self.noise[active_inputs, None]
         else:
             noise = self.noise[np.ix_(active_inputs, active_inputs)]
-            weighted = linalg.cho_solve(linalg.cho_factor(noise, overwrite_a=True), tuning)
+            weighted = solve_positive(noise, tuning)
         gain = np.zeros(self.tuning.shape[::-1])
         gain[:, active_inputs] = self._steady_covariance(tuning.T @ weighted) @ weighted.T
         return dataclasses.replace(self, gain=gain)
@@ -61,13 +62,15 @@ class Kalman:
             self, velocity_noise=noise, tuning=self.tuning / units, gain=gain, speed_factor=self.speed_factor * factor
         )
 
-    def evidence(self, position: np.ndarray, velocity: np.ndarray, active_inputs: np.ndarray) -> float:
+    def evidence(self, bins: int, active_inputs: np.ndarray) -> float:
         """The mean F statistic of the inputs' velocity tuning, given position: about 1 if it is all chance."""
-        known = np.column_stack([position, np.ones(len(position))])
-        unexplained = velocity - known @ np.linalg.lstsq(known, velocity, rcond=None)[0]
+        fingers, centre = len(self.velocity_decay), self.state_moments[-1, :-1]
+        covariance = self.state_moments[:-1, :-1] - np.outer(centre, centre)
+        shared = covariance[:fingers, fingers:]
+        explained = shared.T @ np.linalg.pinv(covariance[:fingers, :fingers], 1e-12) @ shared
         variance = (self.noise if self.noise.ndim == 1 else np.diag(self.noise))[active_inputs]
-        tuning = self.tuning[active_inputs, position.shape[1] :] / np.sqrt(variance)[:, None]
-        return float((tuning.T @ tuning * (unexplained.T @ unexplained)).sum() / tuning.size)
+        tuning = self.tuning[active_inputs, fingers:] / np.sqrt(variance)[:, None]
+        return float(bins * (tuning.T @ tuning * (covariance[fingers:, fingers:] - explained)).sum() / tuning.size)
 
     def velocities(self, inputs: np.ndarray, position: np.ndarray) -> np.ndarray:
         """What an integrating filter decodes from (bins, inputs) when these positions are on show."""
@@ -115,31 +118,6 @@ class Kalman:
             show[:fingers, fingers:], predict[:fingers, fingers:] = np.eye(fingers), 0
         gain = show @ self.gain
         return (show - gain @ self.tuning) @ predict, gain
-
-
-def fit_dynamics(velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Velocity decay and noise by least squares, from (bins, fingers) with NaN at every break."""
-    pairs = np.isfinite(velocity[:-1] + velocity[1:]).all(axis=1)
-    before, after = velocity[:-1][pairs], velocity[1:][pairs]
-    decay = np.linalg.lstsq(before, after, rcond=1e-8)[0].T
-    # Unchecked, a ramp in the training data would give a velocity that grows for ever.
-    decay /= max(1.0, np.abs(np.linalg.eigvals(decay)).max() / 0.999)
-    residual = after - before @ decay.T
-    return np.ascontiguousarray(decay), residual.T @ residual / max(1, len(residual))
-
-
-def fit_observations(inputs: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Tuning, baseline and noise from inputs (bins, inputs) of unit variance and state (bins, 2 · fingers)."""
-    bins, width = inputs.shape
-    centre, spread = state.mean(axis=0), state.std(axis=0)
-    spread[spread <= 1e-9 * np.abs(state).max()] = np.inf  # a finger that never moved
-    tuning = (np.linalg.pinv((state - centre) / spread, 1e-6) @ inputs).T / spread
-    baseline = inputs.mean(axis=0) - tuning @ centre
-    residual = inputs - state @ tuning.T
-    residual -= baseline
-    if width > FULL_COVARIANCE_INPUTS:
-        return tuning, baseline, np.einsum("ij,ij->j", residual, residual) / bins + 1e-6
-    return tuning, baseline, shrunk(residual.T @ residual / bins, bins)
 
 
 def typical_speed(velocity: np.ndarray) -> float:

@@ -6,41 +6,77 @@ import numpy as np
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.kalman import filter as kalman
-from spikeband.decoders.model import Examples, Model
+from spikeband.decoders.model import Lessons, Model
 from spikeband.decoders.refit import wanted_speed
 from spikeband.settings import TrainingSettings
 
 WEAK_EVIDENCE = 2.0
 
 
-def fit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
-    return _solved(examples, *kalman.fit_dynamics(examples.movement), settings.position_mode == "integrate")
+def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
+    return _solved(lessons, *_dynamics(lessons.movement), settings.position_mode == "integrate")
 
 
-def refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
+def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
     """With agility = 1 and speed = "fitted" this is the published ReFIT; docs/methods.md compares the two."""
     if base and isinstance(base.model, kalman.Kalman):
         decay, noise = base.model.velocity_decay, base.model.velocity_noise
         agility = settings.agility if base.method == "kalman" else 1.0  # it must not compound
     else:
-        (decay, noise), agility = kalman.fit_dynamics(examples.movement), settings.agility
-    model = _solved(examples, decay, noise, settings.position_mode != "estimate")
+        (decay, noise), agility = _dynamics(lessons.movement), settings.agility
+    model = _solved(lessons, decay, noise, settings.position_mode != "estimate")
     if not model.integrates:
         return model
-    evidence = model.evidence(examples.position, examples.velocity, examples.active_inputs)
+    evidence = model.evidence(lessons.bins, lessons.active_inputs)
     if evidence < WEAK_EVIDENCE:
         # Trusted as it is, tuning that is mostly chance would send the fingers on a random walk.
         return model.faster(max(0.05, 1 - 1 / max(evidence, 1)))
-    model = dataclasses.replace(model, velocity_noise=noise * agility).without(examples.active_inputs)
+    model = dataclasses.replace(model, velocity_noise=noise * agility).without(lessons.active_inputs)
+    if settings.speed == "fitted":
+        return model
     # A filter shrinks its estimates toward rest. Labels made from its output inherit that, and their
     # filter shrinks them again, so left alone each refit is slower than the one before.
-    decoded, intended = model.velocities(examples.inputs, examples.position).ravel(), examples.velocity.ravel()
-    achieved = max(0.5, float(decoded @ intended / (intended @ intended)))
-    return model if settings.speed == "fitted" else model.faster(wanted_speed(settings.speed, base) / achieved)
+    decoded = intended = 0.0
+    for inputs, position, velocity in lessons.examples():
+        decoded += float((model.velocities(inputs, position) * velocity).sum())
+        intended += float((velocity**2).sum())
+    return model.faster(wanted_speed(settings.speed, base) / max(0.5, decoded / intended))
 
 
-def _solved(examples: Examples, decay: np.ndarray, noise: np.ndarray, integrates: bool) -> kalman.Kalman:
-    state = np.column_stack([examples.position, examples.velocity, np.ones(len(examples.position))])
-    observations = kalman.fit_observations(examples.inputs, state[:, :-1])
-    labels = state.T @ state / len(state), kalman.typical_speed(examples.velocity)
-    return kalman.Kalman(decay, noise, *observations, np.empty(0), integrates, *labels).without(examples.active_inputs)
+def _dynamics(movement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Velocity decay and noise by least squares."""
+    before, after = slice(len(movement) // 2), slice(len(movement) // 2, -1)
+    decay = movement[after, before] @ np.linalg.pinv(movement[before, before], 1e-14, hermitian=True)
+    # Unchecked, a ramp in the training data would give a velocity that grows for ever.
+    decay /= max(1.0, np.abs(np.linalg.eigvals(decay)).max() / 0.999)
+    residual = np.hstack([-decay, np.eye(len(decay))])
+    return decay, residual @ movement[:-1, :-1] @ residual.T / max(1, movement[-1, -1])
+
+
+def _solved(lessons: Lessons, decay: np.ndarray, noise: np.ndarray, integrates: bool) -> kalman.Kalman:
+    """The observation model needs only sums. Positions are summed about their mean, which keeps their precision."""
+    width, size, bins = len(lessons.active_inputs), 2 * len(decay), lessons.bins
+    is_full = width <= kalman.FULL_COVARIANCE_INPUTS
+    states, cross, speeds = np.zeros((size + 1, size + 1)), np.zeros((width, size + 1)), np.zeros(2)
+    squares = np.zeros((width, width) if is_full else width)
+    for inputs, position, velocity in lessons.examples():
+        state = np.column_stack([position - lessons.mean_position, velocity, np.ones(len(position))])
+        states += state.T @ state / bins
+        cross += inputs.T @ state / bins
+        squares += inputs.T @ inputs if is_full else np.einsum("ij,ij->j", inputs, inputs)
+        speed = np.linalg.norm(velocity, axis=1)
+        speeds += speed @ speed, speed.sum()
+
+    spread = np.sqrt(np.diag(states))
+    spread[spread <= 1e-9 * max(np.abs(lessons.mean_position).max(), spread[:-1].max())] = np.inf  # it never moved
+    spread[-1] = 1
+    fitted = cross / spread @ np.linalg.pinv(states / np.outer(spread, spread), 1e-12, hermitian=True) / spread
+    squares /= bins
+    squares -= fitted @ cross.T if is_full else np.einsum("ij,ij->i", fitted, cross)
+    residual = kalman.shrunk(squares, bins) if is_full else squares + 1e-6
+    moved = np.eye(size + 1)  # from the centred state to the real one
+    moved[: size // 2, -1] = lessons.mean_position
+    tuning = np.ascontiguousarray(fitted[:, :-1])
+    observations = tuning, fitted[:, -1] - tuning @ moved[:-1, -1], residual
+    labels = moved @ states @ moved.T, float(speeds[0] / speeds[1])
+    return kalman.Kalman(decay, noise, *observations, np.empty(0), integrates, *labels).without(lessons.active_inputs)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.model import Examples, Model
+from spikeband.decoders.model import Lessons, Model
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.refit import wanted_speed
 from spikeband.settings import TrainingSettings
@@ -22,6 +22,7 @@ LEARNING_RATE = 3e-3
 MOST_DECAY = 10
 BIAS_NOISE = 0.1
 PULL_S = 0.15
+KEPT_VALUES, FEWEST_KEPT_BINS = 50_000_000, 20_000
 
 
 class Caution(NamedTuple):
@@ -42,23 +43,21 @@ def history_bins(method: str, bin_s: float) -> int:
     return min(MAX_REACH_BINS, max(1, round(history_s / bin_s)) - 1)
 
 
-def fit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
-    return _trained(examples, settings, MEASURED, settings.position_mode == "integrate")
+def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
+    return _trained(lessons, settings, MEASURED, settings.position_mode == "integrate")
 
 
-def refit(examples: Examples, settings: TrainingSettings, base: Decoder | None) -> Model:
+def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
     speed = None if settings.speed == "fitted" else wanted_speed(settings.speed, base)
-    return _trained(examples, settings, INTENDED, settings.position_mode != "estimate", speed)
+    return _trained(lessons, settings, INTENDED, settings.position_mode != "estimate", speed)
 
 
 def _trained(
-    examples: Examples, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
+    lessons: Lessons, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
 ) -> Network:
-    bins, fingers = examples.history_bins + 1, examples.position.shape[1]
-    ends = np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, examples.bin_s)), 1, bins), bins]).astype(np.int64)
-    history = examples.inputs.reshape(len(examples.inputs), bins, -1)
-    averages = np.stack([history[:, a:b].mean(axis=1) for a, b in itertools.pairwise([0, *ends])], axis=1)
-    labels = np.hstack([examples.position, examples.velocity])
+    bins, fingers = lessons.history_bins + 1, len(lessons.mean_position)
+    ends = np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, lessons.bin_s)), 1, bins), bins]).astype(np.int64)
+    averages, labels = _gathered(lessons, ends)
     centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
     rng = np.random.default_rng(settings.seed)
     layers = _descend(averages, np.diff(ends, prepend=0), ((labels - centre) / spread).astype(np.float32), caution, rng)
@@ -69,12 +68,28 @@ def _trained(
         hidden = averages.reshape(len(averages), -1)
         for layer in layers[:2]:
             hidden = np.maximum(hidden @ layer[:-1] + layer[-1], 0)
-        decoded, intended = (hidden @ last[:-1] + last[-1])[:, fingers:].ravel(), examples.velocity.ravel()
+        decoded, intended = (hidden @ last[:-1] + last[-1])[:, fingers:].ravel(), labels[:, fingers:].ravel()
         last[:, fingers:] *= speed / max(0.5, decoded @ intended / (intended @ intended))
-    known = np.column_stack([examples.position, np.ones(len(labels))])
-    tuning = np.ascontiguousarray((np.linalg.pinv(known) @ history[:, 0]).T)
-    pull = 0.0 if integrates else 1 - math.exp(-examples.bin_s / PULL_S)
+    known = np.column_stack([labels[:, :fingers], np.ones(len(labels))])
+    tuning = np.ascontiguousarray((np.linalg.pinv(known) @ averages[:, 0]).T)
+    pull = 0.0 if integrates else 1 - math.exp(-lessons.bin_s / PULL_S)
     return Network(ends, layers[0], layers[1], last.astype(np.float32), pull, tuning)
+
+
+def _gathered(lessons: Lessons, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (bins, spans, channels) averages and their labels. Of a very long day, every few bins."""
+    channels = len(lessons.active_inputs) // ends[-1]
+    kept = min(lessons.bins, max(FEWEST_KEPT_BINS, KEPT_VALUES // (len(ends) * channels)))
+    wanted = np.linspace(0, lessons.bins, kept, endpoint=False, dtype=int)
+    averages = np.empty((kept, len(ends), channels), np.float32)
+    labels, seen = np.empty((kept, 2 * len(lessons.mean_position))), 0
+    for inputs, position, velocity in lessons.examples():
+        places = slice(*np.searchsorted(wanted, (seen, seen + len(inputs))))
+        rows, seen = wanted[places] - seen, seen + len(inputs)
+        history = inputs[rows].astype(np.float32).reshape(len(rows), ends[-1], channels)
+        averages[places] = np.stack([history[:, a:b].mean(axis=1) for a, b in itertools.pairwise([0, *ends])], axis=1)
+        labels[places] = np.hstack([position, velocity])[rows]
+    return averages, labels
 
 
 def _descend(

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spikeband.decoders.channels import OUTLIER_MARGIN
 from spikeband.decoders.decoder import Decoder
-from spikeband.features.binner import MISSING, Bin
+from spikeband.decoders.usual import OUTLIER_MARGIN
+from spikeband.features.binner import CALIBRATING, MISSING, SUSPECT, UNSOUND, Bin
+from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 WINDOW_S = 1.0
 RECOVERY_S = 10.0  # how long a channel must look sound before it is trusted again
@@ -22,6 +23,10 @@ class Health:
         self._recovery_bins = round(RECOVERY_S / bin_s)
         self._last_unsound: dict[int, int] = {}
 
+    def forget(self, channels: Sequence[int]) -> None:
+        for channel in self._last_unsound.keys() & channels:
+            del self._last_unsound[channel]
+
     def review(self, bins: Sequence[Bin], seq: int, decoder: Decoder | None) -> set[int]:
         """From the last `window_bins` bins: the channels that a decoder is better off without."""
         values = np.array([each.values for each in bins])
@@ -32,20 +37,20 @@ class Health:
         spread, level = values.std(axis=0), values.mean(axis=0)
         if decoder:
             usual, is_steady = decoder.spread, decoder.active & _never_silent(decoder)
-            # Half of the window lies beyond anything seen in training.
+            # Half of the window lies beyond anything seen in training, or the guard has suspected all of it.
             is_beyond = np.abs(values - decoder.mean) > decoder.spread * decoder.limit / OUTLIER_MARGIN
-            is_off = decoder.active & (is_beyond.mean(axis=0) >= 0.5)
-            is_noisy = is_off & (level > decoder.mean)
+            is_off = decoder.active & ((is_beyond.mean(axis=0) >= 0.5) | (faults & SUSPECT != 0).all(axis=0))
+            is_noisy = is_off & ((level > decoder.mean) | (spread > 2 * decoder.spread))
         else:
             usual, is_steady = np.median(spread), np.median(level) > 1.5 * np.median(spread)
             is_off = is_noisy = is_steady & (level > NOISY_TIMES * np.median(level))
-        is_faulty = ((faults != 0) & (faults < MISSING)).mean(axis=0) >= 0.5
+        is_faulty = (faults & (NON_FINITE | RAILED) != 0).mean(axis=0) >= 0.5
         is_flat = is_faulty | (is_steady & (spread <= FLAT_SHARE * usual)) | (is_off & ~is_noisy)
-        is_present = (faults < MISSING).all(axis=0)
+        is_present = (faults & (MISSING | CALIBRATING) == 0).all(axis=0)
         self.flat = np.flatnonzero(is_flat & is_present).tolist()
         self.noisy = np.flatnonzero(is_noisy & ~is_flat & is_present).tolist()
         # Trouble on most of the array is an artefact or a wrong unit, and dropping channels cannot cure it.
-        if 3 * len(self.flat + self.noisy) <= values.shape[1]:
+        if 3 * len(self.flat + self.noisy) <= values.shape[1] and not (faults[:, 0] & UNSOUND).any():
             self._last_unsound |= dict.fromkeys(self.flat + self.noisy, seq)
         return {channel for channel, last in self._last_unsound.items() if seq - last < self._recovery_bins}
 

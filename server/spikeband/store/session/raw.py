@@ -1,47 +1,77 @@
 """Records the samples themselves: one flat binary file for each run of each neural stream."""
 
+import io
+import os
 import re
 import shutil
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block
+from spikeband.store import archive
 from spikeband.store.flat_binary import Description
 from spikeband.store.session.background import BackgroundWriter
 
 # Raw samples stop short of filling the disk, which leaves hours of room for the session log.
 RESERVE_BYTES = 256 * limits.MIB
+SYNC_S = 1.0
+_ENDING = b"]}\n"
 
 
 class _Run:
+    """A gap is added to the description in place, so that noting it costs the same however many came before."""
+
     def __init__(self, path: Path, block: Block, epoch: int) -> None:
-        self._path, self._file = path, path.open("wb", buffering=0)
-        self._description = Description(**block.format.describe(), epoch=epoch)
-        self._description.segments = []
-        self._rows, self._next_sample = 0, -1
+        description = Description(**block.format.describe(), epoch=epoch)
+        head = description.model_dump_json(exclude={"segments"}, exclude_none=True).removesuffix("}")
+        text = f'{head},"segments":[[0,{block.first_sample}]]}}\n'.encode()
+        with archive.replacing(path.with_suffix(".json")) as partial:
+            partial.write_bytes(text)
+        self._samples, self._notes = path.open("wb", buffering=0), path.with_suffix(".json").open("r+b", buffering=0)
+        archive.sync_folder(path.parent)
+        self._rows, self._next_sample = 0, block.first_sample
+        self._noted_row, self._notes_end = 0, len(text) - len(_ENDING)
+        self._is_synced = True
 
     def append(self, blocks: list[Block]) -> None:
         blocks = [block for block in blocks if block.first_sample >= self._next_sample]  # not already written
-        segments = [each for each in self._description.segments if each[0] < self._rows]
-        rows, next_sample = self._rows, self._next_sample
+        rows, next_sample, gaps, self._is_synced = self._rows, self._next_sample, [], False
         for block in blocks:
-            if block.first_sample != next_sample:
-                segments.append((rows, block.first_sample))
+            if block.first_sample != next_sample and rows > self._noted_row:
+                gaps.append((rows, block.first_sample))
             rows, next_sample = rows + len(block.samples), block.first_sample + len(block.samples)
-        if segments != self._description.segments:
+        if gaps:
             # Before the samples, so that a file cut short by a crash never has a gap that is not noted.
-            self._description.model_copy(update={"segments": segments}).save(self._path)
-            self._description.segments = segments
+            self._note(gaps)
         for block in blocks:
-            self._file.seek(self._rows * block.samples[0].nbytes)
-            unwritten = block.samples.data.cast("B")
-            while unwritten:
-                unwritten = unwritten[self._file.write(unwritten) :]
+            _write_at(self._samples, self._rows * block.samples[0].nbytes, block.samples.data.cast("B"))
             self._rows += len(block.samples)
             self._next_sample = block.first_sample + len(block.samples)
 
+    def sync(self) -> None:
+        if not self._is_synced:
+            os.fsync(self._samples.fileno())
+            self._is_synced = True
+
     def close(self) -> None:
-        self._file.close()
+        with self._samples, self._notes:
+            self.sync()
+
+    def _note(self, gaps: list[tuple[int, int]]) -> None:
+        text = "".join(f",[{row},{sample}]" for row, sample in gaps).encode()
+        # Spaces take the room first: if the disk is full, the JSON is still whole.
+        _write_at(self._notes, self._notes_end + len(_ENDING), b" " * len(text))
+        _write_at(self._notes, self._notes_end, text + _ENDING)
+        self._noted_row, self._notes_end = gaps[-1][0], self._notes_end + len(text)
+        os.fsync(self._notes.fileno())
+
+
+def _write_at(file: io.FileIO, offset: int, unwritten: bytes | memoryview) -> None:
+    file.seek(offset)
+    while unwritten:
+        unwritten = unwritten[file.write(unwritten) :]
 
 
 class RawRecorder(BackgroundWriter[tuple[Block, int]]):
@@ -49,7 +79,9 @@ class RawRecorder(BackgroundWriter[tuple[Block, int]]):
         folder.mkdir(exist_ok=True)
         self._folder = folder
         self._runs: dict[tuple[str, int], _Run] = {}
-        self._count = 0
+        numbers = (path.name.partition("-")[0] for path in folder.iterdir())  # a resumed session has some already
+        self._count = 1 + max((int(each) for each in numbers if each.isdecimal()), default=-1)
+        self._synced = time.monotonic()
         super().__init__(period_s=0.05, capacity_bytes=256 * limits.MIB)
 
     def block(self, block: Block, epoch: int) -> None:
@@ -72,6 +104,17 @@ class RawRecorder(BackgroundWriter[tuple[Block, int]]):
             if any(stream == other and epoch < later for other, later in by_run):
                 self._runs.pop((stream, epoch)).close()
 
+    def _idle(self) -> None:
+        if time.monotonic() - self._synced >= SYNC_S:
+            self._synced = time.monotonic()
+            self._for_each_run(_Run.sync)
+
     def _finish(self) -> None:
+        self._for_each_run(_Run.close)
+
+    def _for_each_run(self, action: Callable[[_Run], None]) -> None:
         for run in self._runs.values():
-            run.close()
+            try:
+                action(run)
+            except OSError as error:  # the system has given up some samples that it had taken
+                self.error, self.dropped = str(error), self.dropped + 1

@@ -3,7 +3,7 @@
 import io
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -14,6 +14,7 @@ from spikeband.engine.update import ASSIST, HAND, Update
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.protocol.messages import Trial
+from spikeband.protocol.wire import StreamFormat
 from spikeband.settings.features import Calibration
 from spikeband.settings.sections import whole_model
 from spikeband.settings.server import ServerSettings
@@ -21,7 +22,8 @@ from spikeband.settings.training import REFINING
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.flat_binary import Description, FlatFile
-from spikeband.store.session import schema
+from spikeband.store.session import rescue, schema
+from spikeband.store.session.rows import SessionRows
 from spikeband.store.tables import Table
 
 _OWN_BLOCKS = {"biofeedback": "cued", "normalise": "calibration", "rescale": "exploration"}
@@ -40,12 +42,6 @@ def is_session(path: Path) -> bool:
 
 def _floats(blob: bytes | None) -> list[float] | None:
     return None if blob is None else np.frombuffer(blob, "<f8").tolist()
-
-
-def stacked(rows: Sequence[list[float] | None]) -> np.ndarray | None:
-    """Rows of the last known row's length, with NaN for the others."""
-    width = next((len(row) for row in reversed(rows) if row), 0)
-    return np.array([row if row and len(row) == width else [np.nan] * width for row in rows]) if width else None
 
 
 class Session:
@@ -70,7 +66,14 @@ class Session:
         except SpikebandError:
             self.close()
             raise
-        self.settings = whole_model()(**meta["settings"])
+        self.settings = whole_model()(**{"guard": False} | meta["settings"])  # format 1 ran without the guard
+        self.given: dict[str, Any] = meta.get("given") or self.settings.model_dump(
+            mode="json", exclude_defaults=True, exclude={"guard": True, "adapt": {"drop_channels"}}
+        )
+        """The settings that the user or the decoder set."""
+        self.tally: dict[str, int] = meta.get("tally", {})
+        """How many rows the server wrote to each table; empty in format 1."""
+        self._rescued = rescue.load(self.folder)
         self.started = datetime.fromisoformat(meta["started"])
         self.versions: dict[str, Any] = meta["versions"]
 
@@ -90,6 +93,21 @@ class Session:
     def is_extracted(self) -> bool:
         """Whether this server made features from samples, rather than only receiving them."""
         return any(event.detail["kind"] in ("broadband", "band") for event in self.events("stream"))
+
+    def streams(self) -> dict[str, StreamFormat]:
+        """The neural streams, in the order of their features."""
+        details = {each.detail["stream"]: each.detail for each in self.events("stream") if "features" in each.detail}
+        keys = ("stream", "kind", "rate_hz", "channels", "dtype", "scale")
+        names = (name for name in self.settings.streams or details if name in details)
+        return {name: StreamFormat(*(details[name][key] for key in keys)) for name in names}
+
+    def decoder_ids(self) -> list[str]:
+        """In the order in which they were added."""
+        return [row[0] for row in self._with_rescued("decoders", "id")]
+
+    def counts(self, table: str) -> tuple[int, int]:
+        """How many rows a table has, and its last row's number; -1 if it has none."""
+        return next(self._rows(f"SELECT count(*), coalesce(max(rowid), -1) FROM {table}"))
 
     def settings_at(self, epoch: int) -> ServerSettings:
         """The settings, with the thresholds that were calibrated before this epoch began."""
@@ -112,11 +130,19 @@ class Session:
             for seq, blob in self._rows("SELECT seq, target FROM targets WHERE target NOT NULL")
         }
 
+    def column(self, name: str, first_seq: int = 0, count: int = -1) -> Iterator[tuple[Any, ...]]:
+        """Columns of the bins and their targets, as stored, for so many bins from a seq on. `name` is SQL."""
+        query = f"SELECT {name} FROM bins LEFT JOIN targets USING (seq) WHERE seq >= ? ORDER BY seq LIMIT ?"
+        return self._rows(query, first_seq, count)
+
     def trials(self) -> list[Trial]:
-        return [Trial.model_validate_json(row) for (row,) in self._rows("SELECT json FROM trials ORDER BY id")]
+        return list(self.each_trial())
+
+    def each_trial(self) -> Iterator[Trial]:
+        return (Trial.model_validate_json(row) for (row,) in self._with_rescued("trials", "json"))
 
     def events(self, *kinds: str) -> list[Event]:
-        rows = self._rows("SELECT kind, seq, unix_s, json FROM events ORDER BY id")
+        rows = self._with_rescued("events", "kind, seq, unix_s, json")
         return [
             Event(kind, seq, at, json.loads(detail)) for kind, seq, at, detail in rows if kind in kinds or not kinds
         ]
@@ -126,7 +152,8 @@ class Session:
         return np.array([row[0] for row in self._rows("SELECT latency_us FROM bins ORDER BY seq")], float)
 
     def decoder(self, id: str) -> Decoder:
-        if (file := self._value("SELECT file FROM decoders WHERE id = ?", id)) is None:
+        rescued = (row[1] for table, row in self._rescued if table == "decoders" and row[0] == id)
+        if (file := self._value("SELECT file FROM decoders WHERE id = ?", id) or next(rescued, None)) is None:
             raise SpikebandError(f"the session has no decoder {id!r}")
         return decoder_files.read(io.BytesIO(file))
 
@@ -143,42 +170,18 @@ class Session:
 
     def table(self, block: str | None = None, closed_loop: bool = False) -> Table:
         """Features, with the measured hand or, if `closed_loop`, with what a decoder displayed."""
-        first, last = self._extent(block)
-        updates = list(self.updates(first, last))
-        if not updates:
-            raise SpikebandError(f"the session in {self.folder} has no bins")
-        if closed_loop:
-            driven = [each.source not in (None, HAND) for each in updates]
-            position = [each.position if is_driven else None for each, is_driven in zip(updates, driven, strict=True)]
-        else:
-            # While a decoder drives, the hand need not follow the task; it counts only if it never drove.
-            only_driving = block is None and any(each.source == HAND for each in updates)
-            position = [None if only_driving and each.source != HAND else each.hand for each in updates]
-        targets = self.targets()
-        shown = [None if "frozen" in each.quality else targets.get(each.seq) for each in updates]
-        has_faults = any(each.faults is not None for each in updates)
-        no_faults = np.zeros(len(updates[0].features), np.uint8)
-        positions, target = stacked(position), stacked(shown)
-        is_comparable = positions is None or target is None or positions.shape == target.shape
-        return Table(
-            np.array([each.features for each in updates]),
-            self.settings.bin_s,
-            positions,
-            np.array([each.bin for each in updates]),
-            np.array([no_faults if each.faults is None else each.faults for each in updates]) if has_faults else None,
-            target if is_comparable else None,
-            self._value("SELECT radius FROM targets WHERE seq <= ? ORDER BY seq DESC", last) or Table.target_radius,
-            stacked([each.velocity for each in updates]) if closed_loop else None,
-            self.settings_at(limits.BIN_INDEX).feature_settings()
-            if self.is_extracted or self.settings.streams
-            else None,
-        )
+        return Table.joined(list(self._table_rows(block, closed_loop, is_for_training=False).pieces()))
 
     def training_data(self, method: str, block: str | None = None) -> tuple[Table, Decoder | None]:
         """What a method learns from, and the decoder that drove the fingers then.
 
         A method that refines a decoder takes the last block which one drove, and failing that the hand's.
         """
+        rows, base = self.training_rows(method, block)
+        return Table.joined(list(rows.pieces())), base
+
+    def training_rows(self, method: str, block: str | None = None) -> tuple[SessionRows, Decoder | None]:
+        """`training_data`, to be read in pieces while the session is open."""
         if block is None and method in _OWN_BLOCKS:
             block = next((name for name in reversed(self.blocks()) if name.startswith(_OWN_BLOCKS[method])), None)
         query = (
@@ -187,13 +190,34 @@ class Session:
         )
         source, last_block = next(self._rows(query, HAND, *self._extent(block)), (None, None))
         if source == ASSIST:  # the subject watched, so what was on show stands in for the hand
-            return self.table(block or last_block, closed_loop=True), None
+            return self._table_rows(block or last_block, closed_loop=True), None
         if source and method in REFINING:
-            return self.table(block or last_block, closed_loop=True), self.decoder(source)
-        table = self.table(block)
-        if block is None and table.position is None and "watching" in self.blocks():
-            return self.table("watching", closed_loop=True), None
-        return table, None
+            return self._table_rows(block or last_block, closed_loop=True), self.decoder(source)
+        rows = self._table_rows(block)
+        if block is None and "watching" in self.blocks() and next(rows.pieces()).position is None:
+            return self._table_rows("watching", closed_loop=True), None
+        return rows, None
+
+    def _table_rows(self, block: str | None, closed_loop: bool = False, is_for_training: bool = True) -> SessionRows:
+        extent = self._extent(block)
+        if not self._value("SELECT 1 FROM bins WHERE seq BETWEEN ? AND ? LIMIT 1", *extent):
+            raise SpikebandError(f"the session in {self.folder} has no bins")
+        radius = self._value("SELECT radius FROM targets WHERE seq <= ? ORDER BY seq DESC LIMIT 1", extent[1])
+        is_known = self.is_extracted or self.settings.streams
+        fields = {
+            "bin_s": self.settings.bin_s,
+            "target_radius": radius or Table.target_radius,
+            "settings": self.settings_at(limits.BIN_INDEX).feature_settings() if is_known else None,
+            "streams": tuple(self.streams()),
+            "is_bounded": True,
+        }
+        return SessionRows.of(
+            self._rows, extent, block is None, closed_loop, is_for_training=is_for_training, fields=fields
+        )
+
+    def _with_rescued(self, table: str, columns: str) -> Iterator[tuple]:
+        yield from self._rows(f"SELECT {columns} FROM {table} ORDER BY rowid")
+        yield from (row for name, row in self._rescued if name == table)
 
     def _extent(self, block: str | None) -> tuple[int, int]:
         if block is None:

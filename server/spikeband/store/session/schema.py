@@ -1,9 +1,14 @@
 """The layout of a session folder. docs/sessions.md describes it for users."""
 
-FORMAT_VERSION = 1
+# Version 2 has the same tables. It adds kinds of event, and a tally in `meta`, without which it cannot be run again.
+FORMAT_VERSION = 2
 DATABASE = "session.sqlite"
 DECODERS = "decoders"
 RAW = "raw"
+LOCK = "server.lock"
+RESERVE = "reserve"  # room that a running server gives up for trials, notes and decoders when the disk fills
+RESCUED = "rescued.jsonl"  # those that the database had still not taken when the server stopped
+COUNTED = ("bins", "targets", "trials", "decoders", "events")
 
 # Blobs are little-endian: features float32, faults uint8, and everything by finger float64.
 TABLES = f"""

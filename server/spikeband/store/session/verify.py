@@ -1,5 +1,6 @@
 """Runs a session again and compares every bin with what was published."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -9,14 +10,16 @@ import numpy as np
 
 from spikeband.engine.driver import Driver
 from spikeband.engine.streams import NeuralStream
-from spikeband.engine.update import HAND, Update
+from spikeband.engine.update import HAND, STALE, Update
 from spikeband.features.binner import Bin
 from spikeband.protocol.wire import Block
 from spikeband.settings.server import ServerSettings
 from spikeband.store.flat_binary import FlatFile
+from spikeband.store.session import losses
 from spikeband.store.session.reader import Event, Session
 
 PIECE_BYTES = 1 << 21
+CRASH_S = 1.0
 
 
 @dataclass
@@ -24,8 +27,9 @@ class Verification:
     bins: int = 0
     bins_from_raw: int = 0  # whose features were made again from raw samples, for every stream
     positions: int = 0
-    unlogged_bins: int = 0  # published, but lost to a full disk
+    unlogged_bins: int = 0  # published, but not in the log
     differences: list[dict[str, Any]] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)  # what the server made or took, and the session no longer has
 
     def compare(self, update: Update, what: str, logged: Any, again: Any) -> None:
         if not np.array_equal(logged, again):
@@ -39,29 +43,50 @@ class Verification:
 def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Verification:
     """Features come from raw samples where there are any, and positions from the logged features and hand.
 
-    Which stream was late for a bin, and which hand sample had arrived, depended on the wall clock,
-    so those two facts are taken from the log.
+    Which stream was late for a bin, which bin was stale, and which hand sample had arrived depended on the wall
+    clock, so those facts are taken from the log.
     """
-    result, driver = Verification(), Driver(session.settings)
-    changes = deque(session.events("use", "mask", "freeze", "assist"))
-    raw = _RawFeatures(session)
-    for logged in session.updates():
-        result.unlogged_bins += logged.seq - driver.seq
-        driver.seq = logged.seq
-        while changes and changes[0].seq <= logged.seq:
-            _apply(changes.popleft(), driver, session)
-        again = driver.step(logged.epoch, Bin(logged.bin, logged.features, logged.faults, ()), logged.hand)
-        driver.learn()
-        for what in ("source", "position", "velocity"):
-            result.compare(logged, what, getattr(logged, what), getattr(again, what))
-        parts = list(raw.at(logged))
-        for name, columns, values in parts:
-            result.compare(logged, f"features of {name}", logged.features[columns], values)
-        result.bins += 1
-        result.positions += logged.position is not None
-        result.bins_from_raw += bool(parts) and len(parts) == raw.expected(logged)
-        on_bin()
+    result, raw, known = Verification(missing=losses.missing(session)), _RawFeatures(session), session.decoder_ids()
+    for part in losses.parts(session):
+        driver: Driver | None = Driver(part.settings)
+        assert driver
+        driver.resume(part.epoch, part.first_seq, part.position)
+        changes = deque(each for each in part.events if each.kind in ("use", "mask", "freeze", "assist"))
+        next_seq, without_raw = part.first_seq, []
+        for logged in session.updates(part.first_seq, part.last_seq):
+            result.unlogged_bins += logged.seq - next_seq
+            next_seq = logged.seq + 1
+            while driver and changes and changes[0].seq <= logged.seq:
+                driver.seq = logged.seq
+                if changes[0].detail.get("source", HAND) in (HAND, *known):
+                    _apply(changes.popleft(), driver, session)
+                else:  # its decoder is lost, and with it the way to every later position
+                    driver = None
+            if driver:
+                _decode(logged, driver, result)
+            pieces = list(raw.at(logged))
+            for name, columns, values in pieces:
+                result.compare(logged, f"features of {name}", logged.features[columns], values)
+            result.bins += 1
+            if pieces and len(pieces) == raw.expected(logged):
+                result.bins_from_raw += 1
+            elif part.settings.record_raw:
+                without_raw.append(logged.seq)
+            on_bin()
+        # A crash takes the last moments of raw samples and of the log, and not the same of each.
+        spared = 0 if part.stop else math.ceil(CRASH_S / part.settings.bin_s)
+        if lost := [seq for seq in without_raw if seq < next_seq - spared]:
+            result.missing.append(f"the raw samples of {len(lost):,} bins, the first at seq {lost[0]}")
     return result
+
+
+def _decode(logged: Update, driver: Driver, result: Verification) -> None:
+    flags = (STALE,) if STALE in logged.quality.split(",") else ()
+    again = driver.step(logged.epoch, Bin(logged.bin, logged.features, logged.faults, flags), logged.hand)
+    driver.learn()
+    for what in ("source", "position", "velocity"):
+        result.compare(logged, what, getattr(logged, what), getattr(again, what))
+    result.positions += logged.position is not None
 
 
 def _apply(event: Event, driver: Driver, session: Session) -> None:

@@ -1,0 +1,124 @@
+"""Pairs each bin's recent scores with its label, a piece of the data at a time."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeband.decoders.channels import Scoring
+from spikeband.decoders.model import Examples, Lessons
+from spikeband.decoders.refit import intended_velocity
+from spikeband.decoders.table import Rows, Table, piece_rows
+from spikeband.errors import SpikebandError
+from spikeband.settings import TrainingSettings
+
+FEWEST_BINS = 20
+MARGIN = 0.25  # a finger further outside 0 to 1 than this is a fault of its sensor
+FINGER_SHARE = 0.9  # of positions within that margin, for data to be fingers when nothing else says so
+
+
+class _Labelled(NamedTuple):
+    table: Table  # a piece, with the rows around it that its own rows depend on
+    own: slice
+    rows: np.ndarray  # those of its own that have a label and a whole history
+    position: np.ndarray
+    velocity: np.ndarray
+    strays: int
+
+
+def _is_stray(position: np.ndarray) -> np.ndarray:
+    return (np.abs(position - 0.5) > 0.5 + MARGIN).any(axis=1)
+
+
+def are_fingers(rows: Rows) -> bool:
+    known = strays = 0
+    for piece in rows.pieces():
+        if piece.is_bounded is not None or piece.position is None:
+            return bool(piece.is_bounded)
+        known += np.isfinite(piece.position).all(axis=1).sum()
+        strays += _is_stray(piece.position).sum()
+    return bool(known - strays >= FINGER_SHARE * known)
+
+
+def labels(table: Table, method: str, settings: TrainingSettings) -> tuple[np.ndarray, np.ndarray]:
+    velocity = table.velocity()
+    assert table.position is not None
+    position = table.position
+    if not method.endswith("refit"):
+        return position, velocity
+    if table.target is None:
+        raise SpikebandError("ReFIT needs targets, and this data has none; train it from a session with a task")
+    if table.decoded_velocity is not None:
+        # A bin's activity answers to the position on show during it, which is the bin before's.
+        position = np.where(table.follows()[:, None], np.roll(position, 1, axis=0), np.nan)
+        velocity = table.decoded_velocity * table.bin_s
+    return position, intended_velocity(position, velocity, table.target, table.target_radius, settings.intention)
+
+
+def lessons(
+    rows: Rows, scoring: Scoring, method: str, settings: TrainingSettings, is_bounded: bool
+) -> tuple[Lessons, list[str]]:
+    """With notes on what is odd about the labels."""
+    lag_bins, history_bins = int(settings.lag_bins), int(settings.history_bins)
+    active_inputs = np.tile(scoring.active, history_bins + 1)
+
+    def labelled() -> Iterator[_Labelled]:
+        for table, own in _in_context(rows.pieces(), lag_bins + history_bins + 1):
+            strays = 0
+            if is_bounded and table.position is not None and (is_stray := _is_stray(table.position)).any():
+                table = dataclasses.replace(table, position=np.where(is_stray[:, None], np.nan, table.position))
+                strays = int(is_stray[own].sum())
+            position, velocity = labels(table, method, settings)
+            is_whole = _has_history(table, scoring.usable(table), lag_bins + history_bins)
+            chosen = own.start + np.flatnonzero((is_whole & np.isfinite(position + velocity).all(axis=1))[own])
+            yield _Labelled(table, own, chosen, position, velocity, strays)
+
+    def examples() -> Iterator[Examples]:
+        for each in labelled():
+            scores, step = scoring.of(each.table), piece_rows(len(active_inputs))
+            for start in range(0, len(each.rows), step):
+                chosen = each.rows[start : start + step]
+                inputs = scores[chosen[:, None] - lag_bins - np.arange(history_bins + 1)].reshape(len(chosen), -1)
+                yield Examples(inputs, each.position[chosen], each.velocity[chosen])
+
+    bins = strays = 0
+    total, travel, movement = np.zeros((3, 1))
+    for each in labelled():
+        bins, strays = bins + len(each.rows), strays + each.strays
+        total = total + each.position[each.rows].sum(axis=0)
+        travel = travel + np.abs(each.velocity[each.rows]).sum(axis=0)
+        own = each.table.velocity()[max(0, each.own.start - 1) : each.own.stop]
+        pairs = np.column_stack([own[:-1], own[1:], np.ones(len(own) - 1)])
+        pairs = pairs[np.isfinite(pairs).all(axis=1)]
+        movement = movement + pairs.T @ pairs
+    notes = [f"left out {strays:,} bins whose position is far outside 0 to 1"] * bool(strays)
+    if bins < FEWEST_BINS:
+        labelled_by = "targets" if method.endswith("refit") else "positions"
+        reason = (
+            f"too little data: {bins} bins have features and {labelled_by}, and training needs at least {FEWEST_BINS}"
+        )
+        raise SpikebandError("; ".join([reason, *notes]))
+    if not travel.any():
+        raise SpikebandError("the fingers never move in the training data")
+    notes += [f"finger {finger} never moves" for finger in np.flatnonzero(travel == 0)]
+    return Lessons(examples, bins, total / bins, movement, active_inputs, history_bins, each.table.bin_s), notes
+
+
+def _in_context(pieces: Iterator[Table], reach: int) -> Iterator[tuple[Table, slice]]:
+    """Each piece between the `reach` rows before it and the one after, and which rows are its own."""
+    before: list[Table] = []
+    for piece, following in itertools.pairwise(itertools.chain(pieces, [None])):
+        assert piece is not None
+        start = sum(map(len, before))
+        table = Table.joined([*before, piece, *([following.rows(slice(1))] if following else [])])
+        yield table, slice(start, start + len(piece))
+        before = [table.rows(slice(max(0, start + len(piece) - reach), start + len(piece)))]
+
+
+def _has_history(table: Table, usable: np.ndarray, reach: int) -> np.ndarray:
+    """Which rows end an unbroken run of `reach` + 1 usable bins."""
+    rows = np.arange(len(table))
+    run_start = np.where(usable, np.where(table.follows(), 0, rows), rows + 1)
+    return rows - np.maximum.accumulate(run_start) >= reach

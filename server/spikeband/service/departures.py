@@ -1,0 +1,24 @@
+"""Which peers have closed their connection to a socket."""
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+
+class Departures:
+    def __init__(self, socket: zmq.Socket) -> None:
+        address = f"inproc://departures-{id(self)}"
+        socket.monitor(address, zmq.EVENT_DISCONNECTED)
+        self._socket, self._events = socket, socket.context.socket(zmq.PAIR)
+        self._events.rcvhwm = 0  # at a limit, ZeroMQ's one I/O thread would wait for this reader
+        self._events.connect(address)
+
+    def take(self) -> set[int]:
+        """The file descriptors of the connections that have ended since the last call."""
+        ended = set()
+        while self._events.poll(0):
+            ended.add(int(recv_monitor_message(self._events)["value"]))
+        return ended
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._events.close(0)

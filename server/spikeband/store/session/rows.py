@@ -1,0 +1,79 @@
+"""A session's bins as a table that is read a piece at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spikeband.decoders.guard import ARTEFACT, SILENT
+from spikeband.decoders.table import piece_rows
+from spikeband.engine.update import HAND, is_still
+from spikeband.features.binner import UNSOUND
+from spikeband.store.tables import Table
+
+Query = Callable[..., Iterator[tuple]]
+
+
+def stacked(blobs: Sequence[bytes | None], width: int, dtype: str = "<f8", blank: float = np.nan) -> np.ndarray:
+    """Rows of `width` values, with `blank` for those of another length."""
+    empty = np.full(width, blank, dtype).tobytes()
+    joined = bytearray().join([each if each and len(each) == len(empty) else empty for each in blobs])
+    return np.frombuffer(joined, dtype).reshape(-1, width)
+
+
+@dataclass(frozen=True)
+class SessionRows:
+    query: Query
+    extent: tuple[int, int]  # the first and last seq
+    position: str  # an SQL expression
+    is_closed_loop: bool
+    is_for_training: bool  # whether the bins that the guard found unsound count as faulty
+    fields: dict[str, Any]  # those of the table that do not go by row
+
+    @classmethod
+    def of(cls, query: Query, extent: tuple[int, int], is_whole: bool, closed_loop: bool, **more: Any) -> "SessionRows":
+        position = "hand"
+        if closed_loop:
+            position = f"CASE WHEN source != '{HAND}' THEN position END"
+        elif is_whole and next(query("SELECT 1 FROM bins WHERE source = ? LIMIT 1", HAND), None):
+            # While a decoder drives, the hand need not follow the task; it counts only if it never drove.
+            position = f"CASE WHEN source = '{HAND}' THEN hand END"
+        return cls(query, extent, position, closed_loop, **more)
+
+    def __len__(self) -> int:
+        return next(self.query("SELECT count(*) FROM bins WHERE seq BETWEEN ? AND ?", *self.extent))[0]
+
+    def pieces(self) -> Iterator[Table]:
+        width, fingers = self._last_length("features") // 4, self._last_length(self.position) // 8
+        goals = self._last_length("target", "targets") // 8
+        has_targets, first = goals and fingers in (0, goals), self.extent[0]
+        query = (
+            f"SELECT seq, bin, quality, features, faults, {self.position}, velocity, target "
+            "FROM bins LEFT JOIN targets USING (seq) WHERE seq BETWEEN ? AND ? ORDER BY seq LIMIT ?"
+        )
+        while width and (rows := list(self.query(query, first, self.extent[1], piece_rows(width)))):
+            seqs, numbers, qualities, features, faults, position, velocity, targets = zip(*rows, strict=True)
+            flagged = {quality for quality in set(qualities) if is_still(quality)}
+            shown = [None if quality in flagged else each for quality, each in zip(qualities, targets, strict=True)]
+            unsound = [each for each in flagged if self.is_for_training and {ARTEFACT, SILENT} & set(each.split(","))]
+            marks = stacked(faults, width, "u1", 0) if any(faults) or unsound else None
+            if marks is not None and unsound:
+                marks[np.isin(qualities, unsound)] |= UNSOUND
+            yield Table(
+                features=stacked(features, width, "<f4"),
+                position=stacked(position, fingers) if fingers else None,
+                bin=np.array(numbers),
+                faults=marks,
+                target=stacked(shown, goals) if has_targets else None,
+                decoded_velocity=stacked(velocity, fingers) if self.is_closed_loop and fingers else None,
+                **self.fields,
+            )
+            first = seqs[-1] + 1
+
+    def _last_length(self, column: str, table: str = "bins") -> int:
+        """In bytes. Rows of another length, as after a change of task, count as unknown."""
+        query = (
+            f"SELECT length({column}) FROM {table} WHERE seq BETWEEN ? AND ? AND {column} NOT NULL ORDER BY seq DESC"
+        )
+        return next(self.query(query + " LIMIT 1", *self.extent), (0,))[0]
