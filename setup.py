@@ -38,6 +38,7 @@ setup(
             for source in sorted(KERNELS.glob("*.pyx"))
         ],
         language_level=3,
+        include_path=[str(KERNELS.parent)],
         # Elsewhere a worker starts by running this file again.
         nthreads=os.cpu_count() if sys.platform == "linux" and sys.version_info < (3, 14) else 0,
     ),

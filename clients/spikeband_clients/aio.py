@@ -104,6 +104,9 @@ class Control(AsyncConnection[control.Control]):
     async def freeze(self, frozen: bool = True) -> int:
         return (await self.request("freeze", frozen=frozen))["seq"]
 
+    async def set(self, settings: dict[str, Any]) -> int:
+        return (await self.request("set", settings=settings))["seq"]
+
     async def note(self, text: str) -> int:
         return (await self.request("note", text=text))["seq"]
 

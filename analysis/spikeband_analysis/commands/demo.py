@@ -28,7 +28,7 @@ from spikeband_clients.tasks.task import Task
 @click.option("--full", is_flag=True, help="Run the paper's trial counts and durations.")
 @click.option("--watch", is_flag=True, help="Run in real time and open the console; Ctrl-C ends it.")
 @click.option("--out", type=options.PATH, metavar="DIR", help="A new folder for the session and the plot.")
-@options.with_settings("record_raw")
+@options.with_settings("like", "record_raw")
 @options.as_json
 def demo(
     seed: int, protocol: str, full: bool, watch: bool, out: Path | None, settings: Settings, as_json: bool
@@ -49,7 +49,10 @@ def demo(
         task = PROTOCOLS[protocol](link, settings, seed)
         with display.live_progress(task):
             _watch(task, link) if watch else task.run_protocol()
-    title = f"Simulated subject, {SubjectSettings.of(settings).channels} channels, seed {seed}"
+    subject = SubjectSettings.of(settings)
+    title = f"Simulated subject, {subject.channels} channels, seed {seed}" + (
+        f", like {subject.like.name}" if subject.like else ""
+    )
     report: dict[str, Any] = {
         "blocks": display.summaries(task.trials),
         "simulated": True,

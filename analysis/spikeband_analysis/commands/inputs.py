@@ -47,26 +47,27 @@ def training_data(
     path: Path, choices: Choices, settings: Settings, method: str, block: str | None
 ) -> tuple[Table, Decoder | None]:
     """The table, and the decoder that drove the fingers in it, if one did."""
-    with training_rows(path, choices, settings, method, block) as (rows, base, _):
+    with training_rows(path, choices, settings, method, block) as (rows, base, *_):
         return rows if isinstance(rows, Table) else Table.joined(list(rows.pieces())), base
 
 
 @contextmanager
 def training_rows(
     path: Path, choices: Choices, settings: Settings, method: str, block: str | None
-) -> Iterator[tuple[Rows, Decoder | None, LeftOut]]:
-    """`training_data` without holding a session in memory, and the channels that its operator left out."""
+) -> Iterator[tuple[Rows, Decoder | None, Rows | None, LeftOut]]:
+    """`training_data` without holding a session in memory, with its hand control and what its operator left out."""
     if is_session(path):
         with Session(path) as session:
             given = settings.feature_settings().model_dump(include=settings.model_fields_set)
             if choices == Choices() and given.items() <= session.settings.model_dump().items():
-                yield *session.training_rows(method, block), LeftOut.of(session)
+                rows, base = session.training_rows(method, block)
+                yield rows, base, session.hand_rows() if base else None, LeftOut.of(session)
                 return
             if given and not session.raw_files() and set(given) != {"bin_s"}:
                 raise SpikebandError(f"{path} kept no raw samples, so its features cannot be made with other settings")
     if block:
         raise SpikebandError("--block takes a session, with its features as they were logged")
-    yield extracted(path, choices, settings), None, LeftOut()
+    yield extracted(path, choices, settings), None, None, LeftOut()
 
 
 def refuse_overwrite(out: Path, *inputs: Path | None) -> None:

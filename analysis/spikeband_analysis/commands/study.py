@@ -9,7 +9,8 @@ from spikeband.commands import options
 from spikeband.settings import Settings
 from spikeband_analysis.commands.inputs import with_workers
 from spikeband_analysis.evaluation.parallel import Workers
-from spikeband_analysis.studies import loops, power, spectrum, units
+from spikeband_analysis.studies import loops, power, spectrum, subjects, units
+from spikeband_analysis.studies.panel import HALVES
 from spikeband_analysis.studies.result import Result
 from spikeband_clients.display import plotting, progress
 
@@ -130,6 +131,19 @@ def closed_loop(seeds: int, seed: int, workers: Workers, settings: Settings) -> 
 def decoders(seeds: int, seed: int, workers: Workers, settings: Settings) -> Result:
     """Closed-loop bit rates of ReFIT and the network."""
     return loops.decoders(settings, range(seed, seed + seeds), workers)
+
+
+@named("subjects")
+@click.argument("files", nargs=-1, type=options.EXISTING)
+@click.option("--half", type=click.Choice(HALVES), default="set-aside", show_default=True, help="Of the panel.")
+@seeds(5)
+@with_workers
+@options.with_settings()
+def subjects_study(
+    files: tuple[Path, ...], half: str, seeds: int, seed: int, workers: Workers, settings: Settings
+) -> Result:
+    """Every closed-loop decoder, on subjects made from these tables or sessions, or on the built-in ones."""
+    return subjects.run(files, half, settings, range(seed, seed + seeds), workers)
 
 
 @named("drift")

@@ -39,9 +39,9 @@ def train(
     inputs.refuse_overwrite(out, path, choices.position_file)
     if not is_session(path) and method == "biofeedback":
         settings = settings.replace(features=("lfp",))
-    with inputs.training_rows(path, choices, settings, method, block) as (rows, base, left_out):
+    with inputs.training_rows(path, choices, settings, method, block) as (rows, base, hand, left_out):
         wanted = settings.training.model_copy(update={"mask": tuple(left_out.for_training(settings.training))})
-        decoder = training.train(rows, method, wanted, base)
+        decoder = training.train(rows, method, wanted, base, hand)
     decoder.save(out)
     mode = "integrate" if decoder.model.integrates else "estimate"
     for note in decoder.notes:

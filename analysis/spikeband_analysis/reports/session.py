@@ -28,6 +28,8 @@ _LISTED_EVENTS = (
     "task_lost",
     "barred",
     "admitted",
+    "set",
+    "bad_swap",
 )
 
 

@@ -70,8 +70,16 @@ class LocalLink:
         raise Stopped
 
     def submit(self, op: str, **fields: Any) -> int:
-        """The protocols ask it only for training, since each starts with the source that it needs."""
-        self._reply = finished(self._decoders.train(Train(**fields)))
+        """The operations that tasks and studies need."""
+        driver = self.engine.driver
+        if op == "train":
+            self._reply = finished(self._decoders.train(Train(**fields)))
+        elif op == "use":
+            self._reply = {"seq": finished(self._decoders.use(fields["source"], fields["not_before_seq"]))}
+        elif op == "set":
+            driver.set(fields["settings"])
+        else:
+            self.log.event(op, driver.seq, fields)
         return 0
 
     def result(self, ticket: int) -> dict[str, Any]:

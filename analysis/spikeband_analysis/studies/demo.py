@@ -8,7 +8,9 @@ from typing import Any
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband_clients.api.processes import as_arguments, child, local_server
+from spikeband_clients.simulation.likeness import read_table
 from spikeband_clients.simulation.settings import SubjectSettings
+from spikeband_clients.simulation.subject import completed
 from spikeband_clients.tasks.link import LiveLink
 
 _NEEDED: dict[str, dict[str, Any]] = {
@@ -47,6 +49,9 @@ def with_defaults(settings: Settings, defaults: dict[str, Any]) -> Settings:
 
 
 def prepared(settings: Settings, protocol: str = "fingers", is_full: bool = False) -> Settings:
+    if like := SubjectSettings.of(settings).like:
+        settings = with_defaults(settings, {"bin_s": read_table(like).bin_s})
+        settings = settings.replace(subject=completed(SubjectSettings.of(settings), settings.bin_s))
     settings = with_defaults(
         settings, _NEEDED.get(protocol, {}) | {"task": {"fingers": SubjectSettings.of(settings).fingers}}
     )

@@ -46,6 +46,10 @@ class Control(Connection):
     def freeze(self, frozen: bool = True) -> int:
         return self.request("freeze", frozen=frozen)["seq"]
 
+    def set(self, settings: dict[str, Any]) -> int:
+        """Change live settings, by dotted key, between two bins."""
+        return self.request("set", settings=settings)["seq"]
+
     def note(self, text: str) -> int:
         return self.request("note", text=text)["seq"]
 

@@ -23,7 +23,7 @@ from spikeband_clients.simulation.subject import Subject
 )
 @click.option("--out", type=options.FILE, help="Write a hand-control recording (FILE.bin) instead; needs no server.")
 @options.seed
-@options.client_settings("ingest", "updates")
+@options.client_settings("like", "ingest", "updates")
 @options.as_json
 def simulate(
     speed: float | None,
@@ -42,6 +42,7 @@ def simulate(
     \b
     Example:
       spikeband simulate --seed 1 --set subject.channels=192
+      spikeband simulate --like sessions/monday --set subject.visual_delay_s=0.3
       spikeband simulate --out day1.bin --seconds 120
     """
     report = _write(out, settings, seconds or 60, seed) if out else _run(settings, speed, seconds, wait_for_task, seed)

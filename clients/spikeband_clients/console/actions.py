@@ -9,7 +9,7 @@ from spikeband_clients.api.control import Control, Reply
 from spikeband_clients.console.board import Board
 from spikeband_clients.console.task_client import TaskClient
 
-OPERATIONS = ("status", "run", "train", "use", "mask", "freeze", "accept", "admit", "note", "intend")
+OPERATIONS = ("status", "run", "train", "use", "mask", "freeze", "set", "accept", "admit", "note", "intend")
 POLL_S = 0.01
 GONE_S = 10.0
 TASK_START_S = 30.0

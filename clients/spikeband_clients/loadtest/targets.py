@@ -59,7 +59,7 @@ def _table_like(load: Load, settings: Settings) -> Table:
         updates := engine.process(Block(load.format(), first, blocks[first // load.block_samples % len(blocks)]))
     ):
         first += load.block_samples
-    level, rng = updates[-1].features + 1, np.random.default_rng(0)
+    level, rng = np.where(updates[-1].features > 0, updates[-1].features, 1), np.random.default_rng(0)
     position = 0.5 + 0.4 * np.sin(np.arange(TRAINING_BINS)[:, None] * [0.11, 0.17])
     variation = (position - 0.5) @ rng.normal(size=(2, len(level))) + rng.normal(size=(TRAINING_BINS, len(level)))
-    return Table(level * (1 + 0.1 * variation), settings.bin_s, position)
+    return Table(level * (1 + 0.04 * variation), settings.bin_s, position)

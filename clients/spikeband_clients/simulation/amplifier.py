@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from spikeband.features.bin_clock import BinClock
 from spikeband.protocol.wire import Block, StreamFormat
 from spikeband_clients.simulation.neurons import MICROVOLTS_PER_COUNT, RATE_HZ
 
 BAND_DECIMATION = 15
+CARRIER_BINS = 23
 
 
 class Amplifier:
@@ -28,3 +30,20 @@ class Amplifier:
         counts = microvolts * np.float32(1 / MICROVOLTS_PER_COUNT)
         np.clip(np.rint(counts, out=counts), -32767, 32767, out=counts)
         return Block(self.format, -(-first_sample // self._step), np.ascontiguousarray(counts, "<i2"))
+
+
+class Carrier:
+    """Noise whose spiking-band power in each bin is what is asked for."""
+
+    def __init__(self, channels: int, clock: BinClock, rng: np.random.Generator) -> None:
+        from scipy import signal
+
+        noise = rng.standard_normal((CARRIER_BINS * (clock.start(1) + 1), channels), np.float32)
+        band = signal.sosfilt(signal.butter(2, (300, 1000), "bandpass", fs=RATE_HZ, output="sos"), noise, axis=0)
+        self._noise = noise.reshape(CARRIER_BINS, -1, channels)
+        self._noise /= np.abs(band.reshape(self._noise.shape)).mean(axis=1, keepdims=True)
+        self._bin = 0
+
+    def microvolts(self, power_uv: np.ndarray, samples: int) -> np.ndarray:
+        self._bin += 1
+        return self._noise[self._bin % CARRIER_BINS, :samples] * np.abs(power_uv, dtype=np.float32)

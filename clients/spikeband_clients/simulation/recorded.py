@@ -73,11 +73,11 @@ def write_recording(path: Path, settings: Settings, bins: int, seed: int, on_bin
         link = _HandLink(subject, file, bins, on_bin)
         task = FingerTask(link, settings, seed)
         task.run_block("hand", bins)
-    nothing = [np.nan] * SubjectSettings.of(settings).fingers
+    nothing = [np.nan] * subject.settings.fingers
     # A target reported after one bin is on show during the next.
     target = np.array([nothing] + [view.target or nothing for view in link.views[:-1]])
     position = np.array([view.position for view in link.views])
     Behaviour(settings.bin_s, position, target, TaskSettings.of(settings).target_width / 2).save(behaviour)
     origin = f"simulated, seed {seed}"
-    Description(**subject.amplifier.format.describe(), behaviour=behaviour.name, origin=origin).save(path)
+    Description(**subject.format.describe(), behaviour=behaviour.name, origin=origin).save(path)
     return task.trials

@@ -1,5 +1,6 @@
 """The section [subject]."""
 
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
@@ -11,11 +12,15 @@ from spikeband.settings.base import NonNegative, Positive, Section, Share
 class SubjectSettings(Section):
     channels: int = Field(default=96, ge=1, le=16_384)
     fingers: int = Field(default=2, ge=1, le=limits.FINGERS)
-    kind: Literal["broadband", "band"] = "broadband"
+    kind: Literal["broadband", "band", "features"] = "broadband"
+    like: Path | None = None  # a table or session whose array it copies
+    like_part: tuple[Share, Share] = (0.0, 1.0)
     noise_uv: Positive = 6.23
     spike_uv: Positive = 60.0
     tuning: NonNegative = 1.0
     visual_delay_s: float = Field(default=0.2, ge=0, le=0.8)
+    braking: float = Field(default=0.0, ge=0, le=2)
+    learns: bool = False
     can_move: bool = True
     field_potentials: bool = False
     gamma_control: NonNegative = 1.0

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import BinClock
 from spikeband.protocol.wire import Block, StreamFormat
-from spikeband_clients.simulation.amplifier import Amplifier
+from spikeband_clients.simulation import likeness
+from spikeband_clients.simulation.amplifier import Amplifier, Carrier
 from spikeband_clients.simulation.faults import Faults
 from spikeband_clients.simulation.field import Effort, Field
 from spikeband_clients.simulation.neurons import RATE_HZ, Electrodes, Neurons
@@ -12,17 +14,43 @@ from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.user import User, View
 
 
+def completed(settings: SubjectSettings, bin_s: float) -> SubjectSettings:
+    """A subject that is like a recording has its fingers, and by default sends its channels as features."""
+    if not settings.like:
+        return settings
+    found = likeness.fitted(settings.like, settings.like_part, bin_s)
+    given = settings.model_dump(exclude_unset=True)
+    return SubjectSettings.model_validate(
+        {"channels": found.residuals.shape[1], "kind": "features"} | given | {"fingers": found.fingers}
+    )
+
+
 class Subject:
     """It advances one bin a step. The same seed and the same views give the same samples."""
 
     def __init__(self, settings: SubjectSettings, bin_s: float, seed: int) -> None:
         anatomy, movement, firing, ageing, field = (np.random.default_rng([seed, 2, part]) for part in range(5))
+        self.settings = settings = completed(settings, bin_s)
         self.bin, self.bin_s = 0, bin_s
-        self.user = User(settings.fingers, bin_s, settings.visual_delay_s, movement)
+        self.user = User(settings, bin_s, movement)
         self.neurons = Neurons(settings, anatomy)
-        self.amplifier = Amplifier(settings.channels, settings.kind)
-        self._clock = BinClock(bin_s, RATE_HZ)
-        self._electrodes = Electrodes(self.neurons, settings, self._clock.start(1) + 1, firing)
+        self._clock, self._firing = BinClock(bin_s, RATE_HZ), firing
+        self._copy: likeness.Copy | None = None
+        if settings.like:
+            found = likeness.fitted(settings.like, settings.like_part, bin_s)
+            self._copy = likeness.Copy(found, settings.channels, bin_s, firing)
+        if settings.kind == "features":
+            if settings.field_potentials or settings.dying_share or settings.noisy_share or settings.artefacts_per_min:
+                raise SpikebandError('field potentials and faults of the array need subject.kind = "broadband"')
+            self.format = StreamFormat("neural", "features", 1 / bin_s, settings.channels, "float32")
+        else:
+            self._amplifier = Amplifier(settings.channels, settings.kind)
+            self.format = self._amplifier.format
+            self._electrodes: Carrier | Electrodes = (
+                Carrier(settings.channels, self._clock, anatomy)
+                if settings.like
+                else Electrodes(self.neurons, settings, self._clock.start(1) + 1, firing)
+            )
         self._faults = Faults(settings, self.neurons, ageing)
         self.field = Field(settings, field) if settings.field_potentials else None
         self._effort = Effort(settings.gamma_control, bin_s, field)
@@ -39,12 +67,28 @@ class Subject:
         self._faults.advance(self.bin * self.bin_s)
         # With field potentials the subject steers its gamma, and leaves its fingers be.
         push = self.user.step(None if self.field else view, lent_push)
+        if self._copy:
+            activity = self._copy.features(self.user.believed, self.user.hand_velocity, push)
+        else:
+            activity = self.neurons.rates_hz(push, self.user.believed)
+        neural = (
+            self._features(activity) if self.format.kind == "features" else self._samples(activity, view, lent_push)
+        )
+        hand = Block(self._hand, self.bin, self.user.hand[None].astype("<f4"))
+        self.bin += 1
+        return [hand] * self._has_hand + [neural]
+
+    def _features(self, activity: np.ndarray) -> Block:
+        """The neurons give their spike counts, channel by channel."""
+        if not self._copy:
+            activity = self._firing.poisson(np.bincount(self.neurons.channel, activity) * self.bin_s)
+        return Block(self.format, self.bin, activity[None].astype("<f4"))
+
+    def _samples(self, activity: np.ndarray, view: View | None, lent_push: list[float] | None) -> Block:
         first, end = self._clock.start(self.bin), self._clock.start(self.bin + 1)
-        microvolts = self._electrodes.microvolts(self.neurons.rates_hz(push, self.user.believed), end - first)
+        microvolts = self._electrodes.microvolts(activity, end - first)
         if self.field:
             effort = self._effort.step(view)
             microvolts += self.field.microvolts(lent_push[0] if lent_push else effort, first, end - first)
         self._faults.spoil(microvolts)
-        hand = Block(self._hand, self.bin, self.user.hand[None].astype("<f4"))
-        self.bin += 1
-        return [hand] * self._has_hand + [self.amplifier.block(first, microvolts)]
+        return self._amplifier.block(first, microvolts)

@@ -1,16 +1,20 @@
 """The subject's intention: a feedback controller with a delay and a forward model (Willett et al. 2017)."""
 
+import itertools
 import math
 from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from spikeband_clients.simulation.settings import SubjectSettings
+
 # The push toward the target at each distance from it, as fitted to a participant by Willett et al.
 DISTANCES = (0, 1 / 12, 1 / 6, 1 / 3, 1 / 2, 5 / 6)
 PUSHES = (0, 0.40, 0.68, 0.80, 0.91, 1)
 TOP_SPEED = 1.5  # range per second at a full push
 HAND_LAG_S = 0.1
+LEARNING_S = 30.0
 MOTOR_NOISE = 0.1  # of the push, per 50 ms
 
 
@@ -29,35 +33,68 @@ class View(NamedTuple):
         return self._replace(target=report["target"], cue=report["cue"], is_exploring=is_exploring)
 
 
-class User:
-    """It expects the screen to answer like its own hand, and knows nothing about any decoder."""
+class Expectation:
+    """How a user expects the screen to answer: velocity = inertia · the last velocity + drive · push.
 
-    def __init__(self, fingers: int, bin_s: float, delay_s: float, rng: np.random.Generator) -> None:
-        self.delay_bins = round(delay_s / bin_s)
-        self.hand = np.full(fingers, 0.5)
+    At first that is like its own hand. One who learns fits both numbers to what it has lately seen.
+    """
+
+    def __init__(self, bin_s: float) -> None:
+        self.inertia = math.exp(-bin_s / HAND_LAG_S)
+        self.drive = (1 - self.inertia) * TOP_SPEED
+        self._bin_s, self._keep = bin_s, math.exp(-bin_s / LEARNING_S)
+        self._squares = np.eye(2)
+        self._products = np.array([self.inertia, self.drive])
+
+    def moved(self, position: np.ndarray, velocity: np.ndarray, push: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        velocity = self.inertia * velocity + self.drive * push
+        return np.minimum(np.maximum(position + velocity * self._bin_s, 0), 1), velocity
+
+    def learn(self, before: list[float], push: np.ndarray, after: list[float]) -> None:
+        causes = np.array([before, push])
+        self._squares = self._keep * self._squares + causes @ causes.T
+        self._products = self._keep * self._products + causes @ after
+        (a, b, _, d), (x, y) = self._squares.ravel().tolist(), self._products.tolist()
+        if (determinant := a * d - b * b) > 1e-9:
+            self.inertia = min(max((d * x - b * y) / determinant, 0.0), 0.98)
+            self.drive = max((a * y - b * x) / determinant, 0.0)
+
+
+class User:
+    """It knows nothing about any decoder but what it sees on the screen."""
+
+    def __init__(self, settings: SubjectSettings, bin_s: float, rng: np.random.Generator) -> None:
+        self.delay_bins = round(settings.visual_delay_s / bin_s)
+        self.hand = np.full(settings.fingers, 0.5)
         self.believed = self.hand.copy()  # where it thinks the displayed fingers are by now
-        self._hand_velocity = np.zeros(fingers)
-        self._unseen: deque[np.ndarray] = deque(maxlen=self.delay_bins)  # pushes whose effect it has not seen
-        self._bin_s, self._rng = bin_s, rng
-        self._inertia = math.exp(-bin_s / HAND_LAG_S)
+        self.hand_velocity = np.zeros(settings.fingers)
+        self._pushes: deque[np.ndarray] = deque(maxlen=self.delay_bins + 1)  # it has seen the effect of the first
+        self._hand, self._screen = Expectation(bin_s), Expectation(bin_s)
+        self._seen_velocity: list[float] = []
+        self._settings, self._bin_s, self._rng = settings, bin_s, rng
 
     def step(self, view: View | None, lent: list[float] | None = None) -> np.ndarray:
         """This bin's push, from the view of `delay_bins` before the last bin, unless a person has `lent` one."""
-        push = np.zeros(len(self.hand))
-        if view and len(view.position) == len(self.hand):
-            position, velocity = np.array(view.position), np.array(view.velocity)
-            for earlier in self._unseen:
-                position, velocity = self._moved(position, velocity, earlier)
-            self.believed = position
-            if view.target and len(view.target) == len(position) and (distance := math.dist(view.target, position)):
-                push = np.interp(distance, DISTANCES, PUSHES) * (view.target - position) / distance
+        push = self._wanted(view) if view and len(view.position) == len(self.hand) else np.zeros(len(self.hand))
         if lent:
             push = np.array((lent + [0.0] * len(push))[: len(push)])
-        self._unseen.append(push)
+        self._pushes.append(push)
         noise = MOTOR_NOISE * math.sqrt(0.05 / self._bin_s) * math.hypot(*push) * self._rng.standard_normal(len(push))
-        self.hand, self._hand_velocity = self._moved(self.hand, self._hand_velocity, push + noise)
+        self.hand, self.hand_velocity = self._hand.moved(self.hand, self.hand_velocity, push + noise)
         return push
 
-    def _moved(self, position: np.ndarray, velocity: np.ndarray, push: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        velocity = self._inertia * velocity + (1 - self._inertia) * TOP_SPEED * push
-        return np.minimum(np.maximum(position + velocity * self._bin_s, 0), 1), velocity
+    def _wanted(self, view: View) -> np.ndarray:
+        if self._settings.learns and view.target and self._seen_velocity:
+            self._screen.learn(self._seen_velocity, self._pushes[0], view.velocity)
+        self._seen_velocity = view.velocity
+        position, velocity = np.array(view.position), np.array(view.velocity)
+        for earlier in itertools.islice(self._pushes, max(0, len(self._pushes) - self.delay_bins), None):
+            position, velocity = self._screen.moved(position, velocity, earlier)
+        self.believed = position
+        if not (view.target and len(view.target) == len(position) and (distance := math.dist(view.target, position))):
+            return np.zeros(len(position))
+        push = np.interp(distance, DISTANCES, PUSHES) * (view.target - position) / distance
+        if self._settings.braking:
+            push -= self._settings.braking * velocity
+            push /= max(1.0, math.hypot(*push))
+        return push

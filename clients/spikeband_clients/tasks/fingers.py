@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from spikeband.engine.adaptation.swaps import BadSwap
 from spikeband.engine.update import is_still
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import TaskReport, Trial
@@ -15,6 +16,7 @@ FADING = (0.6, 0.3)
 
 class FingerTask(Task):
     name = "fingers"
+    _own_decoder: str | None = None  # the decoder that the protocol itself has put to use
 
     def _protocol(self) -> None:
         """The paper's day: hand control, a Kalman filter trained on that, and ReFIT trained on the filter's trials."""
@@ -36,7 +38,7 @@ class FingerTask(Task):
         training = self._settings.training.model_dump(exclude_unset=True) | {"position_mode": "integrate"}
         if method != "kalman":  # ReFIT keeps the lag and history of the filter that it refines
             training = {key: value for key, value in training.items() if key not in ("lag_bins", "history_bins")}
-        self.change("train", method=method, block=block, settings=training)
+        self._own_decoder = self.change("train", method=method, block=block, settings=training)["decoder"]
 
     def _fade(self) -> None:
         """Blocks with less and less assistance, each followed by a refit, and then one with none."""
@@ -61,7 +63,17 @@ class FingerTask(Task):
                 last = self._run_trial(name, number, target, task.target_width / 2, task.timeout_s)
                 if last.outcome != "interrupted":
                     break
+            if (swap := self.swaps.verdict) and swap.new == self._own_decoder and self._done is not None:
+                self._go_back(swap)
+                left = trials - number - 1
+                return self.run_block(swap.old.rsplit("-", 1)[0], left) if left else name
         return name
+
+    def _go_back(self, swap: BadSwap) -> None:
+        self._own_decoder = self.earlier = None
+        self.on_note(text := f"went back, because {swap}")
+        self._link.result(self._link.submit("note", text=f"The protocol {text}."))
+        self.change("use", source=swap.old)
 
     def follow(self, name: str, cues: Sequence[Cue], radius: float) -> None:
         """Score the positions against a recording's own targets. Nobody steers, so this is open loop."""

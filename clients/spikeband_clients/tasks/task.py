@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from spikeband.engine.adaptation.swaps import SwapWatch
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Progress, Run, TaskReport, Trial
 from spikeband.settings import Settings
@@ -25,6 +26,7 @@ class Task(ABC):
 
     def __init__(self, link: Link, settings: Settings, seed: int = 0) -> None:
         self.trials: list[Trial] = []
+        self.swaps = SwapWatch()
         self.on_block: Callable[[str, int], None] = lambda name, trials: None
         self.on_trial: Callable[[Trial], None] = lambda trial: None
         self.on_step: Callable[[], None] = lambda: None  # progress in a block that has no trials
@@ -138,6 +140,7 @@ class Task(ABC):
 
     def record(self, trial: Trial) -> None:
         self.trials.append(trial)
+        self.swaps.add(trial)
         self._link.trial(trial)
         self.on_trial(trial)
 

@@ -52,6 +52,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "training.position_mode",
         {"type": click.Choice(["estimate", "integrate"]), "help": "estimate for replays; integrate for closed loop."},
     ),
+    "like": ("subject.like", {"type": EXISTING, "help": "A table or session whose array the subject copies."}),
     "other_array": ("other_array", {"is_flag": True, "help": "Accept a decoder that was trained on another stream."}),
     "record_raw": ("record_raw", {"is_flag": True, "help": "Keep the raw samples in the session too."}),
 }

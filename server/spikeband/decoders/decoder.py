@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from spikeband.decoders.guard import Guard
 from spikeband.decoders.model import Model
+from spikeband.decoders.shaping import Shaping, kept_share
 from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
@@ -40,6 +41,7 @@ class Decoder:
     usual: Usual | None = None  # None in format 1
     streams: tuple[str, ...] = ()  # the names of those that it was trained on, if they are known
     excluded: tuple[int, ...] = ()  # the channels that the user left out of training
+    shaping: Shaping | None = None  # as fitted to the user
 
     @property
     def values_per_channel(self) -> int:
@@ -133,6 +135,7 @@ class Runner:
         recent: Sequence[Bin] = (),
         baseline: np.ndarray | None = None,
         artefact_sd: float | None = None,
+        output: Shaping | None = None,
     ) -> None:
         """It takes over from where the fingers are, having read the recent bins. `baseline` replaces the mean."""
         if position is None or len(position) != decoder.fingers:
@@ -146,9 +149,20 @@ class Runner:
             if self.window.surges > self._tolerated:
                 self.window.forget_last()
         bounds = (0.0, 1.0) if decoder.is_bounded else (-np.inf, np.inf)
-        start, moving = np.clip(position, *bounds), np.array(velocity or [0.0] * decoder.fingers) * decoder.bin_s
+        velocity = velocity or [0.0] * decoder.fingers
+        unscaled = [each / output.gain for each in velocity] if output else velocity
+        start, moving = np.clip(position, *bounds), np.array(unscaled) * decoder.bin_s
         self._stepper = decoder.model.start(self.window.inputs, start, moving, bounds, decoder.bin_s)
         self.position: list[float] = start.tolist()
+        self._bounds, self._bin_s, self._integrates = bounds, decoder.bin_s, decoder.model.integrates
+        self._own = [decoder.shaping.start(unscaled, decoder.bin_s)] if decoder.shaping else []
+        self.shape_output(output, velocity)
+
+    def shape_output(self, output: Shaping | None, velocity: list[float] | None) -> None:
+        """The operator's gain and smoothing, after the decoder's own. `velocity` is the one on show."""
+        shown = velocity or [0.0] * len(self.position)
+        self._shapers = self._own + ([output.start(shown, self._bin_s)] if output else [])
+        self._kept = kept_share(output.smoothing_s, self._bin_s) if output else 0.0
 
     def step(
         self, features: np.ndarray, faults: np.ndarray | None, may_move: bool = True
@@ -161,9 +175,22 @@ class Runner:
             window.forget_last()
             flags, unusable = ("artefact",), window.surges
         if may_move and unusable <= self._tolerated and (moved := self._stepper.step()):
-            self.position = moved[0]
-            return self.position, moved[1], flags
+            self.position, velocity = self._shaped(*moved) if self._shapers else moved
+            return self.position, velocity, flags
         return self.position, [0.0] * len(self.position), (*flags, "held") if may_move else flags
+
+    def _shaped(self, position: list[float], velocity: list[float]) -> tuple[list[float], list[float]]:
+        """A position that is estimated, not summed, has no gain: it is only smoothed."""
+        for shaper in self._shapers:
+            velocity = shaper(velocity, self.position)
+        if not self._integrates:
+            return [new + self._kept * (old - new) for old, new in zip(self.position, position, strict=True)], velocity
+        low, high = self._bounds
+        position = [
+            min(max(at + self._bin_s * speed, low), high) for at, speed in zip(self.position, velocity, strict=True)
+        ]
+        self._stepper.move_to(position)
+        return position, velocity
 
     def move_to(self, position: list[float]) -> None:
         self.position = position

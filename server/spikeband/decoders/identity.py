@@ -11,9 +11,9 @@ from spikeband.decoders.decoder import Decoder
 
 
 def contents(decoder: Decoder) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The plain values and the arrays. Those of its parts have names that start with "model." or "usual."."""
-    fields = vars(decoder) | {"model": decoder.model.kind, "usual": None}
-    for prefix, part in (("model", decoder.model), ("usual", decoder.usual)):
+    """The plain values and the arrays. Those of its parts have names that start like "model."."""
+    fields = vars(decoder) | {"model": decoder.model.kind, "usual": None, "shaping": None}
+    for prefix, part in (("model", decoder.model), ("usual", decoder.usual), ("shaping", decoder.shaping)):
         fields |= {f"{prefix}.{name}": value for name, value in vars(part).items()} if part else {}
     fields["settings"] = decoder.settings and decoder.settings.model_dump(mode="json")
     arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}

@@ -78,10 +78,13 @@ def lessons(
     def examples() -> Iterator[Examples]:
         for each in labelled():
             scores, step = scoring.of(each.table), piece_rows(len(active_inputs))
+            screen = _screen(each.table)
             for start in range(0, len(each.rows), step):
                 chosen = each.rows[start : start + step]
                 inputs = scores[chosen[:, None] - lag_bins - np.arange(history_bins + 1)].reshape(len(chosen), -1)
-                yield Examples(inputs, each.position[chosen], each.velocity[chosen])
+                yield Examples(
+                    inputs, each.position[chosen], each.velocity[chosen], None if screen is None else screen[chosen]
+                )
 
     bins = strays = 0
     total, travel, movement = np.zeros((3, 1))
@@ -103,7 +106,17 @@ def lessons(
     if not travel.any():
         raise SpikebandError("the fingers never move in the training data")
     notes += [f"finger {finger} never moves" for finger in np.flatnonzero(travel == 0)]
-    return Lessons(examples, bins, total / bins, movement, active_inputs, history_bins, each.table.bin_s), notes
+    task = each.table.bin_s, each.table.target_radius, is_bounded
+    return Lessons(examples, bins, total / bins, movement, active_inputs, history_bins, *task), notes
+
+
+def _screen(table: Table) -> np.ndarray | None:
+    if table.target is None or table.position is None:
+        return None
+    velocity = table.decoded_velocity
+    if velocity is None:
+        velocity = np.nan_to_num(np.roll(table.velocity(), 1, axis=0)) / table.bin_s
+    return np.stack([table.position, velocity, table.target], axis=1)
 
 
 def _in_context(pieces: Iterator[Table], reach: int) -> Iterator[tuple[Table, slice]]:

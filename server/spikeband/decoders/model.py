@@ -6,6 +6,8 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from spikeband.decoders.shaping import Shaping
+
 
 class Examples(NamedTuple):
     """Some of the bins that a model learns from."""
@@ -13,6 +15,7 @@ class Examples(NamedTuple):
     inputs: np.ndarray  # (bins, inputs)
     position: np.ndarray  # (bins, fingers)
     velocity: np.ndarray  # (bins, fingers), in range per bin: measured, or intended
+    screen: np.ndarray | None = None  # (bins, 3, fingers): the position, velocity per second and target after the bin
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class Lessons:
     active_inputs: np.ndarray
     history_bins: int
     bin_s: float
+    radius: float
+    is_bounded: bool
+    earlier: "Lessons | None" = None  # for a refit: the session's bins of hand control
 
 
 class Stepper(Protocol):
@@ -55,3 +61,9 @@ class Model(Protocol):
         self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
     ) -> Stepper:
         """Begin at a position and a velocity per bin. `inputs` is refilled in place before each step."""
+
+
+class Trained(NamedTuple):
+    model: Model
+    shaping: Shaping | None = None
+    notes: tuple[str, ...] = ()

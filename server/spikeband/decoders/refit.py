@@ -4,6 +4,8 @@ import numpy as np
 
 from spikeband.decoders.decoder import Decoder
 
+CAUTIOUS_SPEED = 0.7  # relative to the labels, where the user cannot be fitted
+
 
 def wanted_speed(speed: float, base: Decoder | None) -> float:
     """Relative to the labels. Those of a refitted decoder are sped up already, and that must not compound."""
@@ -24,3 +26,9 @@ def intended_velocity(
         return np.abs(velocity) * np.sign(error) * is_outside
     distance = np.maximum(np.linalg.norm(error, axis=1, keepdims=True), radius)
     return np.linalg.norm(velocity, axis=1, keepdims=True) * error / distance * is_outside
+
+
+def typical_speed(velocity: np.ndarray) -> float:
+    """The mean speed, weighted by speed so that time spent still does not count."""
+    speed = np.linalg.norm(velocity, axis=1)
+    return float(speed @ speed / max(speed.sum(), 1e-300))

@@ -1,6 +1,8 @@
 """Fits a decoder to a table."""
 
+import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 
 from spikeband.decoders import channels
 from spikeband.decoders.biofeedback import training as biofeedback_training
@@ -9,7 +11,8 @@ from spikeband.decoders.folds import cross_validate
 from spikeband.decoders.identity import named
 from spikeband.decoders.kalman import training as kalman_training
 from spikeband.decoders.lessons import FEWEST_BINS, are_fingers, labels, lessons
-from spikeband.decoders.model import Lessons, Model
+from spikeband.decoders.model import Lessons, Trained
+from spikeband.decoders.network import refit as network_refit
 from spikeband.decoders.network import training as network_training
 from spikeband.decoders.table import Rows, Table, sampled
 from spikeband.errors import SpikebandError
@@ -20,9 +23,16 @@ SEARCHED_VALUES = 10_000_000  # a longer day is searched on stretches from all o
 
 
 def train(
-    rows: Rows, method: str = "kalman", settings: TrainingSettings | None = None, base: Decoder | None = None
+    rows: Rows,
+    method: str = "kalman",
+    settings: TrainingSettings | None = None,
+    base: Decoder | None = None,
+    hand: Rows | None = None,
 ) -> Decoder:
-    """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps."""
+    """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps.
+
+    `hand` is the same session's hand control, which a refitted network learns from too.
+    """
     settings = settings or TrainingSettings()
     if method not in (*METHODS, *biofeedback_training.METHODS):
         raise SpikebandError(
@@ -56,6 +66,13 @@ def train(
         notes.append(f"little data: {taught.bins} bins for {inputs} inputs, so expect a weak decoder")
     if not is_bounded:
         notes.append("positions lie outside 0 to 1, so they are decoded in their own units and not clipped")
+    if hand is not None and method == "network-refit":
+        with suppress(SpikebandError):  # it has too little
+            earlier = lessons(hand, scoring, "network", settings, is_bounded)[0]
+            taught = dataclasses.replace(
+                taught, earlier=earlier if earlier.movement.shape == taught.movement.shape else None
+            )
+    trained = METHODS[method](taught, settings, base)
     decoder = Decoder(
         id="",
         method=method,
@@ -69,8 +86,9 @@ def train(
         active=scoring.active,
         rest_position=taught.mean_position,
         is_bounded=is_bounded,
-        model=METHODS[method](taught, settings, base),
-        notes=(*scoring.notes, *notes),
+        model=trained.model,
+        shaping=trained.shaping,
+        notes=(*scoring.notes, *notes, *trained.notes),
         usual=scoring.usual,
         streams=first.streams,
         excluded=tuple(sorted(set(settings.mask))),
@@ -82,7 +100,8 @@ def _best(table: Table, method: str, settings: TrainingSettings) -> TrainingSett
     """The lag and then the history that decode best, by five-fold cross-validation within the training data."""
 
     def merit(candidate: TrainingSettings) -> float:
-        return cross_validate(table, lambda part: train(part, method, candidate), folds=5).merit()
+        quick = candidate.model_copy(update={"speed": candidate.speed})  # no fold needs a user fitted to it
+        return cross_validate(table, lambda part: train(part, method, quick), folds=5).merit()
 
     searched = [key for key in ("lag_bins", "history_bins") if getattr(settings, key) == "auto"]
     best = settings.model_copy(update=dict.fromkeys(searched, 0))
@@ -91,9 +110,9 @@ def _best(table: Table, method: str, settings: TrainingSettings) -> TrainingSett
     return best
 
 
-METHODS: dict[str, Callable[[Lessons, TrainingSettings, Decoder | None], Model]] = {
+METHODS: dict[str, Callable[[Lessons, TrainingSettings, Decoder | None], Trained]] = {
     "kalman": kalman_training.fit,
     "refit": kalman_training.refit,
     "network": network_training.fit,
-    "network-refit": network_training.refit,
+    "network-refit": network_refit.refit,
 }

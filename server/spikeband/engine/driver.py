@@ -2,16 +2,19 @@
 
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder, Runner
 from spikeband.decoders.guard import ARTEFACT, Guard
+from spikeband.decoders.shaping import Shaping
 from spikeband.engine.adaptation.assistance import Assistance
 from spikeband.engine.adaptation.baseline import Baseline
 from spikeband.engine.update import ASSIST, HAND, STALE, EventLog, Update, ignore_event
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import FAULT_NAMES, Bin
+from spikeband.settings import live
 from spikeband.settings.server import ServerSettings
 from spikeband.settings.training import MAX_REACH_BINS
 
@@ -26,7 +29,7 @@ class Driver:
         self.is_frozen = False
         self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
         self.scheduled: tuple[int, Decoder | None] | None = None
-        self.bin_s, self._settings, self._log = settings.bin_s, settings, log
+        self.bin_s, self.settings, self._log = settings.bin_s, settings, log
         self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
         self.runner: Runner | None = None
         self.guard: Guard | None = None
@@ -70,6 +73,13 @@ class Driver:
         self.is_frozen, self._velocity = is_frozen, None
         self._start()
         self._log("freeze", self.seq, {"frozen": is_frozen})
+
+    def set(self, changes: dict[str, Any]) -> None:
+        """Change some of the live settings."""
+        self.settings = live.changed(self.settings, changes)
+        if self.runner:
+            self.runner.shape_output(self._output(), self._velocity)
+        self._log("set", self.seq, {"settings": {key: live.values(self.settings)[key] for key in changes}})
 
     def assist(self, level: float, target: list[float] | None, bins: float = math.inf) -> None:
         """Let the computer supply this share of the movement toward a target, for so many bins; 0 ends that."""
@@ -142,20 +152,24 @@ class Driver:
         )
 
     def _start(self) -> None:
-        decoder, adapt = self.decoder, self._settings.adapt
+        decoder, adapt = self.decoder, self.settings.adapt
         if decoder is None:
             self.runner = self.guard = None
             return
-        is_field = self._settings.features == ("lfp",)
+        is_field = self.settings.features == ("lfp",)
         if adapt.baseline_half_life_s and not is_field:
             self._baseline = Baseline(decoder, adapt.baseline_half_life_s, self._baseline)
         mean, artefact_sd = self._baseline.mean if self._baseline else None, None if is_field else adapt.artefact_sd
-        self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, artefact_sd)
-        if self._settings.guard:
+        self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, artefact_sd, self._output())
+        if self.settings.guard:
             guard = decoder.new_guard()
             # A mask, a freeze or a recalibration must not make it forget what it has seen.
             self.guard = self.guard if self.guard and np.array_equal(self.guard.usual.mean, guard.usual.mean) else guard
             self.guard.attend(decoder.active, mean)
+
+    def _output(self) -> Shaping | None:
+        output = self.settings.output
+        return None if (output.gain, output.smoothing_s) == (1, 0) else Shaping(output.gain, output.smoothing_s)
 
     def _restart(self, epoch: int) -> None:
         self._epoch, self._last_bin, self._velocity = epoch, -1, None
@@ -181,6 +195,6 @@ class Driver:
 
     def _fault_names(self, faults: np.ndarray) -> tuple[str, ...]:
         watched = faults * self.decoder.active if self.decoder else faults.copy()
-        watched.reshape(-1, self._settings.values_per_channel)[list(self.masked)] = 0
+        watched.reshape(-1, self.settings.values_per_channel)[list(self.masked)] = 0
         bits = np.bitwise_or.reduce(watched)
         return tuple(name for bit, name in FAULT_NAMES.items() if bits & bit)

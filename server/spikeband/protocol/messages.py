@@ -1,6 +1,6 @@
 """Control requests, validated. docs/protocol.md describes each for users."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -95,6 +95,10 @@ class Progress(Message):
     protocol: Name | None  # None once it is finished
     done: Annotated[dict[Name, Name | None], Field(max_length=limits.KEYS)] = {}  # each step, with its block
     block: Name | None = None  # of the step under way
+
+
+class Set(Message):
+    settings: dict[str, Any] = Field(min_length=1, max_length=limits.KEYS)  # by dotted key
 
 
 class Freeze(Message):

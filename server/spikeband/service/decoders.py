@@ -122,6 +122,10 @@ class Decoders:
             self.left_out.excluded = excluded
             self._remember()
         reply: dict[str, Any] = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": list(decoder.notes)}
+        if decoder.shaping and ((output := self._driver.settings.output).gain != 1 or output.smoothing_s):
+            reply["notes"].append(
+                f"output.gain = {output.gain:g} and output.smoothing_s = {output.smoothing_s:g} still apply"
+            )
         if is_overruled := request.activate and choices != self._choices:
             reply["notes"].append("not put to use, because another source was chosen while it trained")
         self._log.event("trained", self._driver.seq, reply | request.model_dump(mode="json"))

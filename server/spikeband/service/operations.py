@@ -47,6 +47,10 @@ def operations(
         driver.freeze(request.frozen)
         return {"seq": driver.seq}
 
+    def set_live(request: messages.Set) -> Reply:
+        driver.set(request.settings)
+        return {"seq": driver.seq}
+
     def admit(request: messages.Admit) -> Reply:
         stream, sender = pipeline.gate.let_in(request.stream, None if request.sender is None else str(request.sender))
         return {"stream": stream, "sender": sender}
@@ -72,6 +76,7 @@ def operations(
         "use": (messages.Use, lasting(use)),
         "mask": (messages.Mask, lasting(mask)),
         "freeze": (messages.Freeze, lasting(freeze)),
+        "set": (messages.Set, lasting(set_live)),
         "accept": (messages.Message, lasting(lambda _: decoders.accept())),
         "admit": (messages.Admit, lasting(admit)),
         "note": (messages.Note, lasting(note)),

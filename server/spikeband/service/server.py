@@ -26,6 +26,7 @@ from spikeband.service.task_owner import TaskOwner
 from spikeband.service.task_relay import TaskRelay
 from spikeband.service.timing import percentiles_us
 from spikeband.service.trainer import Trainer
+from spikeband.settings import live
 from spikeband.settings.server import ServerSettings
 from spikeband.store.session.background import BackgroundWriter
 from spikeband.store.session.log import SessionLog
@@ -131,7 +132,8 @@ class Server:
             "latency_us": self._latency_us,
             "alarms": list(conditions.alarms.values()),
             "warnings": list(conditions.warnings.values()),
-            "choices": conditions.doubts.choices(now),
+            "choices": conditions.doubts.choices(now) + self._way_back(),
+            "settings": live.values(driver.settings),
             "epoch": engine.epoch,
             "bin_s": engine.settings.bin_s,
             "channels": self.decoders.channels if engine.width else None,
@@ -170,6 +172,10 @@ class Server:
             + (self._forwarder.dropped_bins if self._forwarder else 0),
         }
 
+    def _way_back(self) -> list[Reply]:
+        swap = self.task.bad_swap
+        return [{"label": f"Go back to {swap.old}", "request": {"op": "use", "source": swap.old}}] if swap else []
+
     def _forward(self, update: Update) -> None:
         assert self._forwarder
         name, stream = next(iter(self.engine.streams.items()))
@@ -190,6 +196,7 @@ class Server:
         summary = (
             *(conditions.state, *conditions.alarms, *conditions.warnings, self.engine.epoch, self.task.current is None),
             *(driver.source, driver.masked, driver.is_frozen, self.decoders.is_training, len(self.decoders.by_id)),
+            id(driver.settings),
         )
         is_due = now - self._status_sent >= STATUS_S
         if is_due:
@@ -215,6 +222,8 @@ class Server:
             conditions.warnings["health"] = (
                 f"decoding leaves out {listed(self.decoders.dropped)}: flat, railed or noisy"
             )
+        if self.task.bad_swap:
+            conditions.warnings["swap"] = f"the new decoder is clearly worse: {self.task.bad_swap}"
         self._reviewed = now
         for level, present in (("ALARM", conditions.alarms), ("warning", conditions.warnings)):
             for key, message in present.items():

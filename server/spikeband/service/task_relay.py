@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from spikeband.engine.adaptation.swaps import BadSwap, SwapWatch
 from spikeband.engine.driver import Driver
 from spikeband.engine.upkeep import Upkeep
 from spikeband.errors import SpikebandError
@@ -33,8 +34,15 @@ class TaskRelay:
         self.blocks: dict[str, None] = {}  # their names, in order
         self._driver, self._upkeep, self._publish, self._log = driver, upkeep, publish, log
         self.progress: dict[str, Any] | None = None  # of a protocol that was under way when the session was cut
+        self._swaps = SwapWatch()
         self._clock, self._heard = clock, 0.0
         self._recent_trials: deque[Trial] = deque(maxlen=8)
+
+    @property
+    def bad_swap(self) -> BadSwap | None:
+        """For as long as the worse decoder drives."""
+        verdict, source = self._swaps.verdict, self._driver.source
+        return verdict if verdict and (source == verdict.new or source.startswith("recalibrated")) else None
 
     def resume(self, standing: Standing) -> None:
         self.trials, self.blocks, self.progress = (
@@ -66,6 +74,10 @@ class TaskRelay:
         self._recent_trials.append(trial)
         self.trials += 1
         self._log.trial(trial)
+        before = self._swaps.verdict
+        self._swaps.add(trial)
+        if self._swaps.verdict and not before:
+            self._log.event("bad_swap", self._driver.seq, self._swaps.verdict._asdict())
         self._publish("trial", trial.model_dump())
         return {}
 

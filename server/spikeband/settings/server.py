@@ -22,6 +22,11 @@ class KeySettings(Section):
     clients: tuple[Path, ...] = ()  # the public keys that a server lets in, or folders of them
 
 
+class OutputSettings(Section):
+    gain: float = Field(default=1.0, ge=0.01, le=100)
+    smoothing_s: float = Field(default=0.0, ge=0, le=10)
+
+
 class ServerSettings(FeatureSettings):
     """`Settings` adds the sections that other packages register."""
 
@@ -45,5 +50,6 @@ class ServerSettings(FeatureSettings):
     realtime_priority: int | None = Field(default=None, ge=1, le=99)
     busy_poll: bool = False
     keys: KeySettings = KeySettings()
+    output: OutputSettings = OutputSettings()
     training: TrainingSettings = TrainingSettings()
     adapt: AdaptSettings = AdaptSettings()

@@ -13,6 +13,7 @@ from spikeband.decoders.biofeedback.cursor import Cursor
 from spikeband.decoders.identity import contents
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.network.network import Network
+from spikeband.decoders.shaping import Shaping
 from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
@@ -60,11 +61,12 @@ def _assembled(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Decoder
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite")
     fields: dict[str, Any] = values | {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    model, usual = (
+    model, usual, shaping = (
         {name.removeprefix(prefix): fields.pop(name) for name in list(fields) if name.startswith(prefix)}
-        for prefix in ("model.", "usual.")
+        for prefix in ("model.", "usual.", "shaping.")
     )
     fields["model"], fields["usual"] = MODELS[fields["model"]](**model), Usual(**usual) if usual else None
+    fields["shaping"] = Shaping(**shaping) if shaping else None
     fields["settings"] = fields["settings"] and FeatureSettings(**fields["settings"])
     if "excluded" not in fields:  # format 1 has them only in a note
         asked = (note for note in fields.get("notes", ()) if note.endswith(": as asked"))

@@ -12,13 +12,20 @@ from spikeband.store.session.reader import Session
 
 
 def train(
-    table: Rows, method: str = "kalman", settings: TrainingSettings | None = None, base: plain.Decoder | None = None
+    table: Rows,
+    method: str = "kalman",
+    settings: TrainingSettings | None = None,
+    base: plain.Decoder | None = None,
+    hand: Rows | None = None,
 ) -> Decoder:
-    """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps."""
-    return Decoder(**vars(training.train(table, method, settings, base)))
+    """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps.
+
+    `hand` is a table of hand control, which `network-refit` learns from too.
+    """
+    return Decoder(**vars(training.train(table, method, settings, base, hand)))
 
 
 def train_on_session(folder: Path, request: Train) -> Decoder:
     with Session(folder) as session:
         rows, base = session.training_rows(request.method, request.block)
-        return Decoder(**vars(training.train(rows, request.method, request.settings, base)))
+        return train(rows, request.method, request.settings, base, session.hand_rows() if base else None)

@@ -13,11 +13,8 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import linalg
 
-from spikeband.decoders.kalman.solving import solve_positive
+from spikeband.decoders.covariance import solve_positive
 from spikeband_kernels.decoding import LinearRecursion
-
-# Above this many inputs a full covariance is too large to keep and too noisy to help.
-FULL_COVARIANCE_INPUTS = 4096
 
 
 @dataclass(frozen=True)
@@ -118,17 +115,3 @@ class Kalman:
             show[:fingers, fingers:], predict[:fingers, fingers:] = np.eye(fingers), 0
         gain = show @ self.gain
         return (show - gain @ self.tuning) @ predict, gain
-
-
-def typical_speed(velocity: np.ndarray) -> float:
-    """The mean speed, weighted by speed so that time spent still does not count."""
-    speed = np.linalg.norm(velocity, axis=1)
-    return float(speed @ speed / max(speed.sum(), 1e-300))
-
-
-def shrunk(noise: np.ndarray, bins: float) -> np.ndarray:
-    """Drawn toward its diagonal, more so the fewer bins an input it was measured from."""
-    variance = np.diag(noise) + 1e-6
-    noise = noise * (bins / (bins + len(noise)))
-    np.fill_diagonal(noise, variance)
-    return noise

@@ -4,22 +4,45 @@ import dataclasses
 
 import numpy as np
 
+from spikeband.decoders import covariance
 from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.fitting import intention, search
 from spikeband.decoders.kalman import filter as kalman
-from spikeband.decoders.model import Lessons, Model
-from spikeband.decoders.refit import wanted_speed
+from spikeband.decoders.model import Lessons, Model, Trained
+from spikeband.decoders.refit import CAUTIOUS_SPEED, typical_speed, wanted_speed
 from spikeband.settings import TrainingSettings
 
 WEAK_EVIDENCE = 2.0
 
 
-def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
-    return _solved(lessons, *_dynamics(lessons.movement), settings.position_mode == "integrate")
+def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    return Trained(_solved(lessons, *_dynamics(lessons.movement), settings.position_mode == "integrate"))
 
 
-def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
-    """With agility = 1 and speed = "fitted" this is the published ReFIT; docs/methods.md compares the two."""
-    if base and isinstance(base.model, kalman.Kalman):
+def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    """Fitted to the user, unless the settings give a speed or an agility. docs/methods.md compares the two."""
+    if not intention.is_wanted(settings):
+        return Trained(_at_set_speed(lessons, settings, base))
+    if (meant := intention.estimate(lessons, settings)) is None:
+        cautious = settings.model_copy(update={"speed": CAUTIOUS_SPEED})
+        return Trained(_at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
+    shaping, note = search.best_shaping(meant.loop, meant.seen)
+    return Trained(_unsmoothed(meant).without(lessons.active_inputs), shaping, (note,))
+
+
+def _unsmoothed(meant: intention.Intention) -> kalman.Kalman:
+    """The filter that trusts each bin alone, and so gives the reading as it is. Its shaping smooths it."""
+    (tuning, noise, information, _), bin_s, fingers = meant.linear, meant.seen.bin_s, meant.push.shape[1]
+    doubt = 1e4 * bin_s**2 * np.linalg.pinv(information, 1e-6, hermitian=True)
+    observations = tuning[:, :-1] / np.repeat([1, bin_s], fingers), tuning[:, -1].copy(), noise
+    state = np.column_stack([meant.seen.before, meant.push * bin_s, np.ones(len(meant.push))])
+    labels = state.T @ state / len(state), typical_speed(meant.push * bin_s)
+    return kalman.Kalman(0 * doubt, doubt, *observations, np.empty(0), True, *labels)
+
+
+def _at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
+    """With agility = 1 and speed = "fitted" this is the published ReFIT."""
+    if base and isinstance(base.model, kalman.Kalman) and not base.shaping:
         decay, noise = base.model.velocity_decay, base.model.velocity_noise
         agility = settings.agility if base.method == "kalman" else 1.0  # it must not compound
     else:
@@ -37,7 +60,7 @@ def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) ->
     # A filter shrinks its estimates toward rest. Labels made from its output inherit that, and their
     # filter shrinks them again, so left alone each refit is slower than the one before.
     decoded = intended = 0.0
-    for inputs, position, velocity in lessons.examples():
+    for inputs, position, velocity, _ in lessons.examples():
         decoded += float((model.velocities(inputs, position) * velocity).sum())
         intended += float((velocity**2).sum())
     return model.faster(wanted_speed(settings.speed, base) / max(0.5, decoded / intended))
@@ -56,10 +79,10 @@ def _dynamics(movement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _solved(lessons: Lessons, decay: np.ndarray, noise: np.ndarray, integrates: bool) -> kalman.Kalman:
     """The observation model needs only sums. Positions are summed about their mean, which keeps their precision."""
     width, size, bins = len(lessons.active_inputs), 2 * len(decay), lessons.bins
-    is_full = width <= kalman.FULL_COVARIANCE_INPUTS
+    is_full = width <= covariance.FULL_COVARIANCE_INPUTS
     states, cross, speeds = np.zeros((size + 1, size + 1)), np.zeros((width, size + 1)), np.zeros(2)
     squares = np.zeros((width, width) if is_full else width)
-    for inputs, position, velocity in lessons.examples():
+    for inputs, position, velocity, _ in lessons.examples():
         state = np.column_stack([position - lessons.mean_position, velocity, np.ones(len(position))])
         states += state.T @ state / bins
         cross += inputs.T @ state / bins
@@ -73,7 +96,7 @@ def _solved(lessons: Lessons, decay: np.ndarray, noise: np.ndarray, integrates: 
     fitted = cross / spread @ np.linalg.pinv(states / np.outer(spread, spread), 1e-12, hermitian=True) / spread
     squares /= bins
     squares -= fitted @ cross.T if is_full else np.einsum("ij,ij->i", fitted, cross)
-    residual = kalman.shrunk(squares, bins) if is_full else squares + 1e-6
+    residual = covariance.shrunk(squares, bins) if is_full else squares + 1e-6
     moved = np.eye(size + 1)  # from the centred state to the real one
     moved[: size // 2, -1] = lessons.mean_position
     tuning = np.ascontiguousarray(fitted[:, :-1])

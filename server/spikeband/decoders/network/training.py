@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.model import Lessons, Model
+from spikeband.decoders.model import Lessons, Model, Trained
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.refit import wanted_speed
 from spikeband.settings import TrainingSettings
@@ -17,7 +17,6 @@ SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6)  # and the end of the history
 HIDDEN = (128, 128)
 BATCH = 256
 ROUNDS, ROUND_BATCHES = 60, 80
-MOST_EPOCHS = 60
 LEARNING_RATE = 3e-3
 MOST_DECAY = 10
 BIAS_NOISE = 0.1
@@ -31,6 +30,7 @@ class Caution(NamedTuple):
     history_s: float
     prior_bins: float  # the weight decay is this over the number of bins, so a short day is held back more
     noise: float  # added to each bin's scores
+    most_epochs: int = 60
 
 
 MEASURED = Caution(1.0, 10_000, 0.3)
@@ -43,32 +43,52 @@ def history_bins(method: str, bin_s: float) -> int:
     return min(MAX_REACH_BINS, max(1, round(history_s / bin_s)) - 1)
 
 
-def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
-    return _trained(lessons, settings, MEASURED, settings.position_mode == "integrate")
+def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    return Trained(_trained(lessons, settings, MEASURED, settings.position_mode == "integrate"))
 
 
-def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
+def at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
     speed = None if settings.speed == "fitted" else wanted_speed(settings.speed, base)
     return _trained(lessons, settings, INTENDED, settings.position_mode != "estimate", speed)
+
+
+def span_ends(lessons: Lessons) -> np.ndarray:
+    bins = lessons.history_bins + 1
+    return np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, lessons.bin_s)), 1, bins), bins]).astype(np.int64)
+
+
+def averaged(inputs: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """(bins, spans, channels) from (bins, inputs)."""
+    history = inputs.astype(np.float32).reshape(len(inputs), ends[-1], inputs.shape[1] // ends[-1])
+    return np.stack([history[:, a:b].mean(axis=1) for a, b in itertools.pairwise([0, *ends])], axis=1)
+
+
+def forward(layers: list[np.ndarray], averages: np.ndarray) -> np.ndarray:
+    hidden = averages.reshape(len(averages), -1)
+    for layer in layers[:2]:
+        hidden = np.maximum(hidden @ layer[:-1] + layer[-1], 0)
+    return hidden @ layers[2][:-1] + layers[2][-1]
+
+
+def learnt(averages: np.ndarray, ends: np.ndarray, labels: np.ndarray, caution: Caution, seed: int) -> list[np.ndarray]:
+    """The three layers, the last in the labels' own units."""
+    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
+    scores, rng = ((labels - centre) / spread).astype(np.float32), np.random.default_rng(seed)
+    first, second, last = _descend(averages, np.diff(ends, prepend=0), scores, caution, rng)
+    last = last * spread
+    last[-1] += centre
+    return [first, second, last]
 
 
 def _trained(
     lessons: Lessons, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
 ) -> Network:
-    bins, fingers = lessons.history_bins + 1, len(lessons.mean_position)
-    ends = np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, lessons.bin_s)), 1, bins), bins]).astype(np.int64)
+    ends, fingers = span_ends(lessons), len(lessons.mean_position)
     averages, labels = _gathered(lessons, ends)
-    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
-    rng = np.random.default_rng(settings.seed)
-    layers = _descend(averages, np.diff(ends, prepend=0), ((labels - centre) / spread).astype(np.float32), caution, rng)
-    last = layers[2] * spread
-    last[-1] += centre
+    *_, last = layers = learnt(averages, ends, labels, caution, settings.seed)
     if speed and integrates:
         # As in ReFIT: regression shrinks toward rest, which would make the fingers sluggish.
-        hidden = averages.reshape(len(averages), -1)
-        for layer in layers[:2]:
-            hidden = np.maximum(hidden @ layer[:-1] + layer[-1], 0)
-        decoded, intended = (hidden @ last[:-1] + last[-1])[:, fingers:].ravel(), labels[:, fingers:].ravel()
+        decoded, intended = forward(layers, averages)[:, fingers:].ravel(), labels[:, fingers:].ravel()
         last[:, fingers:] *= speed / max(0.5, decoded @ intended / (intended @ intended))
     known = np.column_stack([labels[:, :fingers], np.ones(len(labels))])
     tuning = np.ascontiguousarray((np.linalg.pinv(known) @ averages[:, 0]).T)
@@ -83,11 +103,10 @@ def _gathered(lessons: Lessons, ends: np.ndarray) -> tuple[np.ndarray, np.ndarra
     wanted = np.linspace(0, lessons.bins, kept, endpoint=False, dtype=int)
     averages = np.empty((kept, len(ends), channels), np.float32)
     labels, seen = np.empty((kept, 2 * len(lessons.mean_position))), 0
-    for inputs, position, velocity in lessons.examples():
+    for inputs, position, velocity, _ in lessons.examples():
         places = slice(*np.searchsorted(wanted, (seen, seen + len(inputs))))
         rows, seen = wanted[places] - seen, seen + len(inputs)
-        history = inputs[rows].astype(np.float32).reshape(len(rows), ends[-1], channels)
-        averages[places] = np.stack([history[:, a:b].mean(axis=1) for a, b in itertools.pairwise([0, *ends])], axis=1)
+        averages[places] = averaged(inputs[rows], ends)
         labels[places] = np.hstack([position, velocity])[rows]
     return averages, labels
 
@@ -100,7 +119,7 @@ def _descend(
 
     count, _, channels = averages.shape
     batch = min(BATCH, count)
-    rows = batch * max(1, min(ROUND_BATCHES, MOST_EPOCHS * count // (ROUNDS * batch)))
+    rows = batch * max(1, min(ROUND_BATCHES, caution.most_epochs * count // (ROUNDS * batch)))
     network = MLPRegressor(
         hidden_layer_sizes=HIDDEN,
         alpha=min(MOST_DECAY, caution.prior_bins / count),

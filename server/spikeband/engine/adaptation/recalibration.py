@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spikeband.decoders import covariance
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.identity import named
 from spikeband.decoders.kalman import filter as kalman
-from spikeband.decoders.refit import intended_velocity
+from spikeband.decoders.refit import intended_velocity, typical_speed
 
 CLEARLY_WORSE_R = 0.05
 STABLE_MARGIN = 0.02
@@ -56,7 +57,7 @@ class Recalibration:
         if np.count_nonzero(intended.any(axis=1)) < FEWEST_MOVING_BINS:
             return None
         # Labels at the decoder's own speed would let that speed wander from update to update.
-        intended *= self._model.label_speed / kalman.typical_speed(intended)
+        intended *= self._model.label_speed / typical_speed(intended)
         is_read = np.tile(current.active, current.history_bins + 1)
         candidate = self._solve()
         self._add(batch.inputs, np.column_stack([batch.position, intended, np.ones(len(intended))]), is_read)
@@ -84,7 +85,7 @@ class Recalibration:
 
     def _solve(self) -> kalman.Kalman:
         tuning = self._tuning()
-        noise = kalman.shrunk(self._noise(tuning), self._count) if self._is_full else self._noise(tuning) + 1e-6
+        noise = covariance.shrunk(self._noise(tuning), self._count) if self._is_full else self._noise(tuning) + 1e-6
         return dataclasses.replace(
             self._model, tuning=tuning[:, :-1].copy(), baseline=tuning[:, -1].copy(), noise=noise
         )

@@ -1,5 +1,6 @@
 """Reads a session, also one that is still being written or whose server was killed."""
 
+import dataclasses
 import io
 import json
 import sqlite3
@@ -188,7 +189,7 @@ class Session:
             "SELECT source, block FROM bins JOIN targets USING (seq) "
             "WHERE source != ? AND seq BETWEEN ? AND ? ORDER BY seq DESC LIMIT 1"
         )
-        source, last_block = next(self._rows(query, HAND, *self._extent(block)), (None, None))
+        source, last_block = next(self._rows(query, HAND, *self.extent(block)), (None, None))
         if source == ASSIST:  # the subject watched, so what was on show stands in for the hand
             return self._table_rows(block or last_block, closed_loop=True), None
         if source and method in REFINING:
@@ -198,8 +199,13 @@ class Session:
             return self._table_rows("watching", closed_loop=True), None
         return rows, None
 
+    def hand_rows(self) -> SessionRows | None:
+        """The bins in which the hand drove, if it ever did."""
+        first, last = next(self._rows("SELECT min(seq), max(seq) FROM bins WHERE source = ?", HAND))
+        return None if first is None else dataclasses.replace(self._table_rows(None), extent=(first, last))
+
     def _table_rows(self, block: str | None, closed_loop: bool = False, is_for_training: bool = True) -> SessionRows:
-        extent = self._extent(block)
+        extent = self.extent(block)
         if not self._value("SELECT 1 FROM bins WHERE seq BETWEEN ? AND ? LIMIT 1", *extent):
             raise SpikebandError(f"the session in {self.folder} has no bins")
         radius = self._value("SELECT radius FROM targets WHERE seq <= ? ORDER BY seq DESC LIMIT 1", extent[1])
@@ -219,7 +225,8 @@ class Session:
         yield from self._rows(f"SELECT {columns} FROM {table} ORDER BY rowid")
         yield from (row for name, row in self._rescued if name == table)
 
-    def _extent(self, block: str | None) -> tuple[int, int]:
+    def extent(self, block: str | None) -> tuple[int, int]:
+        """The first and last seq of a block, or of any."""
         if block is None:
             return 0, limits.BIN_INDEX
         blocks = self.blocks()

@@ -74,15 +74,24 @@ class Standing:
             finished = Counter(trial.block for trial in self.trials if trial.outcome != "interrupted")
             self.progress = latest["protocol"].detail | {"trials": finished[latest["protocol"].detail["block"]]}
         self._given = latest["resume"].detail["given"] if "resume" in latest else session.given
+        self._first_given = dict(flatten(session.given))
+        since = events[max((at for at, each in enumerate(events) if each.kind == "resume"), default=0) :]
+        self._ever_set = {key for each in events if each.kind == "set" for key in each.detail["settings"]}
+        self._live = {
+            key: value for each in since if each.kind == "set" for key, value in each.detail["settings"].items()
+        }
         self._settings = session.settings_at(self.epoch)
 
     def settings(self, given: ServerSettings) -> ServerSettings:
         """The session's settings, under those that the user gives now."""
         for key in given.model_fields_set.intersection(_FIXED):
-            if (new := getattr(given, key)) != (old := getattr(self._settings, key)):
-                raise SpikebandError(f"the session ran with {key} = {old!r}, and cannot go on with {new!r}")
+            if (asked := getattr(given, key)) != (old := getattr(self._settings, key)):
+                raise SpikebandError(f"the session ran with {key} = {old!r}, and cannot go on with {asked!r}")
         tree: dict[str, Any] = {}
-        for key, value in [*flatten(self._given), *flatten(given.model_dump(exclude_unset=True))]:
+        # The command line that began the session must not undo what the operator has set since.
+        now = flatten(given.model_dump(exclude_unset=True))
+        new = [(key, value) for key, value in now if key not in self._ever_set or value != self._first_given.get(key)]
+        for key, value in [*flatten(self._given), *self._live.items(), *new]:
             *sections, name = key.split(".")
             (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
         if "decoder" not in given.model_fields_set:

@@ -51,7 +51,7 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
         driver: Driver | None = Driver(part.settings)
         assert driver
         driver.resume(part.epoch, part.first_seq, part.position)
-        changes = deque(each for each in part.events if each.kind in ("use", "mask", "freeze", "assist"))
+        changes = deque(each for each in part.events if each.kind in ("use", "mask", "freeze", "assist", "set"))
         next_seq, without_raw = part.first_seq, []
         for logged in session.updates(part.first_seq, part.last_seq):
             result.unlogged_bins += logged.seq - next_seq
@@ -92,6 +92,9 @@ def _decode(logged: Update, driver: Driver, result: Verification) -> None:
 def _apply(event: Event, driver: Driver, session: Session) -> None:
     if event.kind == "freeze":
         driver.freeze(event.detail["frozen"])
+        return
+    if event.kind == "set":
+        driver.set(event.detail["settings"])
         return
     if event.kind == "assist":
         driver.assist(**event.detail)

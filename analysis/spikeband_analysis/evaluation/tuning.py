@@ -1,0 +1,100 @@
+"""The best `output.gain` and `output.smoothing_s` for a session's decoder and user."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+
+from spikeband.decoders.fitting import search, user
+from spikeband.decoders.fitting.block import FEWEST_TRIALS, Seen
+from spikeband.decoders.fitting.intention import MOST_BINS
+from spikeband.decoders.shaping import Shaping, kept_share
+from spikeband.engine.update import ASSIST, HAND, is_still
+from spikeband.errors import SpikebandError
+from spikeband.settings import live
+from spikeband.store.session import losses
+from spikeband.store.session.reader import Session
+
+LEAST_SPEED = 0.02  # range per second at a full push
+MOST_CORRECTION = 1.4
+
+
+@dataclass(frozen=True)
+class Tuning:
+    block: str | None
+    decoder: str
+    trials: int
+    loop: user.Loop
+    grid: search.Grid
+    current: Shaping
+    measured_bit_rate: float
+    modelled_bit_rate: float  # at the block's own settings, so its distance from the measured one shows the fit
+    scale: float  # what the model's bit rates are multiplied by, to make up for that distance
+    predicted_bit_rate: float
+
+
+def tune(session: Session, block: str | None = None) -> Tuning:
+    """From the last stretch of enough trials with one decoder, one block and the same settings."""
+    for (name, source, current), seen in _stretches(session, block):
+        if seen.is_enough:
+            return _tuned(name, source, current, seen)
+    where = f"block {block!r}" if block else "the session"
+    raise SpikebandError(f"{where} has no {FEWEST_TRIALS} trials in a row in which a decoder alone moved the fingers")
+
+
+def _tuned(block: str | None, source: str, current: Shaping, seen: Seen) -> Tuning:
+    kept = kept_share(current.smoothing_s, seen.bin_s)
+    output = (seen.velocity - kept * np.vstack([seen.velocity[:1], seen.velocity[:-1]])) / (1 - kept) / current.gain
+    if (loop := user.fit(seen, output)).speed < LEAST_SPEED:
+        raise SpikebandError(f"decoder {source} does not move toward the targets, and no gain mends that; train again")
+    grid, rates, modelled = search.grid(loop, seen), seen.bit_rates() or [0.0], search.bit_rate(loop, seen, current)
+    # Where most trials failed, the ratio of two small numbers says little about a better gain.
+    ratio = float(np.clip(fmean(rates) / max(modelled, 1e-9), 1 / MOST_CORRECTION, MOST_CORRECTION))
+    scale = ratio ** min(1.0, modelled / max(grid.merit, 1e-9)) ** 2
+    predicted = scale * search.bit_rate(loop, seen, grid.best)
+    return Tuning(block, source, len(rates), loop, grid, current, fmean(rates), modelled, scale, predicted)
+
+
+def _stretches(session: Session, block: str | None) -> Iterator[tuple[tuple[str | None, str, Shaping], Seen]]:
+    """Newest first."""
+    first, last = session.extent(block)
+    changes = list(_outputs(session))
+    columns, stretches = "seq, block, source, quality, position, velocity, target, radius", []
+
+    def conditions(row: tuple) -> tuple:
+        seq, name, source, *_, target, radius = row
+        current = next(output for since, output in reversed(changes) if since <= seq)
+        return name, "recalibrated" if source.startswith("recalibrated") else source, current, radius, len(target)
+
+    rows = itertools.takewhile(lambda row: row[0] <= last, session.column(columns, first))
+    for key, own in itertools.groupby(filter(_is_steered, rows), conditions):
+        stretches.append((key, [b"".join(row[4:7]) for row in own][-MOST_BINS:]))
+    for (name, source, current, radius, _), blobs in reversed(stretches):
+        if source != "recalibrated" and not _integrates(session, source):
+            raise SpikebandError(
+                f"decoder {source} estimates position, so it has no gain; train it with --mode integrate"
+            )
+        arrays = np.frombuffer(b"".join(blobs), "<f8").reshape(len(blobs), 3, -1).swapaxes(0, 1).copy()
+        yield (name, source, current), Seen(arrays[0], arrays[1], arrays[2], radius, session.settings.bin_s)
+
+
+def _is_steered(row: tuple) -> bool:
+    _, _, source, quality, position, _, target, _ = row
+    is_sound = not is_still(quality) and "assisted" not in quality
+    return source not in (None, HAND, ASSIST) and is_sound and bool(target) and len(target) == len(position)
+
+
+def _integrates(session: Session, source: str) -> bool:
+    return source not in session.decoder_ids() or session.decoder(source).model.integrates
+
+
+def _outputs(session: Session) -> Iterator[tuple[int, Shaping]]:
+    for part in losses.parts(session):
+        settings = part.settings
+        yield part.first_seq, Shaping(**settings.output.model_dump())
+        for event in part.events:
+            if event.kind == "set":
+                settings = live.changed(settings, event.detail["settings"])
+                yield event.seq, Shaping(**settings.output.model_dump())

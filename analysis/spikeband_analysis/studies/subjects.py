@@ -1,0 +1,122 @@
+"""Every closed-loop decoder on a panel of simulated subjects, each trained on the same block of the first filter."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from spikeband.errors import SpikebandError
+from spikeband.settings import Settings
+from spikeband.store.session.reader import Session
+from spikeband_analysis.evaluation import tuning
+from spikeband_analysis.evaluation.parallel import Workers
+from spikeband_analysis.studies.closed_loop import local_link
+from spikeband_analysis.studies.demo import prepared, with_defaults
+from spikeband_analysis.studies.panel import panel
+from spikeband_analysis.studies.result import Result
+from spikeband_clients.display import plotting
+from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.scoring import summarise
+from spikeband_clients.tasks.settings import TaskSettings
+
+TRIALS = {"hand_trials": 200, "kalman_trials": 150, "refit_trials": 100}
+DECODERS: dict[str, tuple[str, dict[str, Any]]] = {
+    "published": ("refit", {"agility": 1, "speed": "fitted"}),
+    "refit": ("refit", {}),
+    "network-refit": ("network-refit", {}),
+}
+SEARCHED = [each for each in itertools.product((0.65, 1, 1.5), (0, 0.12)) if each != (1, 0)]
+COLUMNS = {
+    "kalman": "first\nfilter",
+    "published": "ReFIT as\npublished",
+    "refit": "ReFIT",
+    "network-refit": "network-\nrefit",
+    "searched": "ReFIT, best\nof a search",
+    "tuned": "first filter\nafter tune",
+    "predicted": "as tune\npredicted",
+}
+
+
+def one_day(settings: Settings, seed: int) -> dict[str, Any]:
+    """Bit rates by the keys of `COLUMNS`, and the decoders' shares of successes."""
+    found: dict[str, Any] = {}
+    plan, successes = TaskSettings.of(settings), {}
+    with local_link(settings, seed) as link:
+        task = FingerTask(link, settings, seed)
+
+        def block(name: str, trials: int = plan.refit_trials, gain: float = 1, smoothing_s: float = 0) -> float:
+            link.submit("set", settings={"output.gain": gain, "output.smoothing_s": smoothing_s})
+            own = task.run_block(name, trials)
+            means = summarise(own, [trial for trial in task.trials if trial.block == own])
+            successes[name] = means["success_rate"]
+            return means["bit_rate"] or 0.0
+
+        def train(method: str, block: str, **more: Any) -> str:
+            training = settings.training.model_dump(exclude_unset=True) | {"position_mode": "integrate"} | more
+            return task.change("train", method=method, block=block, settings=training)["decoder"]
+
+        block("hand", plan.hand_trials)
+        train("kalman", "hand")
+        found["kalman"] = block("kalman", plan.kalman_trials)
+        link.log.flush()
+        try:
+            with Session(link.log.folder) as session:
+                tuned = tuning.tune(session)
+            found["tuned"] = block("tuned", plan.refit_trials, tuned.grid.best.gain, tuned.grid.best.smoothing_s)
+            found["predicted"] = tuned.predicted_bit_rate
+        except SpikebandError:
+            found["tuned"] = found["predicted"] = np.nan
+        for name, (method, more) in DECODERS.items():
+            train(method, "kalman", **more)
+            found[name] = block(name)
+            if name == "refit":
+                found["searched"] = [
+                    found[name],
+                    *(block("search", plan.refit_trials // 2 + 1, *each) for each in SEARCHED),
+                ]
+    return found | {"success": {name: successes[name] for name in ("kalman", *DECODERS)}}
+
+
+def run(files: Sequence[Path], half: str, settings: Settings, seeds: range, workers: Workers) -> Result:
+    members, settings = panel(files, half), with_defaults(settings, {"task": TRIALS})
+    calls = [(prepared(with_defaults(settings, {"subject": each.subject})), seed) for each in members for seed in seeds]
+    days, results = iter(workers.map("subjects", one_day, calls)), {}
+    for member in members:
+        own = [next(days) for _ in seeds]
+        rates = {key: np.array([day[key] for day in own]) for key in COLUMNS}
+        # One setting for all seeds, or the search would reap each run's luck.
+        rates["searched"] = rates["searched"][:, rates["searched"].mean(axis=0).argmax()]
+        results[member.name] = {
+            key: {"bit_rate": each.mean(), "interval": _interval(each), "by_seed": each} for key, each in rates.items()
+        }
+        for name in own[0]["success"]:
+            results[member.name][name]["success_rate"] = np.mean([day["success"][name] or 0 for day in own])
+    title = f"Simulated, {half} subjects: bit/s with its 95% interval over {len(seeds)} seeds, and successes"
+    rows = [[name, *map(_cell, own.values())] for name, own in results.items()]
+    figure = plotting.figure(9, 1.5 + 0.8 * len(members), title)
+    axes = figure.subplots()
+    for index, key in enumerate(("kalman", *DECODERS)):
+        means, errors = ([own[key][part] for own in results.values()] for part in ("bit_rate", "interval"))
+        label = COLUMNS[key].replace("-\n", "-").replace("\n", " ")
+        axes.barh(
+            np.arange(len(members)) + 0.2 * index, means, 0.2, xerr=errors, color=plotting.colour(index), label=label
+        )
+    axes.set_yticks(np.arange(len(members)) + 0.3, [name.replace("; ", "\n") for name in results], parse_math=False)
+    axes.invert_yaxis()
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    plotting.label(axes, "bit/s")
+    values = {"results": results, "half": half, "seeds": list(seeds), "simulated": True}
+    return Result(values, title, ["subject", *COLUMNS.values()], rows, figure)
+
+
+def _interval(values: np.ndarray) -> float:
+    return float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)) if len(values) > 1 else np.nan
+
+
+def _cell(measured: dict[str, Any]) -> str:
+    interval = "" if np.isnan(measured["interval"]) else f" ±{measured['interval']:.2f}"
+    success = f"\n{measured['success_rate']:.0%}" if "success_rate" in measured else ""
+    return f"{measured['bit_rate']:.2f}{interval}{success}"

@@ -1,0 +1,61 @@
+"""What the user meant in each bin of a block, by a model of that user. Both kinds of refit start from this."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from spikeband.decoders.fitting import reading, user
+from spikeband.decoders.fitting.block import Seen
+from spikeband.decoders.model import Examples, Lessons
+from spikeband.settings import TrainingSettings
+
+MOST_BINS, MOST_VALUES, FEWEST_KEPT = 12_000, 15_000_000, 3000
+NEURAL_LAG_S = 0.06  # activity follows the push, and partly the movement that it would cause
+LEAST_SLOPE = 0.15  # of the push as read in bins that the reading has not seen. Below this, tuning is mostly chance
+UNFITTED = "the gain could not be fitted, for want of trials or tuning, so it is a cautious constant"
+
+
+@dataclass(frozen=True)
+class Intention:
+    seen: Seen
+    inputs: np.ndarray  # (bins, inputs)
+    push: np.ndarray  # (bins, fingers): about 1 in length at a full push
+    linear: reading.Reading
+    output: np.ndarray  # of the linear reading, held out
+    loop: user.Loop  # of the user with that reading
+
+
+def is_wanted(settings: TrainingSettings) -> bool:
+    return settings.position_mode != "estimate" and not {"speed", "agility"} & settings.model_fields_set
+
+
+def latest(lessons: Lessons) -> Examples:
+    """As many bins from the end as a fit needs. Where there were targets, only those with one."""
+    most = max(FEWEST_KEPT, min(MOST_BINS, MOST_VALUES // len(lessons.active_inputs)))
+    kept: deque[Examples] = deque()
+    for piece in lessons.examples():
+        has_target = slice(None) if piece.screen is None else np.isfinite(piece.screen).all(axis=(1, 2))
+        kept.append(Examples._make(each if each is None else each[has_target] for each in piece))
+        while sum(len(each.inputs) for each in kept) - len(kept[0].inputs) >= most:
+            kept.popleft()
+    return Examples._make(None if each[0] is None else np.concatenate(each)[-most:] for each in zip(*kept, strict=True))
+
+
+def estimate(lessons: Lessons, settings: TrainingSettings, width: int | None = None) -> Intention | None:
+    """None if the block shows too little. The linear reading takes the first `width` inputs."""
+    inputs, _, labels, screen = latest(lessons)
+    if screen is None or not lessons.is_bounded:
+        return None
+    position, velocity, target = (np.ascontiguousarray(screen[:, part]) for part in range(3))
+    if not (seen := Seen(position, velocity, target, lessons.radius, lessons.bin_s)).is_enough or not labels.any():
+        return None
+    known, push = (inputs[:, :width], seen.before), labels / np.quantile(np.linalg.norm(labels, axis=1), 0.9).clip(1e-9)
+    # ReFIT's own labels give a first reading, which has none of the old decoder's smoothing or of any assistance.
+    fitted = user.fit(seen, reading.held_out(*known, push, seen.bin_s, folds=3))
+    if "intention" not in settings.model_fields_set:
+        push = user.smoothed(fitted.push(seen), NEURAL_LAG_S, seen.bin_s)
+    output = reading.held_out(*known, push, seen.bin_s, folds=5)
+    if (loop := user.with_decoder(fitted, seen, output)).speed < LEAST_SLOPE:
+        return None
+    return Intention(seen, inputs, push, reading.fit(*known, push, seen.bin_s), output, loop)

@@ -1,0 +1,74 @@
+"""The network for closed loop: taught by the hand and by a model of the user, with a linear reading beside it."""
+
+import dataclasses
+
+import numpy as np
+from scipy import linalg
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.fitting import intention, search, user
+from spikeband.decoders.model import Lessons, Trained
+from spikeband.decoders.network import training
+from spikeband.decoders.network.network import Network
+from spikeband.decoders.refit import CAUTIOUS_SPEED, typical_speed
+from spikeband.settings import TrainingSettings
+
+CAUTION = training.INTENDED._replace(prior_bins=3000, noise=0.1, most_epochs=25)
+STRETCHES = 6  # of the block. The two halves of the network learn from every other one
+LINEAR_SHARE = 0.3  # the reading knows the position on show, so it takes out some bias, and it needs little data
+
+
+def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    if not intention.is_wanted(settings):
+        return Trained(training.at_set_speed(lessons, settings, base))
+    ends = training.span_ends(lessons)
+    if (meant := intention.estimate(lessons, settings, width=len(lessons.active_inputs) // ends[-1])) is None:
+        cautious = settings.model_copy(update={"speed": CAUTIOUS_SPEED})
+        return Trained(training.at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
+    seen, fingers = meant.seen, meant.push.shape[1]
+    halves, output = _halves(meant, lessons.earlier, ends, settings.seed)
+    own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, output).speed, intention.LEAST_SLOPE)
+    linear = LINEAR_SHARE / meant.loop.speed
+    shaping, note = search.best_shaping(user.with_decoder(meant.loop, seen, own * output + linear * meant.output), seen)
+    first, second, last = _side_by_side(halves, own / 2, linear * meant.linear.weights)
+    last[:, fingers:] *= seen.bin_s
+    tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
+    correction = np.hstack([np.eye(fingers), linear * meant.linear.bias])
+    return Trained(
+        Network(ends, first, second, last, 0.0, tuning), dataclasses.replace(shaping, correction=correction), (note,)
+    )
+
+
+def _halves(
+    meant: intention.Intention, hand: Lessons | None, ends: np.ndarray, seed: int
+) -> tuple[list[list[np.ndarray]], np.ndarray]:
+    """Two networks, and the push in each bin as read by the one that has not seen it."""
+    averages, labels = training.averaged(meant.inputs, ends), np.hstack([meant.seen.before, meant.push])
+    half = np.arange(len(labels)) * STRETCHES // len(labels) % 2
+    if hand and (moved := intention.latest(hand)).velocity.any():
+        push = moved.velocity * typical_speed(meant.push) / typical_speed(moved.velocity)
+        averages = np.vstack([averages, training.averaged(moved.inputs, ends)])
+        labels, half = np.vstack([labels, np.hstack([moved.position, push])]), np.append(half, [-1] * len(push))
+    halves, output = [], np.empty_like(meant.push)
+    for each in range(2):
+        halves.append(training.learnt(averages[half != each], ends, labels[half != each], CAUTION, 2 * seed + each))
+        output[np.flatnonzero(half == each)] = training.forward(halves[-1], averages[half == each])[
+            :, output.shape[1] :
+        ]
+    return halves, output
+
+
+def _side_by_side(halves: list[list[np.ndarray]], weight: float, linear: np.ndarray) -> list[np.ndarray]:
+    """One network that sums them all. The linear reading passes the rectifiers as its positive and negative part."""
+    fingers, signs = len(linear), np.vstack([np.eye(len(linear)), -np.eye(len(linear))])
+    reads = np.zeros((len(halves[0][0]), 2 * fingers))
+    reads[: linear.shape[1]] = (signs @ linear).T
+    parts = [[*each[:2], weight * each[2]] for each in halves]
+    parts.append([reads, np.eye(2 * fingers + 1, 2 * fingers), np.pad(signs, ((0, 1), (fingers, 0)))])
+    first, second, last = zip(*parts, strict=True)
+    layers = [
+        np.hstack(first),
+        np.vstack([linalg.block_diag(*(each[:-1] for each in second)), np.hstack([each[-1] for each in second])]),
+        np.vstack([*(each[:-1] for each in last), np.sum([each[-1] for each in last], axis=0)]),
+    ]
+    return [each.astype(np.float32) for each in layers]

@@ -1,0 +1,34 @@
+"""The settings that the operator can change while the server runs."""
+
+import reprlib
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from spikeband.errors import SpikebandError
+from spikeband.settings.mistakes import explain
+from spikeband.settings.server import ServerSettings
+
+AnySettings = TypeVar("AnySettings", bound=ServerSettings)
+LIVE = ("output.gain", "output.smoothing_s")
+
+
+def changed(settings: AnySettings, changes: dict[str, Any]) -> AnySettings:
+    """With all of these dotted keys set, or an error."""
+    if unknown := [key for key in changes if key not in LIVE]:
+        raise SpikebandError(
+            f"{reprlib.repr(unknown[0])} cannot be set while the server runs; these can: {', '.join(LIVE)}"
+        )
+    for key, value in changes.items():
+        name, field = key.split(".")
+        section = getattr(settings, name)
+        try:
+            section = section.model_validate(section.model_dump(exclude_unset=True) | {field: value})
+        except ValidationError as error:
+            raise SpikebandError(f"{name}.{explain(error)}") from None
+        settings = settings.model_copy(update={name: section})
+    return settings
+
+
+def values(settings: ServerSettings) -> dict[str, Any]:
+    return {key: getattr(getattr(settings, key.partition(".")[0]), key.partition(".")[2]) for key in LIVE}
