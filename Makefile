@@ -6,7 +6,7 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.px
 # Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench soak clean
+.PHONY: demo test lint bench soak fuzz clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
@@ -21,11 +21,20 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-bench
-	for each in kernel features decoder server control guard replay_memory long_day; do \
+	for each in kernel features decoder server pipeline control guard replay_memory long_day; do \
 		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$each.py || exit; done
 
 soak: .venv/installed-dev
 	PYTHONPATH=tests $(BIN)/python tests/soak.py --minutes 10
+
+# It needs clang with its fuzzer: on Debian, the packages clang and libclang-rt-dev.
+FUZZ_S ?= 600
+fuzz:
+	mkdir -p build/fuzz
+	printf '\203\241v\001\254first_sample\315\001\002\247sent_ns\317abcdefgh' > build/fuzz/seed
+	clang -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all -Icython_ext/spikeband_kernels \
+		tests/fuzz_header.c -o build/fuzz_header
+	build/fuzz_header -max_total_time=$(FUZZ_S) -max_len=600 -artifact_prefix=build/ build/fuzz
 
 clean:
 	rm -rf .venv build dist cython_ext/*/*.c cython_ext/*/*.so

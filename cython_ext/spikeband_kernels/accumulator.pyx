@@ -1,42 +1,18 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, auto_pickle=False
 """One bin's running mean of filtered, rectified samples. See accumulator.pyi for the interface."""
 
-from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_IsContiguous, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport INFINITY, NAN, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, isfinite, log10, sqrt
 from libc.stdint cimport int16_t, int64_t, uint8_t, uint64_t, uintptr_t
 from libc.string cimport memcpy
 
 import numpy as np
 
 
-cdef extern from "band_power.h" nogil:
-    enum:
-        SB_MAX_SECTIONS, SB_GROUP, SB_MAX_TILE, SB_SUM, SB_PEAK, SB_LAST, SB_BEFORE_LAST, SB_SECTION_ROWS
-        SB_THRESHOLD, SB_WAS_OVER, SB_LEVEL, SB_ENERGY, SB_CROSSINGS
-
-    ctypedef struct sb_filter:
-        size_t channels
-        int sections
-        int high_pass
-        int rectify
-        int measure
-        float damping[8]
-        float spring[8]
-        float *state
-
-    ctypedef void (*sb_path)(const sb_filter *, const char *, int, size_t, const float *) noexcept nogil
-    sb_path sb_find_path(const char *name)
-    float *sb_cell(const sb_filter *, size_t channel, int row)
-    uint64_t sb_flush_denormals()
-    void sb_restore_denormals(uint64_t mode)
-
-
 cdef enum:
-    # The float32 sums move into float64 after this many samples, counted from the bin's start so
-    # that the rounding does not depend on where blocks end.
-    CARRY_EVERY = 512
     FAULT_NON_FINITE = 1
     FAULT_RAILED = 2
+
+cdef double QUIETEST = 1e-9  # µV², so that a flat channel has a level in decibels
 
 NON_FINITE = FAULT_NON_FINITE
 RAILED = FAULT_RAILED
@@ -44,20 +20,7 @@ MAX_SECTIONS = SB_MAX_SECTIONS
 PATHS = tuple([name for name in ("avx512", "avx2", "portable") if sb_find_path(name.encode()) != NULL])
 
 
-cdef class Accumulator:
-    cdef sb_filter filter
-    cdef sb_path run
-    cdef float weight[SB_MAX_TILE]
-    cdef float[::1] memory
-    cdef double[::1] total
-    cdef float[::1] means
-    cdef uint8_t[::1] fault, unsettled, has_varied
-    cdef object means_array, fault_array
-    cdef bint any_unsettled, busy
-    cdef double gain, scale, rail
-    cdef int64_t keep_every, until_kept, uncarried, kept
-    cdef readonly int64_t remaining
-
+cdef class Accumulator(Stage):
     def __init__(self, Py_ssize_t channels, poles, double gain, double scale, bint rectify,
                  int64_t keep_every=1, double rail=INFINITY, path=None, bint high_pass=False):
         if channels < 1 or keep_every < 1 or len(poles) > SB_MAX_SECTIONS:
@@ -70,7 +33,7 @@ cdef class Accumulator:
         for section, (a1, a2) in enumerate(poles):
             self.filter.damping[section] = a2
             self.filter.spring[section] = -(1 + a1 + a2)
-        self.filter.channels = channels
+        self.filter.channels = self.channels = channels
         self.filter.sections = len(poles)
         self.filter.rectify, self.filter.high_pass, self.filter.measure = rectify, high_pass, SB_LEVEL
         groups = (channels + SB_GROUP - 1) // SB_GROUP
@@ -89,46 +52,24 @@ cdef class Accumulator:
     def measure_rms(self):
         self.filter.measure = SB_ENERGY
 
-    def count_crossings(self, const double[::1] thresholds not None):
+    def measure_power(self, bint in_decibels):
+        self.filter.measure, self.is_power, self.is_decibels = SB_ENERGY, True, in_decibels
+
+    def count_crossings(self, const double[::1] thresholds not None, bint is_inverted=False):
         cdef size_t channel
         if <size_t>thresholds.shape[0] != self.filter.channels:
             raise ValueError("needs a threshold for each channel")
         for channel in range(self.filter.channels):
             sb_cell(&self.filter, channel, SB_THRESHOLD)[0] = thresholds[channel] / (self.gain * self.scale)
-        self.filter.measure = SB_CROSSINGS
-
-    def expect(self, int64_t samples):
-        self.remaining = samples
+        self.filter.measure, self.filter.sign = SB_CROSSINGS, -1 if is_inverted else 1
 
     def restart(self, int64_t until_kept):
         self.until_kept = until_kept
+        self.settle_again()
+
+    def settle_again(self):
         self.unsettled[:] = 1
         self.any_unsettled = True
-
-    def add(self, block, Py_ssize_t start):
-        cdef Py_buffer view
-        cdef const char *code
-        cdef Py_ssize_t count
-        if self.busy:
-            raise RuntimeError("one stream's samples cannot be added from two threads at once")
-        PyObject_GetBuffer(block, &view, PyBUF_RECORDS_RO)
-        try:
-            code = view.format + (view.format[0] in b"@=<")
-            if not (view.ndim == 2 and <size_t>view.shape[1] == self.filter.channels
-                    and code[0] in b"hf" and code[1] == 0 and PyBuffer_IsContiguous(&view, b"C")):
-                raise TypeError("needs a C-contiguous int16 or float32 array of (samples, channels)")
-            if not 0 <= start <= view.shape[0]:
-                raise IndexError("start lies outside the block")
-            count = min(view.shape[0] - start, self.remaining)
-            if count > 0:
-                self.busy = True
-                with nogil:
-                    self.add_rows(<const char *>view.buf + start * view.shape[1] * view.itemsize,
-                                  view.itemsize, count)
-                self.busy = False
-        finally:
-            PyBuffer_Release(&view)
-        return start + count if self.remaining == 0 else -1
 
     cdef void add_rows(self, const char *rows, Py_ssize_t itemsize, int64_t count) noexcept nogil:
         cdef int64_t tile
@@ -192,9 +133,19 @@ cdef class Accumulator:
         self.uncarried = 0
 
     def close(self):
+        self.finish()
+        return self.closed()
+
+    cdef closed(self):
+        if self.is_empty:
+            return None
+        return self.means_array.copy(), (self.fault_array.copy() if self.has_faults else None)
+
+    cdef void finish(self) noexcept nogil:
+        """Empty the bin into `means` and `fault`."""
         cdef size_t channel
         cdef double per_sample = self.gain / self.kept if self.kept else NAN
-        cdef double mean
+        cdef double mean, value
         cdef float *peak
         cdef uint8_t fault, faults = 0
         cdef bint is_count = self.filter.measure == SB_CROSSINGS
@@ -204,7 +155,10 @@ cdef class Accumulator:
             mean = self.total[channel] * per_sample
             if self.filter.measure == SB_ENERGY:
                 mean = sqrt(mean * self.gain)
-            self.means[channel] = <float>(self.total[channel] if is_count else mean * self.scale)
+            value = self.total[channel] if is_count else mean * self.scale
+            if self.is_power:
+                value = 10 * log10(value * value + QUIETEST) if self.is_decibels else value * value
+            self.means[channel] = <float>value
             fault = FAULT_RAILED if peak[0] >= self.rail else 0
             if not isfinite(self.means[channel]):
                 fault = FAULT_NON_FINITE
@@ -219,7 +173,4 @@ cdef class Accumulator:
             self.fault[channel] = fault
             faults |= fault
             self.total[channel] = peak[0] = 0
-        if not self.kept:
-            return None
-        self.kept = 0
-        return self.means_array.copy(), (self.fault_array.copy() if faults else None)
+        self.is_empty, self.has_faults, self.kept = not self.kept, faults, 0

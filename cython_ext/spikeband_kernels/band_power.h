@@ -25,8 +25,9 @@
 /* A group's state is these rows of SB_GROUP floats, then y and d for each section. */
 enum { SB_SUM, SB_PEAK, SB_LAST, SB_BEFORE_LAST, SB_THRESHOLD, SB_WAS_OVER, SB_SECTION_ROWS };
 
-/* What is summed: each output, its square, or 1 each time it passes the threshold. */
-enum { SB_LEVEL, SB_ENERGY, SB_CROSSINGS };
+/* What is summed: each output, its square, or 1 each time it passes the threshold.
+ * SB_OUTPUT sums as SB_LEVEL does, and also writes each output, not rectified, to `output`. */
+enum { SB_LEVEL, SB_ENERGY, SB_CROSSINGS, SB_OUTPUT };
 
 typedef struct {
     size_t channels;
@@ -34,14 +35,21 @@ typedef struct {
     int high_pass;                   /* one section with the zeros (1 - z^-1)^2, negated */
     int rectify;
     int measure;
+    float sign;                      /* -1 counts falls below minus the threshold */
     float damping[SB_MAX_SECTIONS];  /* a2 */
     float spring[SB_MAX_SECTIONS];   /* -(1 + a1 + a2) */
     float *state;
+    float *output;                   /* for each group, `output_rows` rows of SB_GROUP */
+    size_t output_rows;
 } sb_filter;
 
 /* Adds weight[i] times the measure of each filtered sample i < count to SB_SUM. */
 typedef void (*sb_path)(const sb_filter *, const char *samples, int is_float, size_t count,
                         const float *weight);
+
+static inline float *sb_output(const sb_filter *filter, size_t channel) {
+    return filter->output + channel / SB_GROUP * filter->output_rows * SB_GROUP + channel % SB_GROUP;
+}
 
 static inline float *sb_cell(const sb_filter *filter, size_t channel, int row) {
     size_t rows = SB_SECTION_ROWS + 2 * (size_t)filter->sections;

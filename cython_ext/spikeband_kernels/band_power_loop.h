@@ -16,7 +16,8 @@ TARGET SB_INLINE void NAME(sb_strip)(const sb_filter *filter, size_t channel, co
                                      const int measure, const int abreast) {
     enum { ROWS = SB_SECTION_ROWS + 2 * SB_MAX_SECTIONS };
     const int rows = SB_SECTION_ROWS + 2 * sections;
-    const int rectify = !high_pass && (sections || filter->rectify);
+    const int rectify = sections && measure != SB_CROSSINGS ? !high_pass : filter->rectify;
+    const sb_filter own = *filter; /* a copy, which no store can be taken to change */
     VEC state[ABREAST][ROWS];
     float *stored[ABREAST];
 
@@ -37,17 +38,16 @@ TARGET SB_INLINE void NAME(sb_strip)(const sb_filter *filter, size_t channel, co
             s[SB_PEAK] = MAX(ABS(y), s[SB_PEAK]);
             for (int k = 0; k < sections; k++) {
                 VEC *level = s + SB_SECTION_ROWS + 2 * k, *step = level + 1;
-                VEC next = FMA(SPLAT(filter->spring[k]), *level, FMA(SPLAT(filter->damping[k]), *step, input));
+                VEC next = FMA(SPLAT(own.spring[k]), *level, FMA(SPLAT(own.damping[k]), *step, input));
                 input = next + *step; /* y[n] - y[n-2]: the next section's zeros */
                 *step = next;
                 y = *level = *level + next;
             }
-            y = rectify ? ABS(y) : y;
+            if (measure == SB_OUTPUT) memcpy(sb_output(&own, channel + v * LANES) + i * SB_GROUP, &y, sizeof y);
+            y = rectify && !high_pass ? ABS(y) : y;
             if (measure == SB_ENERGY) y = y * y;
             if (measure == SB_CROSSINGS) {
-                /* 1 above the threshold and 0 below it, from operations that every path has. */
-                VEC over = SPLAT(1.0f) - MAX(SPLAT(1.0f) - MAX((y - s[SB_THRESHOLD]) * SPLAT(1e30f), SPLAT(0.0f)), SPLAT(0.0f));
-                VEC change = over - s[SB_WAS_OVER];
+                VEC change = ABOVE(y * SPLAT(own.sign), s[SB_THRESHOLD]) - s[SB_WAS_OVER];
                 s[SB_WAS_OVER] = FMA(change, SPLAT(weight[i]), s[SB_WAS_OVER]);
                 y = FMA(y, SPLAT(0.0f), MAX(change, SPLAT(0.0f))); /* a sample that is not finite spoils the count */
             }
@@ -95,6 +95,11 @@ TARGET static void NAME(sb_add)(const sb_filter *filter, const char *samples, in
     else if (measure == SB_LEVEL && sections == 0) RUN(is_float, 0, 0, SB_LEVEL);
     else if (measure == SB_CROSSINGS && high_pass) RUN(is_float, 1, 1, SB_CROSSINGS);
     else if (measure == SB_CROSSINGS && sections == 2) RUN(is_float, 2, 0, SB_CROSSINGS);
+    else if (measure == SB_CROSSINGS && sections == 0) RUN(is_float, 0, 0, SB_CROSSINGS);
+    else if (measure == SB_ENERGY && sections == 2) RUN(is_float, 2, 0, SB_ENERGY);
+    else if (measure == SB_ENERGY && sections == 0) RUN(is_float, 0, 0, SB_ENERGY);
+    else if (measure == SB_OUTPUT && sections == 2) RUN(is_float, 2, 0, SB_OUTPUT);
+    else if (measure == SB_OUTPUT && high_pass) RUN(is_float, 1, 1, SB_OUTPUT);
     else RUN(is_float, sections, high_pass, measure);
 #undef RUN
 }
@@ -109,4 +114,5 @@ TARGET static void NAME(sb_add)(const sb_filter *filter, const char *samples, in
 #undef FMA
 #undef ABS
 #undef MAX
+#undef ABOVE
 #undef LOAD_INT16

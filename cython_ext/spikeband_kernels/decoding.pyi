@@ -1,4 +1,8 @@
+from typing import Any
+
 import numpy as np
+
+from spikeband_kernels.shaping import Shaper
 
 class FeatureWindow:
     """The recent features that a decoder reads, as scores: (feature - mean) * weight.
@@ -34,6 +38,32 @@ class FeatureWindow:
 
     def push(self, features: np.ndarray, faults: np.ndarray | None) -> int:
         """Add one bin of float32 features. Returns how many weighted channels were unusable."""
+
+class Decoding:
+    """One bin from features to position. With more than `tolerated` unusable channels the fingers hold."""
+
+    window: FeatureWindow
+    position: list[float]
+    shapers: list[Shaper]
+    kept: float
+    """What a position that is not the sum of velocities keeps of the one before, where there are shapers."""
+
+    def __init__(
+        self,
+        window: FeatureWindow,
+        stepper: Any,
+        position: list[float],
+        tolerated: int,
+        bounds: tuple[float, float],
+        bin_s: float,
+        integrates: bool,
+    ) -> None: ...
+    def step(
+        self, features: np.ndarray, faults: np.ndarray | None, may_move: bool = True
+    ) -> tuple[list[float], list[float], tuple[str, ...]]:
+        """Position, velocity per second, and quality flags."""
+
+    def move_to(self, position: list[float]) -> None: ...
 
 class LinearRecursion:
     """state = transition @ state + gain @ inputs + offset, for a state of positions then velocities."""

@@ -12,13 +12,6 @@ import numpy as np
 
 
 cdef class FeatureWindow:
-    cdef const double[::1] mean, weight, limit
-    cdef double[::1] recent
-    cdef Py_ssize_t channels
-    cdef readonly object inputs
-    cdef readonly Py_ssize_t outliers, surges
-    cdef double surge
-
     def __init__(self, mean, weight, limit, Py_ssize_t lag_bins, Py_ssize_t history_bins,
                  double surge=INFINITY):
         if not 0 < len(mean) == len(weight) == len(limit) or lag_bins < 0 or history_bins < 0:
@@ -29,11 +22,17 @@ cdef class FeatureWindow:
         self.inputs = recent[lag_bins * self.channels:]
 
     def push(self, const float[::1] features not None, const uint8_t[::1] faults):
-        cdef Py_ssize_t channel, unusable = 0, outliers = 0, surges = 0
-        cdef bint has_faults = faults is not None
-        cdef double score
-        if features.shape[0] != self.channels or (has_faults and faults.shape[0] != self.channels):
+        self.check(features, faults)
+        return self.take(&features[0], NULL if faults is None else <uint8_t *>&faults[0])
+
+    cdef check(self, const float[::1] features, const uint8_t[::1] faults):
+        if features.shape[0] != self.channels or (faults is not None and faults.shape[0] != self.channels):
             raise ValueError(f"needs {self.channels} features, got {features.shape[0]}")
+
+    cdef Py_ssize_t take(self, const float *features, const uint8_t *faults) noexcept:
+        cdef Py_ssize_t channel, unusable = 0, outliers = 0, surges = 0
+        cdef bint has_faults = faults != NULL
+        cdef double score
         memmove(&self.recent[0] + self.channels, &self.recent[0],
                 (self.recent.shape[0] - self.channels) * sizeof(double))
         for channel in range(self.channels):
@@ -55,6 +54,49 @@ cdef class FeatureWindow:
         self.recent[:self.channels] = 0
 
 
+cdef class Decoding:
+    def __init__(self, FeatureWindow window not None, stepper, position, Py_ssize_t tolerated, bounds, double bin_s,
+                 bint integrates):
+        self.window, self.stepper, self.position, self.shapers = window, stepper, position, []
+        self.low, self.high = bounds
+        self.tolerated, self.bin_s, self.integrates = tolerated, bin_s, integrates
+
+    def step(self, const float[::1] features not None, const uint8_t[::1] faults, bint may_move=True):
+        self.window.check(features, faults)
+        return self.advance(&features[0], NULL if faults is None else <uint8_t *>&faults[0], may_move)
+
+    cdef tuple advance(self, const float *features, const uint8_t *faults, bint may_move):
+        cdef Py_ssize_t unusable = self.window.take(features, faults)
+        flags = ("out_of_range",) if self.window.outliers else ()
+        if self.window.surges > self.tolerated:
+            self.window.forget_last()
+            flags, unusable = ("artefact",), self.window.surges
+        moved = self.stepper.step() if may_move and unusable <= self.tolerated else None
+        if moved is None:
+            return self.position, [0.0] * len(self.position), (*flags, "held") if may_move else flags
+        self.position, velocity = self.shaped(moved[0], moved[1]) if self.shapers else moved
+        return self.position, velocity, flags
+
+    def move_to(self, position):
+        self.position = position
+        self.stepper.move_to(position)
+
+    cdef tuple shaped(self, list position, list velocity):
+        """A position that is estimated, not summed, has no gain: it is only smoothed."""
+        cdef double before, now, speed
+        for shaper in self.shapers:
+            velocity = shaper(velocity, self.position)
+        for finger in range(len(self.position)):
+            before, now, speed = self.position[finger], position[finger], velocity[finger]
+            if self.integrates:
+                position[finger] = min(max(before + self.bin_s * speed, self.low), self.high)
+            else:
+                position[finger] = now + self.kept * (before - now)
+        if self.integrates:
+            self.stepper.move_to(position)
+        return position, velocity
+
+
 cdef class LinearRecursion:
     cdef const double[:, ::1] transition, gain
     cdef const double[::1] offset, inputs
@@ -72,6 +114,7 @@ cdef class LinearRecursion:
         self.low, self.high, self.keep_clipped, self.bin_s = low, high, keep_clipped, bin_s
 
     def move_to(self, position):
+        cdef Py_ssize_t row
         for row, value in enumerate(position):
             self.state[row] = value
 

@@ -29,6 +29,7 @@ cdef class NetworkStepper:
         self.pull, self.low, self.high, self.bin_s = pull, low, high, bin_s
 
     def move_to(self, position):
+        cdef Py_ssize_t finger
         for finger, value in enumerate(position):
             self.position[finger] = value
 

@@ -23,7 +23,10 @@ MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
 @click.option("--method", type=click.Choice(list(training.METHODS)), default="kalman", show_default=True)
 @click.option(
-    "--compare", metavar="LIST", help="Features of a raw recording: sbp, wsbp, tcr, lbtcr, units, units+hash."
+    "--compare",
+    metavar="LIST",
+    help="Features of a raw recording (sbp, wsbp, tcr, lbtcr, power, log_power, units, units+hash), "
+    "references (none, average, regression), or both, as in tcr+average.",
 )
 @click.option("--units", type=options.FILE, help="The .nwb or .nev with the sorted units, if PATH is not it.")
 @click.option("--search", is_flag=True, help="Choose lag, history and threshold inside the training folds.")

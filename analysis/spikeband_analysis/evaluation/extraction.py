@@ -32,19 +32,19 @@ def table_of(recording: Recording, settings: Settings, on_block: Callable[[int],
 
 
 def extract(recording: Recording, settings: Settings, through: Callable[[Iterator[Block]], Iterator[Block]]) -> Table:
-    """Thresholds are calibrated on the first seconds, and then used from the very first bin."""
+    """Thresholds and the reference are calibrated on the first seconds, and then used from the very first bin."""
     names = tuple(dict.fromkeys(track.format.stream for track in recording.neural()))
     if set(settings.streams) != set(names):
         settings = settings.replace(streams=names if len(names) > 1 else ())
     engine = Engine(settings)
-    if {"tcr", "lbtcr"} & set(settings.features) and not settings.calibrations:
-        for block in through(recording.blocks(BLOCK_S)):
-            engine.process(block)
-            if engine.driver.seq * settings.bin_s >= settings.calibration_s + settings.bin_s:
-                break
-        if not engine.settings.calibrations and recording.neural()[0].format.kind != "features":
+    needs_thresholds = {"tcr", "lbtcr"} & set(settings.features) and not settings.calibrations
+    needs_weights = settings.reference == "regression" and not settings.reference_fits
+    if (needs_thresholds or needs_weights) and recording.neural()[0].format.kind != "features":
+        first_updates = (update for block in through(recording.blocks(BLOCK_S)) for update in engine.process(block))
+        is_complete = any("calibrating" not in update.quality for update in first_updates)
+        if not (is_complete or (engine.settings.calibrations if needs_thresholds else engine.settings.reference_fits)):
             raise SpikebandError(
-                f"the input is shorter than calibration_s = {settings.calibration_s:g}; set a shorter one"
+                f"the input is too short for calibration_s = {settings.calibration_s:g}; set a shorter one"
             )
         engine = Engine(engine.settings)
     updates = [update for block in through(recording.blocks(BLOCK_S)) for update in engine.process(block)]

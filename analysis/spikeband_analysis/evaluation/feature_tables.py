@@ -9,13 +9,15 @@ import numpy as np
 from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import Block
 from spikeband.settings import Settings
+from spikeband.settings.features import CALIBRATED
 from spikeband.store.tables import Table
 from spikeband_analysis.evaluation import sorted_units
 from spikeband_analysis.evaluation.extraction import extract, table_of
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.formats import open_recording
 
-LIVE = ("sbp", "wsbp", "tcr", "lbtcr")
+LIVE = ("sbp", "wsbp", "tcr", "lbtcr", "power", "log_power")
+REFERENCES = ("none", "average", "regression")
 SORTED = ("units", "units+hash")
 THRESHOLDS_RMS = {"tcr": (-3.0, -3.75, -4.5), "lbtcr": (1.75, 2.25, 2.75, 3.25)}
 
@@ -36,7 +38,10 @@ def feature_table(
         return dataclasses.replace(table, features=rates, faults=None, settings=None)
     if any(track.format.kind == "features" for track in recording.neural()):
         raise SpikebandError(f"{path} holds features already; comparing features or adding noise takes raw samples")
-    changes: dict[str, object] = {"features": feature.split("+"), "calibrations": ()}
+    names = feature.split("+")
+    changes: dict[str, object] = dict.fromkeys(CALIBRATED, ())
+    changes["features"] = [name for name in names if name in LIVE] or settings.features
+    changes["reference"] = next((name for name in names if name in REFERENCES), settings.reference)
     changes |= {} if threshold is None else {f"{feature}_threshold_rms": threshold}
     return extract(
         recording, settings.replace(**changes), lambda blocks: _noisy(blocks, noise_uv, settings.training.seed)
@@ -57,7 +62,11 @@ def _noisy(blocks: Iterator[Block], noise_uv: float, seed: int) -> Iterator[Bloc
 
 def check_names(features: Sequence[str], has_noise: bool) -> None:
     for feature in features:
-        if feature not in SORTED and not set(feature.split("+")) <= set(LIVE):
-            raise SpikebandError(f"there is no feature {feature!r}; choose from {', '.join(LIVE + SORTED)}")
+        if feature not in SORTED and not set(feature.split("+")) <= {*LIVE, *REFERENCES}:
+            raise SpikebandError(
+                f"there is no feature {feature!r}; choose from {', '.join(LIVE + SORTED + REFERENCES)}"
+            )
+        if len(set(feature.split("+")).intersection(REFERENCES)) > 1:
+            raise SpikebandError(f"{feature!r} names two references")
         if feature in SORTED and has_noise:
             raise SpikebandError("noise cannot be added to sorted units")

@@ -10,7 +10,7 @@ from scipy import signal
 from spikeband.errors import SpikebandError
 from spikeband.features.bank import binner_for
 from spikeband.protocol.wire import StreamFormat
-from spikeband.settings.features import Calibration, FeatureSettings
+from spikeband.settings.features import Calibration, FeatureSettings, ReferenceFit
 from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.studies.result import Result
 from spikeband_analysis.studies.spectrum import band_shares, usual_waveform
@@ -55,7 +55,7 @@ def _feature(name: str, voltage: np.ndarray) -> np.ndarray:
         bin_s=SECONDS, keep_hz=FEATURE_RATE_HZ, tcr_threshold_rms=-3.75, lbtcr_threshold_rms=2.75
     )
     settings = settings.replace(features=[name])
-    levels: list[Calibration] = []
+    levels: list[Calibration | ReferenceFit] = []
     binner_for(format, settings, on_calibrated=levels.append).add(0, voltage)
     binner = binner_for(format, settings.replace(bin_s=1 / FEATURE_RATE_HZ, calibrations=levels))
     return np.array([each.values for each in binner.add(0, voltage)])

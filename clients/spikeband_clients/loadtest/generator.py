@@ -35,6 +35,10 @@ class Load:
             stream, "broadband" if self.rate_hz > 2000 else "band", self.rate_hz, self.channels, "int16", 0.25
         )
 
+    def delay(self, status: dict) -> int:
+        """The look-ahead, in samples, of the server with this status."""
+        return round(status.get("lookahead_s", 0) * self.rate_hz)
+
     def blocks(self) -> np.ndarray:
         """A few different blocks of noise, to send in rotation."""
         size = 2 * self.block_samples * self.format().channels
@@ -48,7 +52,7 @@ class Generator:
     """One thread both sends and receives, so both ends of each latency come from one clock."""
 
     def __init__(
-        self, context: zmq.Context, load: Load, bin_s: float, target: dict, topic: str, keys: KeySettings | None = None
+        self, context: zmq.Context, load: Load, status: dict, target: dict, topic: str, keys: KeySettings | None = None
     ) -> None:
         self._ingest, self._updates = context.socket(zmq.PUSH), context.socket(zmq.SUB)
         # Like a rig, it cannot wait: a second's worth queues, and the rest is lost.
@@ -57,7 +61,7 @@ class Generator:
         access.connect(self._ingest, target["ingest"], keys)
         access.connect(self._updates, target["updates"], keys)
         self._load, self._format, self._blocks = load, load.format(), load.blocks()
-        self._clock = filled_clock(bin_s, load.rate_hz)
+        self._clock = filled_clock(status["bin_s"], load.rate_hz, delay=load.delay(status))
         self._sender, self._next_sample, self._answered_bin = f"loadtest-{time.time_ns()}", 0, -1
         self._due_ns: dict[int, int] = {}  # by the sending time of each block that ends a bin
         self.reset()
@@ -66,12 +70,12 @@ class Generator:
         self.from_sent_ns: list[int] = []
         self.from_due_ns: list[int] = []
         self.send_delay_ns: list[int] = []
-        self.bins = self.dropped_samples = 0
+        self.bins = self.flagged_bins = self.dropped_samples = 0
         self._due_ns.clear()
 
     def run(self, seconds: float) -> None:
         count, rate_hz = self._load.block_samples, self._load.rate_hz
-        began, first_bin = time.monotonic_ns(), self._clock.bin_of(self._next_sample)
+        began, first_bin = time.monotonic_ns(), max(0, self._clock.bin_of(self._next_sample))
         for index in range(max(1, round(seconds * rate_hz / count))):
             due = began + round((index + 1) * count * 1e9 / rate_hz)
             self._receive_until(due)
@@ -91,7 +95,8 @@ class Generator:
         ends_bin = self._clock.bin_of(first) != self._clock.bin_of(self._next_sample)
         sent = time.monotonic_ns()
         try:
-            header = wire.pack_header(Block(self._format, first, samples, sent), self._sender)
+            # Live, as a rig is. It pauses for the other side's turn, so only its stamps can tell a block's age.
+            header = wire.pack_header(Block(self._format, first, samples, sent, drift=1.0), self._sender)
             self._ingest.send(header, zmq.NOBLOCK | zmq.SNDMORE)
         except zmq.Again:
             self.dropped_samples += len(samples)
@@ -107,6 +112,7 @@ class Generator:
                 frames = self._updates.recv_multipart()
                 arrived, update = time.monotonic_ns(), msgpack.unpackb(frames[1])
                 self._answered_bin = update["bin"]
+                self.flagged_bins += update["quality"] != "ok"
                 if (due := self._due_ns.get(update.get("sent_ns"))) is not None:
                     self.from_sent_ns.append(arrived - update["sent_ns"])
                     self.from_due_ns.append(arrived - due)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -19,7 +21,9 @@ from spikeband_clients.loadtest.generator import Generator, Load
 
 TURN_S = 1.0
 WARM_UP_S = 0.4
+SETTLING_TURNS = 4
 Report = dict[str, Any]
+Company = Callable[[ExitStack, dict[str, Any], dict[str, Any]], None]
 
 
 class _Side:
@@ -33,11 +37,11 @@ class _Side:
 
     def take_turn(self, seconds: float) -> None:
         try:
-            before = sum(self._process.cpu_times()[:2]) if self._process else 0.0
+            before = _cpu_s(self._process) if self._process else 0.0
             self.generator.run(seconds)
             self._seconds += seconds
             if self._process:
-                self._cpu_s += sum(self._process.cpu_times()[:2]) - before
+                self._cpu_s += _cpu_s(self._process) - before
                 self._memory_mb.append(self._process.memory_info().rss / 1e6)
         except psutil.Error:
             raise SpikebandError("the process under test ended") from None
@@ -49,6 +53,7 @@ class _Side:
             "latency_from_due_us": percentiles(generator.from_due_ns),
             "generator_delay_us": percentiles(generator.send_delay_ns),
             "bins": generator.bins,
+            "flagged_bins": generator.flagged_bins,
             # A bin that never came has missed its deadline too.
             "missed_deadlines": generator.bins - sum(each <= deadline_s * 1e9 for each in generator.from_due_ns),
             "missing_samples": generator.dropped_samples,
@@ -61,13 +66,28 @@ class _Side:
         }
 
 
+def _cpu_s(process: psutil.Process) -> float:
+    """From the process's own clock on Linux, since the usual count goes in ticks of 10 ms."""
+    if sys.platform == "linux" and process.is_running():
+        return time.clock_gettime(~process.pid << 3 | 2)
+    return sum(process.cpu_times()[:2])
+
+
 def percentiles(nanoseconds: list[int]) -> dict[str, float]:
     values = np.percentile(nanoseconds, [50, 99, 99.9, 100], method="higher") / 1000 if nanoseconds else [math.nan] * 4
     return dict(zip(("p50", "p99", "p99.9", "max"), map(float, values), strict=True))
 
 
-def measure(load: Load, settings: Settings, on_turn: Callable[[float], object] = lambda seconds: None) -> Report:
-    """It starts a server of its own unless the settings name one. `latencies_us` holds every bin's, from due."""
+def measure(
+    load: Load,
+    settings: Settings,
+    on_turn: Callable[[float], object] = lambda seconds: None,
+    company: Company | None = None,
+) -> Report:
+    """It starts a server of its own unless the settings name one. `latencies_us` holds every bin's, from due.
+
+    `company` gets the endpoints of the server and the relay, and may start more processes beside them.
+    """
     endpoints = {name: getattr(settings, name) for name in ("ingest", "updates", "control")}
     named = endpoints.keys() & settings.model_fields_set
     if named and len(named) < len(endpoints):
@@ -80,7 +100,7 @@ def measure(load: Load, settings: Settings, on_turn: Callable[[float], object] =
         if any(stream["stream"] != load.format().stream for stream in status["streams"]):
             raise SpikebandError("that server has had other input; a load test would put noise into its session")
         bin_s, topic = status["bin_s"], "features" if status["source"] == "hand" else "position"
-        relay, context = targets.relay(stack, bin_s, load), zmq.Context()
+        relay, context = targets.relay(stack, status, load), zmq.Context()
         stack.callback(context.destroy, 0)
         if load.subscribers > 1:
             its_keys = keys.model_dump_json() if keys else "{}"
@@ -89,8 +109,8 @@ def measure(load: Load, settings: Settings, on_turn: Callable[[float], object] =
             targets.keep_awake(stack)
         pid = status["pid"] if access.is_local(server["control"]) else None
         sides = [
-            _Side(Generator(context, load, bin_s, server, topic, keys), pid),
-            _Side(Generator(context, load, bin_s, relay, topic), relay["pid"]),
+            _Side(Generator(context, load, status, server, topic, keys), pid),
+            _Side(Generator(context, load, status, relay, topic), relay["pid"]),
         ]
         for side in sides:
             stack.callback(side.generator.close)
@@ -98,6 +118,11 @@ def measure(load: Load, settings: Settings, on_turn: Callable[[float], object] =
             side.generator.reset()
             if (before := control.status())["rejected_blocks"] > status["rejected_blocks"]:
                 raise SpikebandError(f"the server refused the load: {before['last_rejection']}")
+        if company:
+            company(stack, server, relay)
+            for side in sides * SETTLING_TURNS:
+                side.generator.run(TURN_S)
+                side.generator.reset()
         control.request("timing", reset=True)
         turns = max(1, round(load.seconds / max(TURN_S, 4 * bin_s)))
         for _ in range(turns):
@@ -115,6 +140,7 @@ def measure(load: Load, settings: Settings, on_turn: Callable[[float], object] =
         | report
         | {
             "bin_s": bin_s,
+            "lookahead_s": status.get("lookahead_s", 0.0),
             "timed_topic": topic,
             "relay": floor,
             "latency_ratio": report["latency_us"]["p50"] / floor["latency_us"]["p50"],

@@ -12,6 +12,7 @@ _SPREADS = {"latency_us": "from sent", "latency_from_due_us": "from due", "gener
 _COUNTS = {
     "bins": "bins",
     "missed_deadlines": "bins later than one bin",
+    "flagged_bins": "bins that were not ok",
     "missing_samples": "missing samples",
     "cpu_cores": "CPU (cores)",
     "memory_mb": "memory (MB)",
@@ -46,6 +47,8 @@ def print_report(report: Report) -> None:
         keys = ("channels", "real_time", "generator_limited", "cpu_cores", "missed_deadlines", "missing_samples")
         steps = ([step[key] for key in keys] for step in report["sweep"])
         print_table(f"Most channels in real time: {report['max_channels']:,}", keys, steps)
+    if report["lookahead_s"]:
+        print(f"The look-ahead ends each bin {1000 * report['lookahead_s']:g} ms later, on top of these latencies.")
     print("The server kept real time." if report["real_time"] else "Real time was not kept.")
     if report["generator_limited"]:
         print("The generator, not the server, was the limit: it sent later than the server took to answer.")

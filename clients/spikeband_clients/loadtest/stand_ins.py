@@ -1,5 +1,6 @@
 """The small processes of a load test: the bare relay, further subscribers, and spinners."""
 
+import itertools
 import json
 import os
 import sys
@@ -9,36 +10,35 @@ import zmq
 
 from spikeband.features.bin_clock import BinClock
 from spikeband.service.children import exit_with_stdin
+from spikeband_kernels import sockets
+from spikeband_kernels.relay import relay_until
 
 
-def relay(bin_s: str, rate_hz: str) -> None:
-    """The transport's floor: the server's sockets and messages, in a blocking loop that computes nothing."""
-    context, clock = zmq.Context(), BinClock(float(bin_s), float(rate_hz))
+def relay(shape: str) -> None:
+    """The transport's floor: the server's sockets and messages, in a compiled loop that computes nothing."""
+    given = json.loads(shape)
+    context, clock = zmq.Context(), BinClock(given["bin_s"], given["rate_hz"], given["delay"])
     ingest, updates = context.socket(zmq.PULL), context.socket(zmq.PUB)
     for socket in (ingest, updates):
         socket.bind("tcp://127.0.0.1:*")
     endpoints = [socket.getsockopt_string(zmq.LAST_ENDPOINT) for socket in (ingest, updates)]
     print(json.dumps({"ingest": endpoints[0], "updates": endpoints[1], "pid": os.getpid()}), flush=True)
-    bin, end, features = 0, clock.start(1), b""
-    while True:
-        header, payload = msgpack.unpackb(ingest.recv()), ingest.recv(copy=False)
-        after = header["first_sample"] + len(payload) // (2 * header["channels"])
-        while after >= end:
-            fields = {
-                "v": 1,
-                "seq": bin,
-                "epoch": 0,
-                "bin": bin,
-                "t": 0.0,
-                "quality": "ok",
-                "sent_ns": header["sent_ns"],
-            }
-            updates.send(b"position", zmq.SNDMORE)
-            updates.send(msgpack.packb(fields | {"position": [0.5, 0.5], "velocity": [0.0, 0.0], "source": "relay"}))
-            features = features or bytes(4 * header["channels"])
-            updates.send_multipart([b"features", msgpack.packb(fields), features])
-            bin += 1
-            end = clock.start(bin + 1)
+    features, status, row_bytes = bytes(4 * given["features"]), msgpack.packb(given["status"]), 2 * given["channels"]
+    compiled = sockets.Socket(ingest.underlying), sockets.Socket(updates.underlying)
+    moved, after, sent_ns = {"position": [0.5, 0.5], "velocity": [0.0, 0.0], "source": "relay", "sent_ns": 0}, 0, 0
+    for bin in itertools.count():
+        fields = {"v": 1, "seq": bin, "epoch": 0, "bin": bin, "t": (bin + 1) * given["bin_s"], "quality": "ok"}
+        end, position = clock.start(bin + 1), msgpack.packb(fields | moved)[:-1]
+        if after < end and sockets.IS_AVAILABLE:
+            after, sent_ns = relay_until(*compiled, end, row_bytes, position)
+        else:
+            while after < end:
+                header = msgpack.unpackb(ingest.recv())
+                after, sent_ns = header["first_sample"] + len(ingest.recv(copy=False)) // row_bytes, header["sent_ns"]
+            updates.send_multipart([b"position", position + msgpack.packb(sent_ns)])
+        updates.send_multipart([b"features", msgpack.packb(fields | {"sent_ns": sent_ns}), features])
+        if bin % 20 == 0:
+            updates.send_multipart([b"status", status])
 
 
 def subscribers(count: str, keys: str, *endpoints: str) -> None:

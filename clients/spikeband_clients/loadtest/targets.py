@@ -1,5 +1,6 @@
 """The processes that a load test needs."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -19,15 +20,18 @@ from spikeband.store.training import train
 from spikeband_clients.api.processes import as_arguments, child, first_line, local_server
 from spikeband_clients.loadtest.generator import Load
 
-TRAINING_BINS = 200
+MEASURED_BINS, TRAINING_BINS = 7, 200
 
 
 def stand_in(stack: ExitStack, role: str, *arguments: object) -> str:
     return first_line(stack.enter_context(child([role, *arguments], "spikeband_clients.loadtest.stand_ins")), role)
 
 
-def relay(stack: ExitStack, bin_s: float, load: Load) -> dict[str, Any]:
-    return json.loads(stand_in(stack, "relay", bin_s, load.rate_hz))
+def relay(stack: ExitStack, status: dict[str, Any], load: Load) -> dict[str, Any]:
+    """For the bins of the server that has this status, which it repeats so that the same clients can listen."""
+    shape = {"bin_s": status["bin_s"], "rate_hz": load.rate_hz, "delay": load.delay(status), "channels": load.channels}
+    features = load.channels * len(status["features"]) * status["values_per_channel"]
+    return json.loads(stand_in(stack, "relay", json.dumps(shape | {"features": features, "status": status})))
 
 
 def keep_awake(stack: ExitStack) -> None:
@@ -54,12 +58,15 @@ def own_server(stack: ExitStack, load: Load, settings: Settings) -> dict[str, An
 
 def _table_like(load: Load, settings: Settings) -> Table:
     """Made-up tuning at the load's own feature levels, so that the decoder does all of its work on it."""
-    engine, blocks, first = Engine(settings.replace(streams=())), load.blocks(), 0
-    while not (
-        updates := engine.process(Block(load.format(), first, blocks[first // load.block_samples % len(blocks)]))
-    ):
-        first += load.block_samples
-    level, rng = np.where(updates[-1].features > 0, updates[-1].features, 1), np.random.default_rng(0)
+    engine, blocks, rows = Engine(settings.replace(streams=())), load.blocks(), list[np.ndarray]()
+    for index in itertools.count():
+        updates = engine.process(Block(load.format(), index * load.block_samples, blocks[index % len(blocks)]))
+        rows += [each.features for each in updates if "calibrating" not in each.quality]
+        if len(rows) > MEASURED_BINS:
+            break
+    level, rng = np.mean(rows[1:], axis=0), np.random.default_rng(0)
+    spread = np.maximum(np.std(rows[1:], axis=0), 0.04 * np.abs(level)) + (level == 0)
     position = 0.5 + 0.4 * np.sin(np.arange(TRAINING_BINS)[:, None] * [0.11, 0.17])
     variation = (position - 0.5) @ rng.normal(size=(2, len(level))) + rng.normal(size=(TRAINING_BINS, len(level)))
-    return Table(level * (1 + 0.04 * variation), settings.bin_s, position)
+    calibrated = None if settings.features == ("lfp",) else engine.settings.feature_settings()
+    return Table(level + spread * variation, settings.bin_s, position, settings=calibrated)

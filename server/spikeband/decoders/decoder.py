@@ -17,7 +17,7 @@ from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin
 from spikeband.settings import FeatureSettings
-from spikeband_kernels.decoding import FeatureWindow
+from spikeband_kernels.decoding import Decoding, FeatureWindow
 
 AnySettings = TypeVar("AnySettings", bound=FeatureSettings)
 
@@ -124,7 +124,7 @@ class Decoder:
         return settings.replace(**own)
 
 
-class Runner:
+class Runner(Decoding):
     """A decoder at work. A faulty or implausible channel counts as its training mean."""
 
     def __init__(
@@ -142,56 +142,24 @@ class Runner:
             position, velocity = decoder.rest_position.tolist(), None
         mean, weight = decoder.mean if baseline is None else baseline, decoder.active / decoder.spread
         reach = decoder.lag_bins, decoder.history_bins
-        self.window = FeatureWindow(mean, weight, decoder.limit, *reach, artefact_sd or np.inf)
-        self._tolerated = int(decoder.active.sum()) // 2
+        window = FeatureWindow(mean, weight, decoder.limit, *reach, artefact_sd or np.inf)
+        tolerated = int(decoder.active.sum()) // 2
         for each in list(recent)[-1 - sum(reach) :]:
-            self.window.push(each.values, each.faults)
-            if self.window.surges > self._tolerated:
-                self.window.forget_last()
+            window.push(each.values, each.faults)
+            if window.surges > tolerated:
+                window.forget_last()
         bounds = (0.0, 1.0) if decoder.is_bounded else (-np.inf, np.inf)
         velocity = velocity or [0.0] * decoder.fingers
         unscaled = [each / output.gain for each in velocity] if output else velocity
         start, moving = np.clip(position, *bounds), np.array(unscaled) * decoder.bin_s
-        self._stepper = decoder.model.start(self.window.inputs, start, moving, bounds, decoder.bin_s)
-        self.position: list[float] = start.tolist()
-        self._bounds, self._bin_s, self._integrates = bounds, decoder.bin_s, decoder.model.integrates
+        stepper = decoder.model.start(window.inputs, start, moving, bounds, decoder.bin_s)
+        super().__init__(window, stepper, start.tolist(), tolerated, bounds, decoder.bin_s, decoder.model.integrates)
+        self._bin_s = decoder.bin_s
         self._own = [decoder.shaping.start(unscaled, decoder.bin_s)] if decoder.shaping else []
         self.shape_output(output, velocity)
 
     def shape_output(self, output: Shaping | None, velocity: list[float] | None) -> None:
         """The operator's gain and smoothing, after the decoder's own. `velocity` is the one on show."""
         shown = velocity or [0.0] * len(self.position)
-        self._shapers = self._own + ([output.start(shown, self._bin_s)] if output else [])
-        self._kept = kept_share(output.smoothing_s, self._bin_s) if output else 0.0
-
-    def step(
-        self, features: np.ndarray, faults: np.ndarray | None, may_move: bool = True
-    ) -> tuple[list[float], list[float], tuple[str, ...]]:
-        """Position, velocity per second, and quality flags."""
-        window = self.window
-        unusable = window.push(features, faults)
-        flags: tuple[str, ...] = ("out_of_range",) if unusable and window.outliers else ()
-        if window.surges > self._tolerated:
-            window.forget_last()
-            flags, unusable = ("artefact",), window.surges
-        if may_move and unusable <= self._tolerated and (moved := self._stepper.step()):
-            self.position, velocity = self._shaped(*moved) if self._shapers else moved
-            return self.position, velocity, flags
-        return self.position, [0.0] * len(self.position), (*flags, "held") if may_move else flags
-
-    def _shaped(self, position: list[float], velocity: list[float]) -> tuple[list[float], list[float]]:
-        """A position that is estimated, not summed, has no gain: it is only smoothed."""
-        for shaper in self._shapers:
-            velocity = shaper(velocity, self.position)
-        if not self._integrates:
-            return [new + self._kept * (old - new) for old, new in zip(self.position, position, strict=True)], velocity
-        low, high = self._bounds
-        position = [
-            min(max(at + self._bin_s * speed, low), high) for at, speed in zip(self.position, velocity, strict=True)
-        ]
-        self._stepper.move_to(position)
-        return position, velocity
-
-    def move_to(self, position: list[float]) -> None:
-        self.position = position
-        self._stepper.move_to(position)
+        self.shapers = self._own + ([output.start(shown, self._bin_s)] if output else [])
+        self.kept = kept_share(output.smoothing_s, self._bin_s) if output else 0.0

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,13 @@ from spikeband.settings.server import ServerSettings
 from spikeband.settings.training import MAX_REACH_BINS
 
 
+class Ahead(NamedTuple):
+    """The steps that the compiled lane has already taken for a bin."""
+
+    has_passed: bool  # the guard
+    moved: tuple[list[float], list[float], tuple[str, ...]] | None  # the runner's answer, if the bin had passed
+
+
 class Driver:
     """Every change takes effect between two bins and is logged, so that a session can be run again."""
 
@@ -33,13 +40,13 @@ class Driver:
         self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
         self.runner: Runner | None = None
         self.guard: Guard | None = None
-        self._assistance: Assistance | None = None
-        self._assistance_ends = math.inf
+        self.assistance: Assistance | None = None
+        self._assisted_until = math.inf
         self._baseline: Baseline | None = None
         self._is_trusted = False  # whether the last bin was decoded as usual
         self._position: list[float] | None = None
         self._velocity: list[float] | None = None
-        self._epoch, self._last_bin = 0, -1
+        self.epoch, self._last_bin = 0, -1
 
     @property
     def source(self) -> str:
@@ -50,7 +57,7 @@ class Driver:
         return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if each]
 
     def resume(self, epoch: int, seq: int, position: list[float] | None) -> None:
-        self._epoch, self.seq, self._position = epoch, seq, position
+        self.epoch, self.seq, self._position = epoch, seq, position
 
     def use(self, decoder: Decoder | None, not_before_seq: int = 0) -> int:
         """Give the fingers to a decoder, or with None to the hand. Returns the first seq that it drives."""
@@ -83,25 +90,32 @@ class Driver:
 
     def assist(self, level: float, target: list[float] | None, bins: float = math.inf) -> None:
         """Let the computer supply this share of the movement toward a target, for so many bins; 0 ends that."""
-        self._assistance_ends = self.seq + bins
+        self._assisted_until = self.seq + bins
         wanted = (level, target) if level and target else None
-        if wanted != (self._assistance and (self._assistance.level, self._assistance.target)):
-            self._assistance = Assistance(*wanted, self.bin_s) if wanted else None
+        if wanted != (self.assistance and (self.assistance.level, self.assistance.target)):
+            self.assistance = Assistance(*wanted, self.bin_s) if wanted else None
             self._log("assist", self.seq, {"level": level, "target": target})
+
+    def end_of(self, bin: int) -> float:
+        return (bin + 1) * self._seconds / self._bins
 
     def learn(self) -> None:
         """The work that can wait until the last bin is published."""
         if self._baseline and self.runner and self._is_trusted:
             self._baseline.follow(self.recent[-1], self.runner.position)
 
-    def step(self, epoch: int, bin: Bin, hand: list[float] | None, sent_ns: int | None = None) -> Update:
-        if epoch != self._epoch:
+    def step(
+        self, epoch: int, bin: Bin, hand: list[float] | None, sent_ns: int | None = None, ahead: Ahead | None = None
+    ) -> Update:
+        if epoch != self.epoch:
             self._restart(epoch)
         if self.scheduled and self.scheduled[0] <= self.seq:
             self.use(self.scheduled[1])
-        if self._assistance and self.seq >= self._assistance_ends:
+        if self.assistance and self.seq >= self._assisted_until:
             self.assist(0, None)
-        own_faults, bin = bin.faults, self.guard(bin) if self.guard else bin
+        own_faults, moved = bin.faults, ahead and ahead.moved
+        if self.guard and not (ahead and ahead.has_passed):
+            bin = self.guard.marked(bin) if ahead else self.guard(bin)
         number, features, faults, flags, _ = bin
         is_stale = STALE in flags
         if faults is not None:
@@ -113,18 +127,18 @@ class Driver:
             flags += self._hold("frozen")
         elif self.runner:
             before = self.runner.position
-            self._position, self._velocity, flag = self.runner.step(features, faults, not is_stale)
+            self._position, self._velocity, flag = moved or self.runner.step(features, faults, not is_stale)
             flags = tuple(each for each in flags if each != "out_of_range") if ARTEFACT in flag else flags
             self._is_trusted, flags = not is_stale and "held" not in flag, flags + flag
             may_assist = self._is_trusted or not (is_stale or self.guard)
-            if self._assistance and may_assist and len(self._assistance.target) == len(before):
-                self._position, self._velocity = self._assistance.blend(before, self._velocity)
+            if self.assistance and may_assist and len(self.assistance.target) == len(before):
+                self._position, self._velocity = self.assistance.blend(before, self._velocity)
                 self.runner.move_to(self._position)
                 flags += ("assisted",)
         elif is_stale:
-            flags, source = flags + self._hold(STALE), ASSIST if self._assistance else source
-        elif self._assistance:
-            self._position, self._velocity = self._assistance.blend(self._position, None)
+            flags, source = flags + self._hold(STALE), ASSIST if self.assistance else source
+        elif self.assistance:
+            self._position, self._velocity = self.assistance.blend(self._position, None)
             flags, source = (*flags, "assisted"), ASSIST
         elif hand is not None:
             flags += self._follow(hand, number)
@@ -133,14 +147,13 @@ class Driver:
         self.recent.append(bin)
         self._last_bin = number
         self.seq += 1
-        t = (number + 1) * self._seconds / self._bins
         quality = ",".join(dict.fromkeys(flags)) if flags else "ok"
         position, velocity = self._position, self._velocity
         return Update(
             self.seq - 1,
             epoch,
             number,
-            t,
+            self.end_of(number),
             quality,
             features,
             own_faults,
@@ -172,7 +185,7 @@ class Driver:
         return None if (output.gain, output.smoothing_s) == (1, 0) else Shaping(output.gain, output.smoothing_s)
 
     def _restart(self, epoch: int) -> None:
-        self._epoch, self._last_bin, self._velocity = epoch, -1, None
+        self.epoch, self._last_bin, self._velocity = epoch, -1, None
         self.recent.clear()
         self.guard = None
         if self.decoder and not self.decoder.model.integrates and not self.is_frozen:

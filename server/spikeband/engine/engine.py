@@ -1,10 +1,10 @@
 """Blocks in, updates out, with no I/O. The live server and every offline command run this engine."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.engine.driver import Driver
-from spikeband.engine.freshness import Clocks, Freshness
+from spikeband.engine.driver import Ahead, Driver
 from spikeband.engine.join import Join
 from spikeband.engine.streams import HandStream, NeuralStream, check_unchanged
 from spikeband.engine.update import EventLog, Update, ignore_event
@@ -12,8 +12,9 @@ from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block, StreamFormat
-from spikeband.settings.features import Calibration
+from spikeband.settings.features import Calibration, ReferenceFit
 from spikeband.settings.server import ServerSettings
+from spikeband_kernels.freshness import Freshness
 
 NEAR_S = 1.0
 
@@ -27,7 +28,7 @@ class Engine:
         self.join = Join(settings.streams, settings.join_wait_s) if len(settings.streams) > 1 else None
         self.epoch = 0
         self.missing_samples = 0
-        self.clocks: Callable[[], Clocks] = Clocks
+        self.clocks: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)  # the monotonic and Unix time at `now` 0
         self._log = log
         self._earlier: dict[str, StreamFormat] = {}  # the streams from before the session was resumed
         if decoder:
@@ -78,10 +79,7 @@ class Engine:
             stream.check_extent(block)
         bins = stream.add(block)
         if block.drift is not None:
-            stream.freshness = stream.freshness or Freshness(self.settings.stale_s, self.clocks())
-            zero, latest = stream.freshness.expiry(block, now, is_backlog)
-            bin_s = self.settings.bin_s
-            bins = bins and [each._replace(expires=min(zero + (each.number + 1) * bin_s, latest)) for each in bins]
+            bins = self._aged(stream, block, bins, now, is_backlog)
         if not bins:
             return ()
         if self.join:
@@ -90,21 +88,42 @@ class Engine:
             bins = self.join.ready(now)
         return bins
 
-    def step(self, bin: Bin, sent_ns: int | None = None) -> Update:
-        return self.driver.step(self.epoch, bin, self.hand.at(bin.number) if self.hand else None, sent_ns)
+    def step(self, bin: Bin, sent_ns: int | None = None, ahead: Ahead | None = None) -> Update:
+        return self.driver.step(self.epoch, bin, self.hand.at(bin.number) if self.hand else None, sent_ns, ahead)
+
+    def unreference_masked(self) -> None:
+        """Keep the driver's masked channels out of the regression reference. Call it when they have changed."""
+        if self.settings.reference != "regression" or self.width is None:
+            return
+        first = 0
+        for name in self.settings.streams or self.streams:
+            stream = self.streams[name]
+            own = (each - first for each in self.driver.masked if 0 <= each - first < stream.binner.width)
+            stream.leave_out(channels := sorted({each % stream.format.channels for each in own}))
+            place = {"stream": name, "epoch": stream.epoch, "bin": stream.binner.open_bin}
+            self._log("unreferenced", self.driver.seq, place | {"channels": channels})
+            first += stream.binner.width
 
     def check_fits(self, decoder: Decoder) -> None:
         decoder.adopted_by(self.settings, fixed=True)
         if self.width is not None:
             self._check_input(decoder, self.width, self.settings.streams or tuple(self.streams))
 
+    def _aged(self, stream: NeuralStream, block: Block, bins: Sequence[Bin], now: float, is_backlog: bool) -> list[Bin]:
+        age = stream.freshness = stream.freshness or Freshness(
+            self.settings.stale_s, block.format.rate_hz, *self.clocks()
+        )
+        sent_s, unix_s = (math.nan if each is None else each / 1e9 for each in (block.sent_ns, block.unix_ns))
+        age.take(block.first_sample, len(block.samples), block.drift or 0.0, sent_s, unix_s, now, is_backlog)
+        return [each._replace(expires=age.expiry((each.number + 1) * self.settings.bin_s)) for each in bins]
+
     def _check_input(self, decoder: Decoder, width: int, names: tuple[str, ...]) -> None:
         decoder.check_width(width)
         if not self.settings.other_array:
             decoder.check_streams(names)
 
-    def _calibrated(self, calibration: Calibration) -> None:
-        """Thresholds outlast a restart of the source, and go into the decoders trained from here on."""
+    def _calibrated(self, calibration: Calibration | ReferenceFit) -> None:
+        """Thresholds and weights outlast a restart of the source, and go into the decoders trained from here on."""
         self.settings = self.settings.with_calibrations([calibration])
         self._log("calibrated", self.driver.seq, calibration.model_dump() | {"epoch": self.epoch})
 
@@ -185,4 +204,6 @@ class Engine:
         self.streams[block.format.stream] = stream
         start = {"epoch": self.epoch, "first_sample": block.first_sample, "features": stream.binner.width}
         self._log("stream", self.driver.seq, block.format.describe() | start | {"sender": str(block.format.sender)})
+        if self.driver.masked:
+            self.unreference_masked()
         return stream

@@ -39,6 +39,16 @@ class SenderGate:
         self._silence_s, self._refuse, self._log = silence_s, refuse, log
         self._owners: dict[str, _Owner] = {}
 
+    @property
+    def is_calm(self) -> bool:
+        """Whether no new sender is waiting for an old one's silence."""
+        return not any(owner.rivals for owner in self._owners.values())
+
+    def hear(self, stream: str, now: float) -> None:
+        """The stream's owner has sent a block that did not come through `admit`."""
+        if owner := self._owners.get(stream):
+            owner.heard = now
+
     def admit(self, block: Block, now: float) -> Iterable[Block]:
         """The blocks that may go on now. Report each that the engine takes to `confirm`, before reading the next."""
         format = block.format

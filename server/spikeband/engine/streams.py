@@ -1,18 +1,19 @@
 """One named stream each: its format, its gaps and its restarts."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from spikeband.engine.freshness import Freshness
 from spikeband.errors import SpikebandError
-from spikeband.features.bank import OnCalibrated, binner_for
+from spikeband.features.bank import Bank, binner_for
 from spikeband.features.bin_clock import BinClock
 from spikeband.features.binner import Bin
+from spikeband.features.filters import OnCalibrated
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.settings.server import ServerSettings
+from spikeband_kernels.freshness import Freshness
 
 # Blackrock's converters stop at ±32,764, just short of the type's own range.
 INT16_RAIL = 32_764
@@ -52,15 +53,24 @@ class NeuralStream:
             raise SpikebandError(f"first_sample {block.first_sample} runs past the end of the counter")
 
     def add(self, block: Block) -> Sequence[Bin]:
-        """The completed bins. A feature that is not finite repeats its last value, with its fault set."""
+        """The completed bins."""
         bins, self.drift = self.binner.add(block.first_sample, block.samples), block.drift
         for each in bins:
-            if each.faults is not None:
-                np.copyto(each.values, self._last_good, where=~np.isfinite(each.values))
-            self._last_good = each.values
+            self.mend(each)
         if block.quality and block.quality != "ok":
             return [each._replace(flags=(*each.flags, *block.quality.split(","))) for each in bins]
         return bins
+
+    def mend(self, bin: Bin) -> None:
+        """A feature that is not finite repeats its last value, with its fault set."""
+        if bin.faults is not None:
+            np.copyto(bin.values, self._last_good, where=~np.isfinite(bin.values))
+        self._last_good = bin.values
+
+    def leave_out(self, channels: Collection[int]) -> None:
+        """Keep these channels out of the regression reference, from the bin after the open one."""
+        if isinstance(self.binner.extractor, Bank):
+            self.binner.extractor.leave_out(channels)
 
 
 def _rail(format: StreamFormat, settings: ServerSettings) -> float:

@@ -3,50 +3,38 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import ValidationError
-from scipy import signal
 
 from spikeband.errors import SpikebandError
-from spikeband.features.bin_clock import exact, filled_clock
-from spikeband.features.binner import Binner
+from spikeband.features.bin_clock import filled_clock
+from spikeband.features.binner import Binner, Extractor
+from spikeband.features.filters import Recipe, band_pass
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
 from spikeband.settings.mistakes import explain
 from spikeband_kernels.accumulator import Accumulator
 
 
-def band_pass(
-    band_hz: tuple[float, float], order: int, rate_hz: float, key: str = "band_hz"
-) -> tuple[list[tuple[float, float]], float]:
-    """Each section's (a1, a2), and the gain, of MATLAB's butter(order, band): 2 · order poles."""
-    if band_hz[1] >= rate_hz / 2:
-        raise SpikebandError(
-            f"{key} reaches {band_hz[1]:g} Hz, which is not below the Nyquist frequency of a "
-            f"{rate_hz:g} Hz stream. If the stream is already band-limited, its kind is 'band'"
-        )
-    zeros, poles, gain = signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="zpk")
-    if gain < 1e-28:
-        raise SpikebandError(f"{key} is too narrow for filter_order = {order} at {rate_hz:g} Hz")
-    return [(a1, a2) for a1, a2 in signal.zpk2sos(zeros, poles, gain)[:, 4:]], gain
+def sbp(recipe: Recipe) -> Accumulator:
+    """Or of a features stream, the plain mean."""
+    return recipe.accumulator(recipe.spiking_band(), recipe.format.kind != "features", recipe.keep_every)
 
 
-def kept_every(format: StreamFormat, settings: FeatureSettings) -> int:
-    if format.kind == "features" or not settings.keep_hz:
-        return 1
-    return max(1, exact(format.rate_hz) // exact(settings.keep_hz))
+def wideband_sbp(recipe: Recipe) -> Accumulator:
+    settings = recipe.settings
+    return recipe.accumulator(
+        band_pass(settings.wide_band_hz, settings.filter_order, recipe.format.rate_hz, "wide_band_hz")
+    )
 
 
-def mean_binner(
-    format: StreamFormat, settings: FeatureSettings, rail: float = np.inf, path: str | None = None
-) -> Binner:
-    """SBP of a broadband or band stream, or the plain mean of a features stream."""
-    poles: list[tuple[float, float]] = []
-    gain, rectify, keep_every = 1.0, format.kind != "features", kept_every(format, settings)
-    if format.kind == "broadband":
-        poles, gain = band_pass(settings.band_hz, settings.filter_order, format.rate_hz)
-    clock = filled_clock(settings.bin_s, format.rate_hz, keep_every)
-    scale = abs(format.scale) if rectify else format.scale
-    extractor = Accumulator(format.channels, poles, gain, scale, rectify, keep_every, rail, path)
-    return Binner(extractor, clock, format.channels, keep_every)
+def power(recipe: Recipe, in_decibels: bool = False) -> Accumulator:
+    squares = sbp(recipe)
+    squares.measure_power(in_decibels)
+    return squares
+
+
+def binned(extractor: Extractor, recipe: Recipe, features: int = 1) -> Binner:
+    clock = filled_clock(recipe.settings.bin_s, recipe.format.rate_hz, recipe.keep_every, recipe.delay)
+    return Binner(extractor, clock, recipe.format.channels * features, recipe.keep_every)
 
 
 class SpikeBandPower:
@@ -76,7 +64,8 @@ class SpikeBandPower:
             raise SpikebandError(explain(error)) from None
         kind = "band" if band_limited else "broadband"
         format = StreamFormat("neural", kind, float(rate_hz), np.asarray(channels).item(), "float32", float(scale))
-        self._binner = mean_binner(format, settings, path=kernel)
+        recipe = Recipe(format, settings, path=kernel)
+        self._binner = binned(sbp(recipe), recipe)
         self._binner.add(0, np.empty((0, format.channels), np.float32))
         self._no_bins = np.empty((0, format.channels), np.float32)
 

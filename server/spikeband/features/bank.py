@@ -1,41 +1,28 @@
 """Builds a stream's features, alone or side by side. A new feature is one line in FEATURES."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband.features import crossings, lfp
-from spikeband.features.band_power import band_pass, kept_every, mean_binner
-from spikeband.features.bin_clock import filled_clock
-from spikeband.features.binner import Binner, Extractor
-from spikeband.features.crossings import OnCalibrated, Recipe
+from spikeband.features import band_power, crossings, lfp, regression
+from spikeband.features.binner import CALIBRATING, Binner
+from spikeband.features.crossings import Crossings
+from spikeband.features.filters import OnCalibrated, Recipe
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
 from spikeband_kernels.accumulator import RAILED, Accumulator
-from spikeband_kernels.reference import subtract_average
+from spikeband_kernels.chain import Chain
+from spikeband_kernels.reference import Reference, Regression
 
-__all__ = ["OnCalibrated", "binner_for"]
-
-# Every feature reads a piece of this size while it is in cache, so a block is fetched from memory once.
-PIECE_VALUES = 64 * 1024
-
-
-def _sbp(recipe: Recipe) -> Extractor:
-    return mean_binner(recipe.format, recipe.settings, recipe.rail, recipe.path).extractor
-
-
-def _wideband_sbp(recipe: Recipe) -> Extractor:
-    format, settings = recipe.format, recipe.settings
-    poles, gain = band_pass(settings.wide_band_hz, settings.filter_order, format.rate_hz, "wide_band_hz")
-    return Accumulator(format.channels, poles, gain, abs(format.scale), True, 1, recipe.rail, recipe.path)
-
-
-FEATURES: dict[str, Callable[[Recipe], Extractor]] = {
-    "sbp": _sbp,
-    "wsbp": _wideband_sbp,
+FEATURES: dict[str, Callable[[Recipe], Accumulator | Crossings]] = {
+    "sbp": band_power.sbp,
+    "wsbp": band_power.wideband_sbp,
     "tcr": crossings.broadband,
     "lbtcr": crossings.low_bandwidth,
+    "power": band_power.power,
+    "log_power": partial(band_power.power, in_decibels=True),
 }
 
 
@@ -47,57 +34,97 @@ def binner_for(
     path: str | None = None,
 ) -> Binner:
     """A bin holds the first feature of every channel, then the second, and so on."""
-    if format.kind == "features" or (settings.features == ("sbp",) and settings.reference == "none"):
-        return mean_binner(format, settings, rail, path)
-    if format.kind == "band" and (wide := set(settings.features) - {"sbp", "lbtcr"}):
+    recipe = Recipe(format, settings, rail, on_calibrated, path)
+    if format.kind == "band" and (wide := {"wsbp", "tcr", "lfp"} & set(settings.features)):
         raise SpikebandError(f"the feature {min(wide)} needs a broadband stream, and {format.stream!r} is band-limited")
+    if format.kind == "band" and settings.lookahead_s:
+        raise SpikebandError(f"lookahead_s needs a broadband stream, and {format.stream!r} is filtered already")
+    if format.kind == "features" or (settings.features == ("sbp",) and settings.reference == "none"):
+        return band_power.binned(band_power.sbp(recipe), recipe)
     if settings.features == ("lfp",):
         return lfp.binner(format, settings, rail)
-    keep_every, is_referenced = kept_every(format, settings), settings.reference == "average"
-    recipe = Recipe(format, settings, np.inf if is_referenced else rail, on_calibrated, path)
-    array_channels = (settings.array_channels or format.channels) if is_referenced else 0
-    bank = Bank([FEATURES[name](recipe) for name in settings.features], format.channels, array_channels, rail)
-    clock = filled_clock(settings.bin_s, format.rate_hz, keep_every)
-    return Binner(bank, clock, format.channels * len(settings.features), keep_every)
+    return band_power.binned(Bank(recipe), recipe, len(settings.features))
 
 
 class Bank:
-    """Several extractors on the same samples, which are first referenced if `array_channels` is not 0."""
+    """Several features of the same samples, after any reference. While that is fitted it gives flagged zeros."""
 
-    def __init__(self, extractors: list[Extractor], channels: int, array_channels: int, rail: float) -> None:
-        self._extractors, self._array_channels, self._rail = extractors, array_channels, rail
-        self._referenced = np.empty((max(32, PIECE_VALUES // channels), channels), np.float32)
-        self._peaks = np.zeros(channels, np.float32)
+    def __init__(self, recipe: Recipe) -> None:
+        kind, self._rail = recipe.settings.reference, recipe.rail
+        own = recipe if kind == "none" else recipe._replace(rail=np.inf)
+        self._features = [FEATURES[name](own) for name in recipe.settings.features]
+        self._counters = [each.counter if isinstance(each, Crossings) else each for each in self._features]
+        self._is_wanted = np.ones(recipe.format.channels, bool)
+        self._fitting: regression.Fitting | None = None
+        self._reference: Reference | None = None
+        if kind == "average":
+            self._reference = Reference(recipe.format.channels, regression.array_channels(recipe))
+        elif kind == "regression" and (weights := regression.stored_weights(recipe)) is not None:
+            self._reference = Regression(weights, recipe.rail)
+        elif kind == "regression":
+            self._fitting = regression.Fitting(recipe)
+        self._chain = Chain(self._counters, self._reference)
+
+    @property
+    def stage(self) -> Chain | None:
+        """What does all of `add`, unless the reference is being fitted."""
+        return None if self._fitting else self._chain
 
     @property
     def remaining(self) -> int:
-        return self._extractors[0].remaining
+        return self._chain.remaining
+
+    def leave_out(self, channels: Collection[int]) -> None:
+        """From the next bin on, the regression reference predicts nothing from these channels."""
+        self._is_wanted[:] = True
+        self._is_wanted[list(channels)] = False
 
     def expect(self, samples: int) -> None:
-        for extractor in self._extractors:
-            extractor.expect(samples)
+        self._chain.expect(samples)
 
     def restart(self, until_kept: int) -> None:
-        for extractor in self._extractors:
-            extractor.restart(until_kept)
+        for each in self._counters:
+            each.restart(until_kept)
+        if self._fitting:
+            self._fitting.restart()
+        elif isinstance(self._reference, Regression):
+            self._reference.restart()
 
     def add(self, block: np.ndarray, start: int) -> int:
-        stop, step = min(len(block), start + self.remaining), len(self._referenced)
-        for first in range(start, stop, step):
-            piece = block[first : min(stop, first + step)]
-            if self._array_channels:
-                aligned = piece if piece.flags.aligned else piece.copy()
-                subtract_average(aligned, self._referenced, self._peaks, self._array_channels)
-                piece = self._referenced[: len(piece)]
-            for extractor in self._extractors:
-                extractor.add(piece, 0)
-        return -1 if self.remaining else stop
+        if self._fitting:
+            self._fitting.add(block[start : start + self.remaining])
+        return self._chain.add(block, start)
 
     def close(self) -> tuple[np.ndarray, np.ndarray | None] | None:
-        parts = [part for extractor in self._extractors if (part := extractor.close())]
-        railed = (self._peaks >= self._rail) * np.uint8(RAILED)
-        self._peaks[:] = 0
-        if len(parts) < len(self._extractors):
+        if self._fitting:
+            return self._close_unfitted(self._fitting)
+        parts = [part for each in self._features if (part := each.close())]
+        railed = self._review() if self._reference else None
+        if len(parts) < len(self._features):
             return None
-        faults = np.concatenate([railed if faults is None else railed | faults for _, faults in parts])
-        return np.concatenate([values for values, _ in parts]), faults if faults.any() else None
+        values = parts[0][0] if len(parts) == 1 else np.concatenate([values for values, _ in parts])
+        if railed is None and all(faults is None for _, faults in parts):
+            return values, None
+        shared = np.zeros(len(parts[0][0]), np.uint8) if railed is None else railed
+        return values, np.concatenate([shared if faults is None else shared | faults for _, faults in parts])
+
+    def _review(self) -> np.ndarray | None:
+        """The faults that only the samples before the reference show, if there are any."""
+        low, high = self._chain.extremes
+        is_railed = np.maximum(-low, high) >= self._rail
+        if isinstance(self._reference, Regression):
+            self._reference.predict_from((self._is_wanted & ~is_railed & (low < high)).view(np.uint8))
+        low[:], high[:] = np.inf, -np.inf
+        return is_railed * np.uint8(RAILED) if is_railed.any() else None
+
+    def _close_unfitted(self, fitting: regression.Fitting) -> tuple[np.ndarray, np.ndarray] | None:
+        if not all([each.close() for each in self._counters]):  # noqa: C419 (every one must be closed)
+            return None
+        if (weights := fitting.close_bin()) is not None:
+            self._fitting, self._reference = None, Regression(weights, self._rail)
+            self._reference.predict_from(self._is_wanted.view(np.uint8))
+            self._chain = Chain(self._counters, self._reference)
+            for each in self._counters:
+                each.settle_again()
+        width = len(self._is_wanted) * len(self._features)
+        return np.zeros(width, np.float32), np.full(width, CALIBRATING, np.uint8)

@@ -10,7 +10,7 @@ from spikeband.features.bin_clock import BinClock
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 MISSING = 4  # fewer than half of the bin's samples arrived
-CALIBRATING = 8  # a threshold is not set yet
+CALIBRATING = 8  # a threshold or the reference is not set yet
 # A decoder's guard adds these two. They are its verdict and no part of the data, so they are never stored.
 SUSPECT = 16  # this channel is unlike what it was in training
 UNSOUND = 32  # the whole array is
@@ -54,11 +54,19 @@ class Binner:
         row = self.extractor.add(samples, 0)
         while row >= 0:
             self._close(bins)
-            self.open_bin += 1
-            start, self._end = self._end, self.clock.start(self.open_bin + 1)
-            self.extractor.expect(self._end - start)
+            self.open_next()
             row = self.extractor.add(samples, row) if row < len(samples) else -1
         return bins
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the open bin has had all of its samples so far."""
+        return not (self._absent or self._flags)
+
+    def open_next(self) -> None:
+        self.open_bin += 1
+        start, self._end = self._end, self.clock.start(self.open_bin + 1)
+        self.extractor.expect(self._end - start)
 
     def _skip_to(self, sample: int) -> list[Bin]:
         bins: list[Bin] = []

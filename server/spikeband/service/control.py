@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import zmq
 from pydantic import BaseModel, ValidationError
@@ -19,6 +19,7 @@ Reply = dict[str, Any]
 Operation = tuple[type[BaseModel], Callable[[Any], Reply | Awaitable[Reply]]]
 TURN_S = 0.0003  # the longest that requests go on before input gets its turn
 MOST_FRAMES = 16  # the request, and the return addresses of any proxies on its way
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class Peer(NamedTuple):
@@ -45,7 +46,7 @@ class ControlSocket:
         until = perf_counter() + TURN_S
         while perf_counter() < until:
             if next(self._steps, True):
-                if not self._socket.poll(0):
+                if not cast(int, self._socket.get(_EVENTS)) & _READABLE:
                     return
                 self._steps = self._answer()
         self._continuation = asyncio.get_running_loop().call_soon(self._continue)

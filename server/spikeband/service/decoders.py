@@ -219,3 +219,4 @@ class Decoders:
         if driver.scheduled and driver.scheduled[1]:
             driver.scheduled = driver.scheduled[0], solved[driver.scheduled[1].id]
         driver.mask(masked, solved.get(driver.source))
+        self._engine.unreference_masked()

@@ -1,7 +1,11 @@
 """Which peers have closed their connection to a socket."""
 
+from typing import cast
+
 import zmq
 from zmq.utils.monitor import recv_monitor_message
+
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class Departures:
@@ -15,7 +19,7 @@ class Departures:
     def take(self) -> set[int]:
         """The file descriptors of the connections that have ended since the last call."""
         ended = set()
-        while self._events.poll(0):
+        while cast(int, self._events.get(_EVENTS)) & _READABLE:
             ended.add(int(recv_monitor_message(self._events)["value"]))
         return ended
 

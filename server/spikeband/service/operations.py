@@ -8,6 +8,7 @@ from typing import Any
 from spikeband.protocol import messages
 from spikeband.service.control import Operation, Reply
 from spikeband.service.decoders import Decoders
+from spikeband.service.ingest import Ingest
 from spikeband.service.pipeline import Pipeline
 from spikeband.service.task_owner import TaskOwner
 from spikeband.service.task_relay import TaskRelay
@@ -18,6 +19,7 @@ DISK_WAIT_S = 0.5
 
 
 def operations(
+    ingest: Ingest,
     pipeline: Pipeline,
     decoders: Decoders,
     task: TaskRelay,
@@ -52,6 +54,7 @@ def operations(
         return {"seq": driver.seq}
 
     def admit(request: messages.Admit) -> Reply:
+        ingest.interrupt()
         stream, sender = pipeline.gate.let_in(request.stream, None if request.sender is None else str(request.sender))
         return {"stream": stream, "sender": sender}
 

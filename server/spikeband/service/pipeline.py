@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 
+from spikeband.engine.driver import Ahead
 from spikeband.engine.engine import Engine
-from spikeband.engine.freshness import Clocks
 from spikeband.engine.senders import SenderGate
 from spikeband.engine.update import STALE, Update
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.protocol import limits
-from spikeband.protocol.wire import Block
+from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.service.publisher import Publisher
 from spikeband.service.timing import AwakeClock, StageTimes
 from spikeband.store.session.log import SessionLog
@@ -47,18 +47,31 @@ class Pipeline:
         self.gate = SenderGate(
             engine.settings.stall_s, self.refuse, lambda kind, detail: log.event(kind, engine.driver.seq, detail)
         )
-        engine.clocks = lambda: Clocks(time.monotonic() - perf_counter(), time.time() - perf_counter())
+        engine.clocks = lambda: (time.monotonic() - perf_counter(), time.time() - perf_counter())
         self._publisher, self._log, self._raw = publisher, log, raw
 
     @property
     def is_disk_behind(self) -> bool:
         return self._log.is_crowded or (self._raw is not None and self._raw.is_crowded)
 
-    def take(self, block: Block, started: float, is_backlog: bool) -> None:
-        """`started` is when the reading of this block began."""
-        now = perf_counter()
+    @property
+    def is_plain(self) -> bool:
+        """Whether a stream's next block needs nothing but its features extracted."""
+        return not (self._raw or self.engine.join) and self.gate.is_calm
+
+    def take(self, block: Block, started: float, is_backlog: bool) -> bool:
+        """Whether the engine took this block, and no other. `started` is when its reading began."""
+        now, before, admitted = perf_counter(), self.blocks, None
         for admitted in self.gate.admit(block, self.awake.at(now)):
             self._run(admitted, started, now, is_backlog or admitted is not block)
+        return admitted is block and self.blocks == before + 1
+
+    def count(self, format: StreamFormat, blocks: int, samples: int, now: float) -> None:
+        self.blocks += blocks
+        self.receipts[format.sender].taken += blocks
+        if format.kind != "hand" and samples:
+            self.heard = now
+            self.samples += samples
 
     def take_overdue(self) -> None:
         now = perf_counter()
@@ -81,26 +94,34 @@ class Pipeline:
         if bins:
             self._publish(bins, block.sent_ns, started, now)
         self.gate.confirm(block, self.awake.at(now))
-        self.blocks += 1
-        self.receipts[block.format.sender].taken += 1
-        if block.format.kind != "hand" and (count := len(block.samples)):
-            self.heard = now
-            self.samples += count
-            if self._raw:
-                self._raw.block(block, self.engine.streams[block.format.stream].epoch)
+        self.count(block.format, 1, len(block.samples), now)
+        if self._raw and block.format.kind != "hand" and len(block.samples):
+            self._raw.block(block, self.engine.streams[block.format.stream].epoch)
 
     def _publish(self, bins: Sequence[Bin], sent_ns: int | None, started: float, received: float) -> None:
         extracted = perf_counter()
         for bin in bins:
-            if perf_counter() > bin.expires:
-                bin = bin._replace(flags=(*bin.flags, STALE))
-            update = self.engine.step(bin, sent_ns)
+            self.finish(bin, sent_ns, (started, received, extracted))
+
+    def finish(
+        self,
+        bin: Bin,
+        sent_ns: int | None,
+        moments: tuple[float, float, float],
+        ahead: Ahead | None = None,
+        sent: tuple[float, float] | None = None,
+    ) -> None:
+        """Guard, decode, publish and log a bin, but for what the lane has done `ahead` and `sent`."""
+        if not ahead and perf_counter() > bin.expires:
+            bin = bin._replace(flags=(*bin.flags, STALE))
+        update = self.engine.step(bin, sent_ns, ahead)
+        if not sent:
             decoded = perf_counter()
             self._publisher.position(update)
-            published = perf_counter()
-            self._publisher.features(update)
-            self._log.bin(update, (published - started) * 1e6)
-            self.engine.driver.learn()
-            for follower in self.followers:
-                follower(update)
-            self.stage_times.add(started, received, extracted, decoded, published, perf_counter())
+            sent = decoded, perf_counter()
+        self._publisher.features(update)
+        self._log.bin(update, (sent[1] - moments[0]) * 1e6)
+        self.engine.driver.learn()
+        for follower in self.followers:
+            follower(update)
+        self.stage_times.add(*moments, *sent, perf_counter())

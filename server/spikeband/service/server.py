@@ -33,7 +33,7 @@ from spikeband.store.session.log import SessionLog
 from spikeband.store.session.raw import RawRecorder
 from spikeband.store.session.standing import Standing
 
-TICK_S = 0.02
+TICK_S, CALM_TICK_S = 0.02, 0.09
 REVIEW_S = 0.25
 STATUS_S = 1.0
 
@@ -61,7 +61,7 @@ class Server:
         self._upkeep_task: asyncio.Task | None = None
         self._publisher = Publisher(sockets.updates, sockets.departures(sockets.updates))
         self.pipeline = Pipeline(engine, self._publisher, log, raw)
-        self._ingest = Ingest(sockets.ingest, self.pipeline)
+        self._ingest = Ingest(sockets.ingest, sockets.updates, self.pipeline)
         self.task = TaskRelay(
             engine.driver,
             self.decoders.upkeep,
@@ -82,7 +82,7 @@ class Server:
         )
         self._control: ControlSocket = ControlSocket(
             sockets.control,
-            operations(self.pipeline, self.decoders, self.task, self._task_owner, log, self.status),
+            operations(self._ingest, self.pipeline, self.decoders, self.task, self._task_owner, log, self.status),
             lambda: self.decoders.channels or 0,
         )
         self._forwarder = Forwarder(sockets.context, settings.forward, settings) if settings.forward else None
@@ -101,10 +101,10 @@ class Server:
         try:
             while not is_stopping():
                 self._tick(perf_counter())
-                until = perf_counter() + TICK_S
-                await asyncio.sleep(0 if self.engine.settings.busy_poll else TICK_S)
+                until = perf_counter() + (pause_s := self._pause_s())
+                await asyncio.sleep(0 if self.engine.settings.busy_poll else pause_s)
                 while self.engine.settings.busy_poll and perf_counter() < until:
-                    self._ingest.poll()
+                    self._ingest.drain()
                     await asyncio.sleep(0)
             for drain in readers.values():
                 drain()
@@ -118,6 +118,7 @@ class Server:
 
     def status(self) -> Reply:
         engine, driver, conditions = self.engine, self.engine.driver, self._conditions
+        self._ingest.settle()
         conditions.review_state(now := perf_counter())
         if conditions.doubts.has_news:
             self._review(now)
@@ -137,6 +138,7 @@ class Server:
             "epoch": engine.epoch,
             "bin_s": engine.settings.bin_s,
             "channels": self.decoders.channels if engine.width else None,
+            "lookahead_s": engine.settings.lookahead_s,
             "features": engine.settings.features,
             "values_per_channel": engine.settings.values_per_channel,
             "streams": [format.describe() for format in streams],
@@ -171,6 +173,13 @@ class Server:
             "dropped_bins": (engine.join.dropped_bins if engine.join else 0)
             + (self._forwarder.dropped_bins if self._forwarder else 0),
         }
+
+    def _pause_s(self) -> float:
+        """While samples flow, a tick costs as much as many blocks. The next one is then due when a stall would be."""
+        heard = self.pipeline.heard
+        if heard is None or not self.pipeline.is_plain:
+            return TICK_S
+        return min(max(heard + self.engine.settings.stall_s - perf_counter(), TICK_S), CALM_TICK_S)
 
     def _way_back(self) -> list[Reply]:
         swap = self.task.bad_swap

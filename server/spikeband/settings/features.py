@@ -1,7 +1,7 @@
 """The settings that decide what a feature is. A decoder carries those it was trained with."""
 
 from collections.abc import Iterable
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -9,7 +9,7 @@ from spikeband.settings import limits
 from spikeband.settings.base import Name, NonNegative, Positive, Section
 
 LFP_RATE_HZ = 1000
-Feature = Literal["sbp", "wsbp", "tcr", "lbtcr", "lfp"]
+Feature = Literal["sbp", "wsbp", "tcr", "lbtcr", "lfp", "power", "log_power"]
 
 
 class Calibration(Section):
@@ -18,6 +18,17 @@ class Calibration(Section):
     stream: Name
     feature: Feature
     rms_uv: tuple[NonNegative, ...]
+
+
+class ReferenceFit(Section):
+    """One stream's weights for the regression reference."""
+
+    stream: Name
+    weights: str = Field(repr=False)  # little-endian float32 in base64, with a row for each channel that predicts
+
+
+Fit = TypeVar("Fit", Calibration, ReferenceFit)
+CALIBRATED = ("calibrations", "reference_fits")  # the settings that the server measures where they are not given
 
 
 class FeatureSettings(Section):
@@ -30,12 +41,15 @@ class FeatureSettings(Section):
     features: tuple[Feature, ...] = Field(default=("sbp",), min_length=1)
     wide_band_hz: tuple[Positive, Positive] = (300.0, 6000.0)
     tcr_high_pass_hz: Positive = 250.0
+    tcr_low_pass_hz: Positive | None = None
     tcr_threshold_rms: Annotated[float, Field(lt=0)] = -4.5
     lbtcr_threshold_rms: Positive = 2.25
     calibration_s: Positive = 2.0
     calibrations: tuple[Calibration, ...] = ()
-    reference: Literal["none", "average"] = "none"
+    reference: Literal["none", "average", "regression"] = "none"
+    reference_fits: tuple[ReferenceFit, ...] = ()
     array_channels: Annotated[int, Field(ge=2)] | None = None
+    lookahead_s: float = Field(default=0.0, ge=0, le=0.05)
 
     @property
     def values_per_channel(self) -> int:
@@ -48,6 +62,10 @@ class FeatureSettings(Section):
             raise ValueError(
                 "features: lfp cannot be combined with other features, and its decoder has its own reference"
             )
+        if "lfp" in self.features and self.lookahead_s:
+            raise ValueError("lookahead_s: the lfp feature has a filter of its own")
+        if self.tcr_low_pass_hz and self.tcr_low_pass_hz <= self.tcr_high_pass_hz:
+            raise ValueError("tcr_low_pass_hz: it must lie above tcr_high_pass_hz")
         if "lfp" in self.features and abs(self.values_per_channel / LFP_RATE_HZ - self.bin_s) > 1e-12:
             raise ValueError("bin_s: the lfp feature needs a whole number of milliseconds")
         return self
@@ -72,9 +90,15 @@ class FeatureSettings(Section):
         """These settings alone, also when called on the whole configuration."""
         return FeatureSettings(**{key: getattr(self, key) for key in FeatureSettings.model_fields})
 
-    def with_calibrations(self, more: Iterable[Calibration]) -> Self:
-        added = tuple(more)
-        return self.model_copy(update={"calibrations": self.calibrations + added}) if added else self
+    def with_calibrations(self, more: Iterable[Calibration | ReferenceFit]) -> Self:
+        for each in more:
+            key = "calibrations" if isinstance(each, Calibration) else "reference_fits"
+            self = self.model_copy(update={key: (*getattr(self, key), each)})
+        return self
+
+    def stored_for(self, stream: str, fits: Iterable[Fit]) -> Fit | None:
+        """A decoder for one stream does not bind that stream's name."""
+        return next((each for each in fits if each.stream == stream or not self.streams), None)
 
     def replace(self, **changes: object) -> Self:
         """A validated copy that still knows which keys the user set."""

@@ -113,3 +113,107 @@ def test_the_field_potential_keeps_its_band_at_any_rate(rate_hz):
     # It lets no more of a high tone through than the paper's filter does.
     papers_gain = abs(signal.freqz(signal.firwin(30, 400, fs=15_000), worN=[min(0.4 * rate_hz, 1500)], fs=15_000)[1])
     assert lfp[1, 20:].std() < 100 / np.sqrt(2) * (1.01 if rate_hz == 1000 else papers_gain[0])
+
+
+def shared_artefacts(count, channels, dtype="float32"):
+    """Three sources that reach each channel by its own factor."""
+    return (
+        noise(count, channels, "float32")
+        + 5 * noise(count, 3, "float32", seed=1) @ noise(3, channels, "float32", seed=2) / 100
+    ).astype(dtype)
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_power_and_its_decibels(path):
+    samples = noise(6000, 37, offset=5000)
+    power = (settled(BAND_PASS, 0.25 * samples) ** 2).reshape(4, 1500, 37).mean(axis=1)
+    found = extracted(samples, path=path, scale=0.25, features=["power", "log_power"])
+    np.testing.assert_allclose(found, np.hstack([power, 10 * np.log10(power)]), rtol=1e-4)
+    assert np.isfinite(extracted(0 * samples, features=["log_power"])).all()
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("scale", [1, -1])
+def test_a_look_ahead_filters_forward_and_backward(path, scale):
+    samples, wide = noise(9120, 70, offset=5000), signal.butter(2, (250, 5000), "bandpass", fs=30_000, output="sos")
+
+    def both_ways(sections):
+        taps = signal.sosfilt(sections, signal.unit_impulse(121))
+        return signal.lfilter(taps[::-1], 1, settled(sections, scale * samples), axis=0)[120:]
+
+    settings = {"path": path, "scale": scale, "lookahead_s": 0.004, "calibrations": levels(70, 15.0)}
+    sbp = extracted(samples, **settings)
+    np.testing.assert_allclose(sbp, np.abs(both_ways(BAND_PASS)).reshape(6, 1500, 70).mean(axis=1), rtol=1e-4)
+    ideal = np.abs(signal.sosfiltfilt(BAND_PASS, samples, axis=0))[:9000].reshape(6, 1500, 70).mean(axis=1)
+    np.testing.assert_allclose(sbp[1:], ideal[1:], rtol=0.01)
+    for sections, more in [(HIGH_PASS, {}), (wide, {"tcr_low_pass_hz": 5000})]:
+        counts = extracted(samples, features=["tcr"], **settings, **more)
+        assert np.abs(counts - rises(both_ways(sections) < -4.5 * 15)).sum() <= 2 < counts.mean()
+    causal = extracted(samples, features=["tcr"], tcr_low_pass_hz=5000, **settings | {"lookahead_s": 0})
+    assert np.abs(causal - rises(settled(wide, scale * samples)[:9000] < -4.5 * 15)).sum() <= 2
+
+
+def least_squares_residuals(samples, fitted_rows, predictors):
+    band = settled(BAND_PASS, samples[:fitted_rows])
+    residuals = samples.astype(float)
+    for channel in range(samples.shape[1]):
+        others = [each for each in predictors if each != channel]
+        residuals[:, channel] -= samples[:, others] @ np.linalg.lstsq(band[:, others], band[:, channel])[0]
+    return residuals
+
+
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+def test_the_regression_reference_is_each_channels_least_squares_residual(dtype):
+    samples = shared_artefacts(30_000, 40, dtype) + noise(1, 40, dtype) * 20
+    arrays = [least_squares_residuals(part, 15_000, range(part.shape[1])) for part in np.split(samples, [33], axis=1)]
+    found = extracted(samples, reference="regression", array_channels=33, calibration_s=0.5)
+    assert not found[:15].any()
+    np.testing.assert_allclose(found[16:], band_power(np.hstack(arrays))[16:], rtol=1e-3)
+
+
+@pytest.mark.parametrize("fault", ["railed", "nan", "flat", "masked"])
+def test_a_bad_channel_does_not_leak_into_the_reference(fault):
+    sound = shared_artefacts(45_000, 12) + 20 * noise(1, 12, "float32")
+    spoiled, engine = sound.copy(), Engine(Settings(reference="regression", calibration_s=0.5, rail_uv=20_000))
+    bad = {
+        "railed": 30_000 * np.sign(noise(1, 1, "float32")),
+        "nan": np.nan,
+        "flat": sound[30_099, 3],
+        "masked": 30 * sound[30_100:, 3] % 9000,
+    }
+    spoiled[30_100:, 3] = bad[fault]
+    format = StreamFormat("neural", "broadband", 30_000, 12, "float32")
+    updates = engine.process(Block(format, 0, spoiled[:28_000]))
+    if fault == "masked":
+        engine.driver.mask((3,), None)
+        engine.unreference_masked()
+    updates += engine.process(Block(format, 28_000, spoiled[28_000:]))
+    others = [each for each in range(12) if each != 3]
+    expected = band_power(least_squares_residuals(sound, 15_000, others))[:, others]
+    found = np.array([each.features[others] for each in updates])
+    np.testing.assert_allclose(found[23:], expected[23:], rtol=1e-3)
+    if fault != "flat":  # it takes a whole bin to know that. The others leave no trace even where the weights change
+        np.testing.assert_allclose(found[20:23], expected[20:23], rtol=0.1)
+
+
+@given(st.lists(st.integers(0, 21_000), max_size=12))
+def test_the_human_chain_does_not_depend_on_the_cuts(cuts):
+    samples = shared_artefacts(21_000, 7)
+    samples[16_000, 2], samples[19_000:19_500, 4] = np.nan, 0
+    settings = {"features": ["tcr", "log_power"], "reference": "regression", "lookahead_s": 0.004, "calibration_s": 0.1}
+    settings |= {"bin_s": 0.02, "tcr_threshold_rms": -2}
+    whole = extracted(samples, **settings)
+    assert whole[-1, :7].sum() > 7 < whole[-1, 7:].min()
+    np.testing.assert_array_equal(extracted(samples, cuts, **settings), whole)
+
+
+def test_regression_takes_added_artefacts_out_of_a_real_recording(real_data):
+    file = next((real_data / "recordings" / "open-ephys").rglob("continuous.dat"))
+    clean = 0.05 * np.fromfile(file, "<i2").reshape(-1, 16).astype("float32")
+    sources = noise(len(clean), 3, "float32") @ np.random.default_rng(0).normal(1, 0.5, (3, 16)).astype("float32")
+
+    def rise(reference):
+        settings = {"rate_hz": 40_000, "reference": reference, "calibration_s": 1}
+        return np.median(extracted(clean + sources, **settings)[30:] / extracted(clean, **settings)[30:])
+
+    assert rise("regression") < 1.25 < rise("average") < rise("none")

@@ -11,13 +11,13 @@ import pytest
 from oracles import SOUND, noise
 from rig import run_json, take
 from spikeband import Session
-from spikeband.engine.freshness import Clocks, Freshness
-from spikeband.protocol.wire import DRIFT, Block, StreamFormat
+from spikeband.protocol.wire import DRIFT
 from spikeband_clients import Feed, Source
 from spikeband_clients.api.source import Sender
 from spikeband_clients.rigs.bridge import Bridge
 from spikeband_clients.rigs.rig import Chunk, Request, numbered_columns
 from spikeband_clients.rigs.settings import RigSettings
+from spikeband_kernels.freshness import Freshness
 
 FEATURES = SOUND.features
 
@@ -92,13 +92,13 @@ def test_a_replay_is_never_stale(decoding_server):
 
 @pytest.mark.parametrize("error", [-1e-4, 1e-4])
 def test_a_clock_that_is_off_for_a_day_is_not_stale_but_a_delay_is(error):
-    format, freshness = StreamFormat("neural", "features", 1, 1, "float32"), Freshness(0.25, Clocks())
+    freshness = Freshness(0.25, 1, 0, 0)
     jitter = np.random.default_rng(0).exponential(0.005, 86_401)
 
     def is_stale(second, delay_s):
         now = (second + 1) * (1 + error) + jitter[second] + delay_s
-        zero, _ = freshness.expiry(Block(format, second, FEATURES[:1], drift=DRIFT), now, False)
-        return now > zero + second + 1
+        freshness.take(second, 1, DRIFT, np.nan, np.nan, now, False)
+        return now > freshness.expiry(second + 1)
 
     assert not any(is_stale(second, 0) for second in range(86_400))
     assert is_stale(86_400, 0.4)

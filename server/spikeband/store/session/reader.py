@@ -16,7 +16,7 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.protocol.messages import Trial
 from spikeband.protocol.wire import StreamFormat
-from spikeband.settings.features import Calibration
+from spikeband.settings.features import Calibration, ReferenceFit
 from spikeband.settings.sections import whole_model
 from spikeband.settings.server import ServerSettings
 from spikeband.settings.training import REFINING
@@ -113,7 +113,11 @@ class Session:
     def settings_at(self, epoch: int) -> ServerSettings:
         """The settings, with the thresholds that were calibrated before this epoch began."""
         details = [event.detail for event in self.events("calibrated")]
-        return self.settings.with_calibrations(Calibration(**each) for each in details if each.pop("epoch") < epoch)
+        return self.settings.with_calibrations(
+            (ReferenceFit if "weights" in each else Calibration)(**each)
+            for each in details
+            if each.pop("epoch") < epoch
+        )
 
     def updates(self, first_seq: int = 0, last_seq: int = limits.BIN_INDEX) -> Iterator[Update]:
         """What the server published, bin by bin."""

@@ -9,13 +9,14 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings, TrainingSettings
+from spikeband.settings.features import CALIBRATED
 from spikeband.settings.files import flatten
 from spikeband.settings.server import ServerSettings
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import Session
 
 # The session's bins and raw samples must mean the same throughout.
-_FIXED = (*FeatureSettings.model_fields.keys() - {"calibrations"}, "rail_uv")
+_FIXED = (*FeatureSettings.model_fields.keys() - {*CALIBRATED}, "rail_uv")
 
 
 @dataclass
@@ -96,7 +97,7 @@ class Standing:
             (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
         if "decoder" not in given.model_fields_set:
             tree.pop("decoder", None)  # the session has its own copy
-        return self._settings.model_validate(tree | {"calibrations": self._settings.calibrations})
+        return self._settings.model_validate(tree | {key: getattr(self._settings, key) for key in CALIBRATED})
 
     def resumed_with(self, settings: ServerSettings) -> dict[str, Any]:
         """The detail of the `resume` event."""

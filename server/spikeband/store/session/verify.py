@@ -120,8 +120,11 @@ class _RawFeatures:
         self._columns, start = {}, 0
         for name in session.settings.streams or widths:
             self._columns[name] = slice(start, start := start + widths.get(name, 0))
+        masks = [event.detail for event in session.events("unreferenced")]
         self._runs = {
-            (file.format.stream, file.description.epoch): _bins_of(file, session.settings_at(file.description.epoch))
+            (file.format.stream, file.description.epoch): _bins_of(
+                file, session.settings_at(file.description.epoch), masks
+            )
             for file in session.raw_files()
         }
         self._heads: dict[tuple[str, int], Bin | None] = {}
@@ -143,11 +146,18 @@ class _RawFeatures:
         return [name for name in self._columns if f",missing:{name}," not in f",{update.quality},"]
 
 
-def _bins_of(file: FlatFile, settings: ServerSettings) -> Iterator[Bin]:
+def _bins_of(file: FlatFile, settings: ServerSettings, masks: list[dict[str, Any]]) -> Iterator[Bin]:
+    """`masks` are the changes of the channels that its regression reference leaves out."""
     stream = NeuralStream(file.format, settings, file.description.epoch)
+    due = deque(each for each in masks if (each["stream"], each["epoch"]) == (file.format.stream, stream.epoch))
     rows = max(1, PIECE_BYTES // (4 * file.format.channels))
     for first_sample, row, length in file.segments():
-        for done in range(0, length, rows):
-            yield from stream.add(
-                Block(file.format, first_sample + done, file.read(row + done, row + min(done + rows, length)))
-            )
+        done = 0
+        while done < length:
+            while due and due[0]["bin"] <= stream.binner.open_bin:
+                stream.leave_out(due.popleft()["channels"])
+            count = min(length - done, rows)
+            if due:  # no piece may pass the start of the bin in which the next change came
+                count = min(count, max(1, stream.binner.clock.start(due[0]["bin"]) - first_sample - done))
+            yield from stream.add(Block(file.format, first_sample + done, file.read(row + done, row + done + count)))
+            done += count

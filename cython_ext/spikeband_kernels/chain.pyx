@@ -1,0 +1,61 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, auto_pickle=False
+"""Several features of the same samples, after a reference. See chain.pyi for the interface."""
+
+from cpython.ref cimport PyObject
+from libc.stdint cimport int64_t
+
+from spikeband_kernels.reference cimport Reference
+from spikeband_kernels.rows cimport aligned_zeros, sb_extremes
+from spikeband_kernels.stage cimport Stage
+
+import numpy as np
+
+cdef enum:
+    MOST_STAGES = 8
+    # Every feature reads a piece of this size while it is in cache, so a block is fetched from memory once.
+    PIECE_VALUES = 32 * 1024
+
+
+cdef class Chain(Stage):
+    cdef tuple kept
+    cdef PyObject *stages[MOST_STAGES]
+    cdef Py_ssize_t count
+    cdef Reference reference
+    cdef float[:, ::1] piece
+    cdef float[::1] low, high
+    cdef readonly object extremes
+
+    def __init__(self, stages, Reference reference=None):
+        cdef Stage stage
+        self.kept, self.count, self.reference = tuple(stages), len(stages), reference
+        if not 0 < self.count <= MOST_STAGES:
+            raise ValueError(f"needs 1 to {MOST_STAGES} stages")
+        self.channels = (<Stage?>self.kept[0]).channels
+        for index, stage in enumerate(self.kept):
+            if stage.channels != self.channels or (reference is not None and reference.channels != self.channels):
+                raise ValueError("the stages differ in their channels")
+            self.stages[index] = <PyObject *>stage
+        self.piece = aligned_zeros((max(32, PIECE_VALUES // self.channels), self.channels))
+        self.extremes = np.float32([[np.inf], [-np.inf]]).repeat(self.channels, axis=1)
+        self.low, self.high = self.extremes
+
+    def expect(self, int64_t samples):
+        self.remaining = samples
+        for stage in self.kept:
+            stage.expect(samples)
+
+    cdef void add_rows(self, const char *rows, Py_ssize_t itemsize, int64_t count) noexcept nogil:
+        cdef Py_ssize_t index, row, length, row_bytes = self.channels * itemsize
+        self.remaining -= count
+        while count:
+            length = min(count, self.piece.shape[0])
+            if self.reference is not None:
+                sb_extremes(&self.low[0], &self.high[0], rows, itemsize == 4, length, self.channels)
+                for row in range(length):
+                    self.reference.subtract(rows + row * row_bytes, itemsize == 4, &self.piece[row, 0])
+            for index in range(self.count):
+                if self.reference is None:
+                    (<Stage>self.stages[index]).add_rows(rows, itemsize, length)
+                else:
+                    (<Stage>self.stages[index]).add_rows(<const char *>&self.piece[0, 0], 4, length)
+            rows, count = rows + length * row_bytes, count - length

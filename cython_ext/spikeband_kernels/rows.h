@@ -1,0 +1,92 @@
+/* Loops over whole rows of samples. They are plain C, which the compiler vectorises for each instruction set.
+ * None fuses a multiply with an add, so all give the same bits. */
+#ifndef SPIKEBAND_ROWS_H
+#define SPIKEBAND_ROWS_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define SB_CLONED __attribute__((target_clones("avx512f", "avx2", "default"), unused)) static
+#else
+#define SB_CLONED static
+#endif
+
+#if defined(__GNUC__)
+typedef int16_t sb_int16 __attribute__((aligned(1)));
+typedef float sb_float __attribute__((aligned(1)));
+#else
+typedef int16_t sb_int16;
+typedef float sb_float;
+#endif
+
+#define SB_STRIP(WIDTH)                                                                     \
+    for (; c + WIDTH <= width; c += WIDTH) {                                                \
+        float sum[WIDTH] = {0};                                                             \
+        for (size_t k = 0; k < count; k++)                                                  \
+            for (int i = 0; i < WIDTH; i++) sum[i] += weights[k] * rows[k * stride + c + i]; \
+        memcpy(out + c, sum, sizeof sum);                                                   \
+    }
+
+/* out = the sum over k < count of weights[k] times row k. It is a filter over time, or a mix of channels. */
+SB_CLONED void sb_weighted_sum(float *out, const float *weights, const float *rows, size_t count, size_t stride,
+                               size_t width) {
+    size_t c = 0;
+    SB_STRIP(64) SB_STRIP(32) SB_STRIP(8) SB_STRIP(1)
+}
+
+/* Lowers `low` and raises `high` to each channel's extremes in these rows. NaN changes neither. */
+SB_CLONED void sb_extremes(float *low, float *high, const char *rows, int is_float, size_t count, size_t channels) {
+    enum { WIDTH = 256 };
+    if (is_float) {
+        for (const sb_float *row = (const sb_float *)rows; count--; row += channels)
+            for (size_t c = 0; c < channels; c++) {
+                low[c] = row[c] < low[c] ? row[c] : low[c];
+                high[c] = row[c] > high[c] ? row[c] : high[c];
+            }
+        return;
+    }
+    for (size_t first = 0; first < channels; first += WIDTH) {
+        const size_t width = channels - first < WIDTH ? channels - first : WIDTH;
+        int16_t least[WIDTH], most[WIDTH];
+        memcpy(least, rows + 2 * first, 2 * width);
+        memcpy(most, least, 2 * width);
+        for (size_t i = 1; i < count; i++) {
+            const sb_int16 *row = (const sb_int16 *)rows + i * channels + first;
+            for (size_t c = 0; c < width; c++) {
+                least[c] = row[c] < least[c] ? row[c] : least[c];
+                most[c] = row[c] > most[c] ? row[c] : most[c];
+            }
+        }
+        for (size_t c = 0; c < width; c++) {
+            low[first + c] = least[c] < low[first + c] ? least[c] : low[first + c];
+            high[first + c] = most[c] > high[first + c] ? most[c] : high[first + c];
+        }
+    }
+}
+
+/* The mean of the values that are finite. */
+SB_CLONED float sb_mean(const char *values, int is_float, size_t count) {
+    double total = 0;
+    size_t finite = is_float ? 0 : count;
+    for (size_t first = 0; !is_float && first < count; first += 65536) {
+        int32_t part = 0;
+        for (size_t i = first, end = count - first < 65536 ? count : first + 65536; i < end; i++)
+            part += ((const sb_int16 *)values)[i];
+        total += part;
+    }
+    for (const sb_float *value = (const sb_float *)values; is_float && count--; value++)
+        if (*value - *value == 0) total += *value, finite++;
+    return (float)(total / finite);
+}
+
+/* out = values - less, as floats. */
+SB_CLONED void sb_widen(float *out, const char *values, int is_float, size_t count, float less) {
+    if (is_float)
+        for (size_t i = 0; i < count; i++) out[i] = ((const sb_float *)values)[i] - less;
+    else
+        for (size_t i = 0; i < count; i++) out[i] = ((const sb_int16 *)values)[i] - less;
+}
+
+#endif

@@ -1,0 +1,12 @@
+cdef extern from "rows.h" nogil:
+    void sb_weighted_sum(float *out, const float *weights, const float *rows, size_t count, size_t stride, size_t width)
+    void sb_extremes(float *low, float *high, const char *rows, int is_float, size_t count, size_t channels)
+    float sb_mean(const char *values, int is_float, size_t count)
+    void sb_widen(float *out, const char *values, int is_float, size_t count, float less)
+
+
+cdef inline aligned_zeros(tuple shape):
+    """A float32 array that begins on a cache line. A vector that straddles two takes twice as long to load."""
+    import numpy as np
+    room = np.zeros(np.prod(shape) + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][: np.prod(shape)].reshape(shape)
