@@ -7,9 +7,9 @@ if TYPE_CHECKING:
     from spikeband.settings import KeySettings as Keys
     from spikeband_clients.api.control import Control
     from spikeband_clients.api.feed import Feed
-    from spikeband_clients.api.source import Source
+    from spikeband_clients.api.source import Hand, Source
 
-__all__ = ["Control", "Feed", "Keys", "Source"]
+__all__ = ["Control", "Feed", "Hand", "Keys", "Source"]
 
 
 def __getattr__(name: str) -> Any:
@@ -18,4 +18,6 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("spikeband.settings").KeySettings
     if name not in __all__:
         raise AttributeError(f"module 'spikeband_clients' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"spikeband_clients.api.{name.lower()}"), name)
+    return getattr(
+        importlib.import_module(f"spikeband_clients.api.{'source' if name == 'Hand' else name.lower()}"), name
+    )

@@ -107,6 +107,9 @@ class Control(AsyncConnection[control.Control]):
     async def set(self, settings: dict[str, Any]) -> int:
         return (await self.request("set", settings=settings))["seq"]
 
+    async def event(self, name: str, data: Any = None) -> Reply:
+        return await self.request("event", name=name, data=data)
+
     async def note(self, text: str) -> int:
         return (await self.request("note", text=text))["seq"]
 

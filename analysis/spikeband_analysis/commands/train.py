@@ -1,3 +1,4 @@
+from contextlib import ExitStack
 from pathlib import Path
 from typing import get_args
 
@@ -5,6 +6,7 @@ import click
 import numpy as np
 
 from spikeband.commands import options
+from spikeband.decoders.pooling import Pooled
 from spikeband.settings import Settings
 from spikeband.settings.training import Method
 from spikeband.store import training
@@ -15,7 +17,7 @@ from spikeband_clients.recordings.choices import Choices
 
 
 @click.command()
-@click.argument("path", type=options.EXISTING)
+@click.argument("path", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
 @click.option("--out", type=options.FILE, required=True, help="The decoder file to write (.npz).")
 @click.option("--method", type=click.Choice(get_args(Method)), default="kalman", show_default=True)
 @inputs.block
@@ -23,9 +25,17 @@ from spikeband_clients.recordings.choices import Choices
 @with_choices()
 @options.as_json
 def train(
-    path: Path, out: Path, method: str, block: str | None, settings: Settings, choices: Choices, as_json: bool
+    path: tuple[Path, ...],
+    out: Path,
+    method: str,
+    block: str | None,
+    settings: Settings,
+    choices: Choices,
+    as_json: bool,
 ) -> None:
     """Fit a decoder to a table, a session or a recording with hand positions.
+
+    Several are pooled, each brought to the levels of the last.
 
     ReFIT needs targets. From a session it takes the last closed-loop block. biofeedback chooses an
     electrode and band from a cued block; normalise and rescale adjust that cursor on the last calibration
@@ -34,12 +44,17 @@ def train(
     \b
     Example:
       spikeband train table.npz --out kalman.npz --lag auto
+      spikeband train sessions/monday sessions/tuesday --out both.npz
       spikeband train sessions/monday --method refit --out refit.npz
     """
-    inputs.refuse_overwrite(out, path, choices.position_file)
-    if not is_session(path) and method == "biofeedback":
+    inputs.refuse_overwrite(out, *path, choices.position_file)
+    if not is_session(path[-1]) and method == "biofeedback":
         settings = settings.replace(features=("lfp",))
-    with inputs.training_rows(path, choices, settings, method, block) as (rows, base, hand, left_out):
+    with ExitStack() as stack:
+        days = [stack.enter_context(inputs.training_rows(each, choices, settings, method, block)) for each in path]
+        rows, base, hand, left_out = days[-1]
+        if len(days) > 1:
+            rows = Pooled([each[0] for each in days], list(map(str, path)), as_days=True)
         wanted = settings.training.model_copy(update={"mask": tuple(left_out.for_training(settings.training))})
         decoder = training.train(rows, method, wanted, base, hand)
     decoder.save(out)

@@ -34,3 +34,11 @@ def greater_p(a: Sequence[float], b: Sequence[float]) -> float:
         return math.nan
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return float(stats.ttest_ind(a, b, alternative="greater").pvalue)
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Corrected for being tested together (Holm 1979). NaN stays, and is no test."""
+    values = np.array(p_values, float)
+    order = np.argsort(values)[: np.isfinite(values).sum()]
+    values[order] = np.minimum(np.maximum.accumulate(values[order] * np.arange(len(order), 0, -1)), 1)
+    return values.tolist()

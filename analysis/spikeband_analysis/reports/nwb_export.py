@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import sys
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -154,6 +155,7 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
     _add_spans(nwb, "sources", "what drove the fingers", log.spans["source"])
     _add_spans(nwb, "flagged_bins", "what was wrong with these bins", log.spans["quality"])
     _add_trials(nwb, session.each_trial(), log.offsets)
+    _add_events(nwb, session, log.offsets)
     regions: dict[str, Any] = {}
     for file in session.raw_files():
         _add_raw(nwb, file, log.offsets.get(file.description.epoch, log.last_s + EPOCH_PAUSE_S), regions)
@@ -170,15 +172,34 @@ def _add_spans(nwb: NWBFile, name: str, about: str, spans: list[list[Any]]) -> N
         nwb.add_time_intervals(table)
 
 
+def _add_events(nwb: NWBFile, session: Session, offsets: dict[int, float]) -> None:
+    """An event lasts as long as its `duration_s`, or else for a microsecond, since an interval cannot be empty."""
+    table = TimeIntervals(name="events", description="markers from the task, the operator and the rig")
+    table.add_column("label", "the event's name")
+    table.add_column("content", "its data, as JSON")
+    details = (each.detail for each in session.events("event") if each.detail["epoch"] in offsets)
+    for start, name, data in sorted(
+        ((offsets[each["epoch"]] + (each["t"] or 0), each["name"], each["data"]) for each in details),
+        key=lambda row: row[0],
+    ):
+        length = data.get("duration_s") if isinstance(data, dict) else None
+        stop = start + max(length if isinstance(length, int | float) else 0, 1e-6)
+        table.add_row(start_time=start, stop_time=stop, label=name, content=json.dumps(data), check_ragged=False)
+    if len(table):
+        nwb.add_time_intervals(table)
+
+
 def _add_trials(nwb: NWBFile, trials: Iterator[Trial], offsets: dict[int, float]) -> None:
     trials = (trial for trial in trials if trial.end_t > trial.start_t and trial.epoch in offsets)
     if not (first := next(trials, None)):
         return
     for name, about in _TRIAL_COLUMNS.items():
         nwb.add_trial_column(name, about)
+    nwb.add_trial_column("more", "the live settings and the lab's own fields, as JSON")
     nwb.add_trial_column("target", "the target's centre, by finger group", index=True)
     for trial in itertools.chain([first], trials):
         cells = {name: math.nan if getattr(trial, name) is None else getattr(trial, name) for name in _TRIAL_COLUMNS}
+        cells["more"] = sys.intern(json.dumps(trial.settings | (trial.model_extra or {})))
         offset = offsets[trial.epoch]
         nwb.add_trial(
             start_time=offset + trial.start_t,

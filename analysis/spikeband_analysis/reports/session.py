@@ -10,27 +10,12 @@ import numpy as np
 
 from spikeband.store.session.reader import Event, Session
 from spikeband_analysis.evaluation import statistics
-from spikeband_analysis.reports import biofeedback, page, session_plots
+from spikeband_analysis.reports import biofeedback, page, record, session_plots
 from spikeband_clients.display import plotting
 from spikeband_clients.tasks import display
-from spikeband_clients.tasks.scoring import by_block
 
 LISTED = 200
 TRACE_BINS = 2400
-_LISTED_EVENTS = (
-    "use",
-    "mask",
-    "freeze",
-    "note",
-    "alarm",
-    "warning",
-    "training_failed",
-    "task_lost",
-    "barred",
-    "admitted",
-    "set",
-    "bad_swap",
-)
 
 
 def section(session: Session) -> tuple[dict[str, Any], list[str]]:
@@ -46,18 +31,15 @@ def section(session: Session) -> tuple[dict[str, Any], list[str]]:
     parts = [page.heading(session.folder.resolve().name, 2), page.paragraph(about)]
     summary["cuts"] = [{"seq": each.seq, "after": each.detail["after"]} for each in session.events("resume")]
     parts += [page.paragraph(_cut(session, each)) for each in session.events("resume")]
+    summary["started"] = session.started.isoformat()
+    parts += record.blocks(session, summary)
     if any(trial.distance is not None for trial in trials):
         parts += biofeedback.parts(session, summary)
     elif trials:
         parts += _finger_task(session, summary)
     if summary["bins"]:
         parts += _signal(session, summary, with_trace=not trials)
-    events = session.events(*_LISTED_EVENTS)
-    events = [each for each in events if not each.detail.get("source", "").startswith("recalibrated")]
-    if events:
-        rows = ([each.kind, each.seq, "; ".join(map(str, each.detail.values()))] for each in events[:LISTED])
-        parts += [page.heading(f"Events ({len(events)})"), page.table(["event", "seq", ""], rows)]
-    return summary, parts
+    return summary, [*parts, *record.events(session, summary)]
 
 
 def _cut(session: Session, resume: Event) -> str:
@@ -68,13 +50,13 @@ def _cut(session: Session, resume: Event) -> str:
 
 
 def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
-    blocks = by_block(session.trials())
+    blocks = record.parts_of(session.trials())
     yield page.heading("Task")
     if any(block["open_loop"] for block in summary["blocks"]):
         yield page.paragraph("This includes a replay, which is open loop: nobody steered.")
     columns = [key for key in display.COLUMNS if key not in ("distance", "ric")]
     yield page.table(
-        [display.COLUMNS[key] for key in columns], ([block[key] for key in columns] for block in summary["blocks"])
+        [display.COLUMNS[key] for key in columns], ([block[key] for key in columns] for block in summary["parts"])
     )
     yield page.image(session_plots.overview(session, ""), "traces, targets and bit rates by block")
 
@@ -93,12 +75,19 @@ def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
         }
         for earlier, later in itertools.islice(itertools.combinations(scored, 2), LISTED)
     ]
+    tests = summary["t_tests"]
+    keys = ("higher_bit_rate_p", "shorter_acquisition_p")
+    corrected = iter(statistics.holm([each[key] for each in tests for key in keys]))
+    for each in tests:
+        each |= {f"{key}_holm": next(corrected) for key in keys}
     rows = (
         [f"{each['later']} against {each['earlier']}", *map(page.p_value, list(each.values())[2:])]
         for each in summary["t_tests"]
     )
     if summary["t_tests"]:
-        yield page.table(["one-tailed two-sample t-test", "p, higher bit rate", "p, shorter acquisition"], rows)
+        columns = ["p, higher bit rate", "p, shorter acquisition", "the first, corrected", "the second, corrected"]
+        yield page.table(["one-tailed two-sample t-test", *columns], rows)
+        yield page.paragraph(f"Corrected for these {2 * len(tests)} comparisons by Holm's method.")
 
 
 def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iterator[str]:

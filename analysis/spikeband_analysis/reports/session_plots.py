@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from spikeband.protocol.messages import Trial
 from spikeband.store.session.reader import Session
+from spikeband_analysis.reports.record import parts_of
 from spikeband_clients.display import plotting
-from spikeband_clients.tasks.scoring import by_block
 
 
 def draw_traces(axes: Axes, session: Session, trials: Sequence[Trial], span_s: float) -> None:
@@ -44,7 +44,7 @@ def draw_measure(axes: Axes, blocks: dict[str, list[Trial]], measure: str) -> No
 def overview(
     session: Session, title: str, measure: str = "bit_rate", unit: str = "bit/s", span_s: float = 20
 ) -> Figure:
-    blocks = by_block(session.trials())
+    blocks = parts_of(session.trials())
     figure = plotting.figure(10, 1.2 + 1.4 * len(blocks), title)
     grid = figure.add_gridspec(len(blocks), 2, width_ratios=(3, 1))
     for row, (name, trials) in enumerate(blocks.items()):

@@ -10,7 +10,7 @@ from spikeband.engine.engine import Engine
 from spikeband.protocol.messages import Progress, TaskReport, Train, Trial
 from spikeband.service.decoders import Decoders, finished, in_line
 from spikeband.service.task_relay import TaskRelay
-from spikeband.settings import Settings
+from spikeband.settings import Settings, live
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.log import SessionLog
@@ -65,6 +65,12 @@ class LocalLink:
 
     def progress(self, progress: Progress) -> None:
         self._relay.note_progress(progress)
+
+    def event(self, name: str, data: dict[str, Any]) -> None:
+        pass
+
+    def live_settings(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return live.values(self.engine.driver.settings), self.engine.driver.changed
 
     def wait_for_resume(self) -> None:
         raise Stopped

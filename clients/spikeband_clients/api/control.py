@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import msgpack
@@ -15,6 +16,13 @@ from spikeband.settings.server import CONTROL
 from spikeband_clients.api.connection import Connection, milliseconds
 
 Reply = dict[str, Any]
+PART_BYTES = 500_000
+
+
+def file_parts(file: bytes) -> Iterator[dict[str, Any]]:
+    """The fields of each `load` request."""
+    for offset in range(0, len(file) or 1, PART_BYTES):
+        yield {"file": file[offset : offset + PART_BYTES], "offset": offset, "more": offset + PART_BYTES < len(file)}
 
 
 class Control(Connection):
@@ -49,6 +57,14 @@ class Control(Connection):
     def set(self, settings: dict[str, Any]) -> int:
         """Change live settings, by dotted key, between two bins."""
         return self.request("set", settings=settings)["seq"]
+
+    def event(self, name: str, data: Any = None) -> Reply:
+        """Mark this moment in the session. The reply has its `seq` and its time `t` on the neural clock."""
+        return self.request("event", name=name, data=data)
+
+    def load(self, path: str | Path) -> str:
+        """Send a decoder's file to the server. Returns its id, for `use`."""
+        return [self.request("load", **part) for part in file_parts(Path(path).read_bytes())][-1]["decoder"]
 
     def note(self, text: str) -> int:
         return self.request("note", text=text)["seq"]

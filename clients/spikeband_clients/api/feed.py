@@ -14,7 +14,7 @@ from spikeband.settings import KeySettings
 from spikeband.settings.server import UPDATES
 from spikeband_clients.api.connection import Connection, milliseconds
 
-TOPICS = ("position", "features", "task", "trial", "request", "status")
+TOPICS = ("position", "features", "task", "trial", "request", "status", "event", "signal")
 
 
 class Feed(Connection):

@@ -17,7 +17,10 @@ FREE_PORTS = [part for name in ("ingest", "updates", "control") for part in (f"-
 
 @contextmanager
 def child(
-    arguments: Sequence[object], module: str = "spikeband", stderr: Any = None
+    arguments: Sequence[object],
+    module: str = "spikeband",
+    stderr: Any = None,
+    environment: dict[str, str] | None = None,
 ) -> Iterator[subprocess.Popen[str]]:
     """Runs `python -m module`. It is in a session of its own, so Ctrl-C reaches it only through this process."""
     with subprocess.Popen(
@@ -25,7 +28,7 @@ def child(
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=stderr,
-        env=os.environ | {EXIT_WITH_STDIN: "1"},
+        env=os.environ | {EXIT_WITH_STDIN: "1"} | (environment or {}),
         text=True,
         start_new_session=True,
     ) as process:

@@ -26,9 +26,13 @@ FAREWELL_MS = 10_000  # a server that takes nothing for this long has gone
 class Sender(Connection):
     """Sends blocks of any streams, in order. When the server cannot keep up it drops and counts, or waits."""
 
-    def __init__(self, endpoint: str = INGEST, *, wait: bool = False, keys: KeySettings | None = None) -> None:
-        waiting = {zmq.IMMEDIATE: 1, zmq.SNDHWM: WAITING_QUEUE_BLOCKS, zmq.LINGER: -1}
-        super().__init__(zmq.PUSH, endpoint, keys, waiting if wait else {zmq.LINGER: 1000})  # type: ignore[arg-type]
+    def __init__(
+        self, endpoint: str = INGEST, *, wait: bool = False, keys: KeySettings | None = None, is_queued: bool = True
+    ) -> None:
+        waiting: dict[int, int] = {zmq.IMMEDIATE: 1, zmq.SNDHWM: WAITING_QUEUE_BLOCKS, zmq.LINGER: -1}
+        super().__init__(
+            zmq.PUSH, endpoint, keys, waiting if wait else {zmq.LINGER: 1000, zmq.IMMEDIATE: int(not is_queued)}
+        )
         self.sent_blocks = self.sent_samples = self.dropped_samples = 0
         self.sender_id = secrets.token_hex(8)
         self._flags = 0 if wait else int(zmq.NOBLOCK)
@@ -64,7 +68,11 @@ class Sender(Connection):
         # When a sender closes a Unix socket, ZeroMQ drops what a busy server has not yet read from it. An
         # empty block whose header is larger than the socket's buffer goes out only once the rest has been read.
         if self._last and self.endpoint.startswith("ipc://") and not self._socket.closed:
-            fields = {**self._last.format.describe(), "first_sample": self._last.first_sample, "sender": self.sender_id}
+            fields = {
+                **self._last.format.describe(),
+                "first_sample": max(0, self._last.first_sample),
+                "sender": self.sender_id,
+            }
             self._socket.sndtimeo = FAREWELL_MS if self._socket.linger == -1 else self._socket.linger
             with suppress(zmq.Again):
                 self._socket.send_multipart([wire.pack(fields | {"padding": bytes(limits.HEADER_BYTES - 4096)}), b""])
@@ -136,3 +144,17 @@ class Source(Sender):
         lead_s = (self.next_sample - self._began[1]) / self._format.rate_hz - (now - self._began[0]) * (1 + wire.DRIFT)
         self._is_ahead |= lead_s > AHEAD_S and not self._is_told
         return 1.0 if self._is_ahead else COUNTED_DRIFT if is_counted else wire.DRIFT
+
+
+class Hand(Sender):
+    """Measured finger positions from a device with its own clock. Each holds from the moment that it arrives."""
+
+    def __init__(self, endpoint: str = INGEST, *, keys: KeySettings | None = None) -> None:
+        super().__init__(endpoint, keys=keys, is_queued=False)
+        self.is_connected(0.5)  # so that a first position which is sent at once is not lost
+
+    def send(self, position: ArrayLike) -> bool:
+        """One value a finger group, from 0 to 1. False if no server is there: an old position must not wait for one."""
+        row = np.ascontiguousarray(position, "<f4").reshape(1, -1)
+        format = StreamFormat("hand", "hand", wire.HAND_RATE_HZ, row.shape[1], "float32")
+        return self.send_block(Block(format, wire.UNNUMBERED, row))

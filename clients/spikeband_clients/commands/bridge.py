@@ -14,13 +14,15 @@ from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband.settings.mistakes import explain
+from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.api.source import Sender
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices, HandCalibration
 from spikeband_clients.rigs import blackrock, lsl, meter
 from spikeband_clients.rigs.bridge import RIGS, Bridge, rig_named
-from spikeband_clients.rigs.rig import Request
+from spikeband_clients.rigs.pulses import INPUT, Pulser
+from spikeband_clients.rigs.rig import DIGITAL, Request
 from spikeband_clients.rigs.settings import RigSettings
 
 
@@ -30,20 +32,25 @@ from spikeband_clients.rigs.settings import RigSettings
 @click.option("--device", help=f"blackrock: one of {', '.join(blackrock.DEVICES)}. No default.")
 @click.option("--group", type=click.Choice(list(blackrock.GROUPS)), help="blackrock: the sample group. Default: 30k.")
 @with_choices("stream", "name", "channels", "kind", "scale", "hand")
+@click.option("--hand-only", is_flag=True, help="Send only the --hand, from a device that need not share a clock.")
+@click.option("--pulse", "pulses", multiple=True, metavar="EVENT:LINE[:SECONDS]", help="Pulse a line at an event.")
+@click.option("--comments", is_flag=True, help="Write each event into the rig's own recording.")
+@click.option("--input", "inputs", multiple=True, help="Log the changes of `digital`, or of this column, as events.")
 @click.option("--seconds", type=options.Number(), help="Stop after this long. Default: at Ctrl-C.")
-@options.client_settings("ingest", "updates")
+@options.client_settings("ingest", "updates", "control")
 @options.as_json
 def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings, as_json: bool, **flags: Any) -> None:
     """Send a rig's samples to the server, or its positions to LSL.
 
-    RIG is blackrock, falcon, lsl, open-ephys or spikeglx; lsl-out publishes the positions as an LSL stream.
+    RIG is blackrock, falcon, lsl, open-ephys or spikeglx; serial only pulses; lsl-out publishes the positions to LSL.
     A bridge waits for its rig and its server, and connects again when either restarts. The bridges are tested
     against stand-ins, and are untried on hardware.
 
     \b
     Example:
       spikeband bridge open-ephys --address tcp://127.0.0.1:5556 --channels 0-95
-      spikeband bridge blackrock --device hub1 --hand ainp1:200:3100
+      spikeband bridge blackrock --device legacy-nsp --hand ainp1:200:3100 --pulse reward:281
+      spikeband bridge spikeglx --stream nidq --hand-only --hand XA0:2600:19000
     """
     given = {key: value for key, value in (dataclasses.asdict(choices) | flags).items() if value}
     try:
@@ -56,19 +63,44 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
             count = _run(lsl.publish_positions(feed, choices.name or "spikeband"), seconds)
         report, line = {"positions": count}, f"Published {count:,} positions."
     else:
-        for each in wanted.hand:
-            HandCalibration.readings(each)
-        with Sender(settings.ingest, keys=settings.keys) as sender:
+        _check(rig, wanted)
+        with ExitStack() as stack:
+            sender = stack.enter_context(Sender(settings.ingest, keys=settings.keys, is_queued=not wanted.hand_only))
             # A rig may repeat its fault with every message, so each warning is given once.
-            link = Bridge(rig_named(rig), Request(wanted, functools.lru_cache(64)(_warn)), sender, _say)
+            warn = functools.lru_cache(64)(_warn)
+            pulser = Pulser(
+                wanted, lambda: Feed("event", "status", endpoint=settings.updates, keys=settings.keys), warn
+            )
+            request = Request(wanted, warn, pulser.driving)
+            if wanted.inputs:
+                control = stack.enter_context(Control(settings.control, keys=settings.keys))
+                request = dataclasses.replace(request, on_input=functools.partial(_log_input, control, wanted))
+            link = Bridge(rig_named(rig), request, sender, _say)
             with closing(link.steps()) as steps:
                 _run(meter.metered(steps, link.counts), seconds)
-        report = dataclasses.asdict(link.counts)
+        report = dataclasses.asdict(link.counts) | {"pulses": pulser.pulses}
         line = f"Received {link.counts.samples:,} samples; {meter.losses(link.counts)}."
     if as_json:
         options.print_json(report)
     else:
         click.echo(line)
+
+
+def _check(rig: str, wanted: RigSettings) -> None:
+    for each in wanted.hand:
+        HandCalibration.readings(each)
+    if wanted.hand_only and not wanted.hand:
+        raise SpikebandError("--hand-only needs a --hand for each finger group")
+    if (wanted.pulses or wanted.comments) and rig in ("falcon", "lsl"):
+        raise SpikebandError(f"{rig} has no outputs; `spikeband bridge serial` can give the pulses")
+    if DIGITAL in wanted.inputs and rig not in ("blackrock", "open-ephys"):
+        raise SpikebandError(f"{rig} has no input called {DIGITAL}; name the column that holds the lines, such as SY0")
+
+
+def _log_input(control: Control, wanted: RigSettings, sample: int, data: dict[str, Any]) -> None:
+    """Only the device of the electrodes counts in their samples. Another's inputs are placed by their arrival."""
+    place = {} if wanted.hand_only else {"sample": sample, "stream": wanted.name or "neural"}
+    control.notify("event", name=INPUT, data=data, **place)
 
 
 def _run(steps: Generator[Any, None, None], seconds: float | None) -> int:

@@ -25,4 +25,5 @@ def console(port: int, no_task: bool, simulated: bool, settings: Settings) -> No
         click.echo(address)
         click.echo(f"The subject's screen is at {subject_address}. Ctrl-C ends the console.", err=True)
 
-    serve(settings, port, not no_task, simulated, announce)
+    is_given = click.get_current_context().get_parameter_source("port") != click.core.ParameterSource.DEFAULT
+    serve(settings, port if is_given else None, not no_task, simulated, announce)

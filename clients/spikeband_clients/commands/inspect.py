@@ -2,9 +2,12 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
+from spikeband.settings.features import CALIBRATED
+from spikeband.store.decoder_files import Decoder, is_decoder
 from spikeband_clients.commands.options import opened, with_choices
 from spikeband_clients.display import progress
 from spikeband_clients.recordings.choices import Choices, abridged
@@ -17,7 +20,7 @@ from spikeband_clients.recordings.summary import summary
 @with_choices()
 @options.as_json
 def inspect(path: Path, choices: Choices, as_json: bool) -> None:
-    """Say what a file holds, and how replay, features, train and evaluate will read it.
+    """Say what a file holds, and how replay, features, train and evaluate will read it; or what a decoder is.
 
     It takes their options. If one is missing, it lists what there is to choose from and names the option.
 
@@ -25,6 +28,11 @@ def inspect(path: Path, choices: Choices, as_json: bool) -> None:
     Example:
       spikeband inspect replay_data/two-fingers.bin
     """
+    if path.suffix.lower() == ".npz" and is_decoder(path):
+        about = {"path": path} | _described(Decoder.load(path))
+        lines = (f"{key}: {each}" for key, each in options.plain(about).items() if each not in (None, [], {}))
+        options.print_json(about) if as_json else click.echo("\n".join(lines))
+        return
     report: dict[str, Any] = {"path": path, "contents": contents_of(path), "needs": None}
     try:
         report |= summary(opened(path, choices))
@@ -65,3 +73,22 @@ def inspect(path: Path, choices: Choices, as_json: bool) -> None:
     for label, note in notes.items():
         if note:
             click.echo(f"{label}: {note}")
+
+
+def _described(decoder: Decoder) -> dict[str, Any]:
+    settings, shaping = decoder.settings, decoder.shaping
+    return {
+        "format": "decoder",
+        "decoder": decoder.id,
+        **{
+            key: getattr(decoder, key) for key in ("method", "channels", "fingers", "bin_s", "lag_bins", "history_bins")
+        },
+        "position_mode": "integrate" if decoder.model.integrates else "estimate",
+        "masked": np.flatnonzero(~decoder.active[:: decoder.values_per_channel]),
+        "shaping": shaping and {"gain": shaping.gain, "smoothing_s": shaping.smoothing_s, "knee": shaping.knee},
+        "streams": decoder.streams,
+        "trained_s": decoder.trained_bins and round(decoder.trained_bins * decoder.bin_s, 3),
+        "features": settings and settings.features,
+        "settings": settings and settings.model_dump(exclude_defaults=True, exclude=set(CALIBRATED)),
+        "notes": decoder.notes,
+    }

@@ -5,11 +5,25 @@ import time
 from typing import Any
 
 from spikeband.errors import SpikebandError
-from spikeband_clients.api.control import Control, Reply
+from spikeband_clients.api.control import Control, Reply, file_parts
 from spikeband_clients.console.board import Board
 from spikeband_clients.console.task_client import TaskClient
 
-OPERATIONS = ("status", "run", "train", "use", "mask", "freeze", "set", "accept", "admit", "note", "intend")
+OPERATIONS = (
+    "status",
+    "run",
+    "train",
+    "use",
+    "mask",
+    "freeze",
+    "set",
+    "accept",
+    "admit",
+    "note",
+    "intend",
+    "event",
+    "watch",
+)
 POLL_S = 0.01
 GONE_S = 10.0
 TASK_START_S = 30.0
@@ -27,6 +41,9 @@ class Actions:
         if request["op"] == "run" and request.get("action") in ("block", "protocol"):
             await self._have_task_client()
         return await self._ask(request)
+
+    async def load(self, file: bytes) -> Reply:
+        return [await self._ask({"op": "load", **part}) for part in file_parts(file)][-1]
 
     async def _ask(self, request: dict[str, Any]) -> Reply:
         run = self._board.status.get("run")

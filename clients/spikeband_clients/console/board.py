@@ -11,6 +11,7 @@ import numpy as np
 
 from spikeband.commands.options import plain
 from spikeband.protocol.messages import Trial
+from spikeband_clients.console.scope import Trace
 from spikeband_clients.console.scoreboard import Scoreboard, logged_trials
 
 SILENCE_S = 3.0  # a server sends its status every second
@@ -28,9 +29,9 @@ def _levels(features: np.ndarray, values_per_channel: int) -> np.ndarray:
 
 
 class Board:
-    """Its parts are `status` (null without a server), `position`, `task`, `trial`, `levels` and `blocks`."""
+    """Its parts are `status` (null without a server), `position`, `task`, `trial`, `levels`, `blocks` and so on."""
 
-    def __init__(self, reads_session: bool, is_simulated: bool) -> None:
+    def __init__(self, reads_session: bool, is_simulated: bool, layout: list[dict[str, Any]] | None = None) -> None:
         self.status: dict[str, Any] = {}  # the last one heard, also after its server has gone
         self.task: dict[str, Any] | None = None
         self._reads_session, self._is_simulated = reads_session, is_simulated
@@ -40,6 +41,8 @@ class Board:
         self._features: list[np.ndarray] = []
         self._heard = self._levels_posted = -math.inf
         self._catching_up: asyncio.Task | None = None
+        self._trace = Trace()
+        self._post("layout", layout)
 
     @property
     def silent_s(self) -> float:
@@ -60,6 +63,10 @@ class Board:
                 self._scoreboard.add([Trial.model_validate(update)])
                 self._post("blocks", self._scoreboard.rows())
                 self._post(topic, update)
+            case "signal":
+                self._post(topic, self._trace.add(update, self.status.get("band_hz", [300, 1000])))
+            case "event" if update["name"] == "task stopped":
+                self._post("trouble", update)
             case "position":
                 self._post(topic, update)
 

@@ -17,29 +17,36 @@ from spikeband.protocol import access
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
+from spikeband_clients.console import layout
 from spikeband_clients.console.actions import Actions
 from spikeband_clients.console.board import Board
+from spikeband_clients.console.settings import TOKEN_VARIABLE, ConsoleSettings
 from spikeband_clients.console.site import Site
 from spikeband_clients.console.task_client import TaskClient
 
-LOOPBACK = "127.0.0.1"
-TOPICS = ("position", "features", "task", "trial", "status")
+LOOPBACK, PORT = "127.0.0.1", 5580
+TOPICS = ("position", "features", "task", "trial", "event", "signal", "status")
 WAIT_S = 0.1  # the longest that a socket call blocks
 BATCH = 500
 
 
 def serve(
-    settings: Settings, port: int, may_start_task: bool, is_simulated: bool, announce: Callable[[str, str], None]
+    settings: Settings, port: int | None, may_start_task: bool, is_simulated: bool, announce: Callable[[str, str], None]
 ) -> None:
     """Until Ctrl-C or SIGTERM. `announce` gets the addresses of the operator's page and the subject's screen."""
+    own = ConsoleSettings.of(settings)
+    electrodes = own.layout and layout.read(own.layout)
     with (
-        _listen(port) as listener,
+        _listen(own.port if port is None else port) as listener,
         Feed(*TOPICS, endpoint=settings.updates, keys=settings.keys) as feed,
         Control(settings.control, timeout_s=WAIT_S, keys=settings.keys) as control,
         TaskClient(settings, may_start_task) as task_client,
     ):
-        token, origin = secrets.token_urlsafe(24), f"http://{LOOPBACK}:{listener.getsockname()[1]}"
-        board = Board(access.is_local(settings.updates), is_simulated)
+        token, origin = (
+            os.environ.pop(TOKEN_VARIABLE, None) or secrets.token_urlsafe(24),
+            f"http://{LOOPBACK}:{listener.getsockname()[1]}",
+        )
+        board = Board(access.is_local(settings.updates), is_simulated, electrodes or None)
         site = Site(board, Actions(control, board, task_client), token)
 
         async def run() -> None:
@@ -58,9 +65,13 @@ def serve(
         asyncio.run(run())
 
 
-def _listen(port: int) -> socket.socket:
+def _listen(port: int | None) -> socket.socket:
+    """With no port named, the usual one if that is free."""
+    if port is None:
+        with suppress(OSError):
+            return socket.create_server((LOOPBACK, PORT))
     try:
-        return socket.create_server((LOOPBACK, port))
+        return socket.create_server((LOOPBACK, port or 0))
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise SpikebandError(

@@ -10,6 +10,7 @@ from aiohttp import web
 from spikeband.commands.options import plain
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
+from spikeband.store import archive
 from spikeband_clients.console import guard
 from spikeband_clients.console.actions import Actions
 from spikeband_clients.console.board import Board
@@ -20,7 +21,7 @@ PAGES = {"/": "operator.html", "/subject": "subject.html"}
 # Not left to the system's table, in which a module's type may be one that browsers refuse to run.
 TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 SUBJECT_PARTS = ("status", "position", "task", "trial")
-PARTS = {"subject": SUBJECT_PARTS, "operator": (*SUBJECT_PARTS, "levels", "blocks")}
+PARTS = {"subject": SUBJECT_PARTS, "operator": (*SUBJECT_PARTS, "levels", "blocks", "layout", "signal", "trouble")}
 HEARTBEAT_S = 0.5
 FRAME_S = 1 / 240  # no display shows more
 REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:; font-src data:"
@@ -41,6 +42,7 @@ class Site:
                 *(web.get(address, self._file) for address in self._files),
                 web.get("/updates/{page:operator|subject}", self._updates),
                 web.post("/control", self._control),
+                web.post("/decoder", self._decoder),
                 web.get("/report", self._report),
             ]
         )
@@ -70,6 +72,15 @@ class Site:
             raise web.HTTPBadRequest(text="the request is not JSON") from None
         try:
             return web.json_response(plain(await self._actions.perform(fields)))
+        except SpikebandError as error:
+            return web.json_response({"ok": False, "error": str(error)})
+
+    async def _decoder(self, request: web.Request) -> web.Response:
+        """The page sends the file itself, so that neither the console nor the server opens a path that it was told."""
+        guard.require_token(request, self._token)
+        file = await request.clone(client_max_size=archive.DECODER_BYTES).read()
+        try:
+            return web.json_response(plain(await self._actions.load(file)))
         except SpikebandError as error:
             return web.json_response({"ok": False, "error": str(error)})
 

@@ -2,6 +2,7 @@
 
 import queue
 import time
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from spikeband.errors import SpikebandError, require
 from spikeband_clients.recordings.columns import BAND_RATE_HZ, Columns, electrodes, unit_sizes
-from spikeband_clients.rigs.rig import IDLE_S, Chunks, Request, RigLostError, split
+from spikeband_clients.rigs.pulses import Port, check_numbered
+from spikeband_clients.rigs.rig import DIGITAL, IDLE_S, Chunks, Request, RigLostError, split
 
 DEVICES = ("legacy-nsp", "nsp", "hub1", "hub2", "hub3", "nplay")
 GROUPS = {"30k": ("SR_30kHz", 30_000), "raw": ("SR_RAW", 30_000), "10k": ("SR_10kHz", 10_000), "2k": ("SR_2kHz", 2000)}
@@ -28,17 +30,25 @@ def chunks(request: Request) -> Chunks:
         )
     if settings.address:
         raise SpikebandError("pycbsdk takes no address: each --device has a fixed one")
-    if rate_hz <= BAND_RATE_HZ and not settings.kind:
+    if rate_hz <= BAND_RATE_HZ and not (settings.kind or settings.hand_only):
         raise SpikebandError("is the 2k group filtered to 300-1,000 Hz on the device? Then give --kind band")
     pycbsdk = require("pycbsdk", "blackrock")
     group, batches = pycbsdk.SampleRate[group_name], queue.Queue[tuple[np.ndarray, np.ndarray, int]](QUEUED_BATCHES)
+
+    words: deque[tuple[int, int]] = deque(maxlen=1000)
 
     def receive(samples: np.ndarray, stamps: np.ndarray) -> None:
         """On the library's thread, which must not wait. A batch that is dropped shows as a gap."""
         with suppress(queue.Full):
             batches.put_nowait((samples, stamps, time.monotonic_ns()))
 
-    with _session(pycbsdk, device) as session:
+    def receive_word(header: Any, payload: Any) -> None:
+        words.append((int(header.time), int.from_bytes(bytes(payload)[:4], "little")))
+
+    check_numbered(settings)
+    with _session(pycbsdk, device) as session, request.driving(_port(session)):
+        if DIGITAL in settings.inputs:
+            session.on_event(pycbsdk.ChannelType.DIGITAL_IN)(receive_word)
         columns, clock, heard = _columns(session, group, rate_hz), Clock(rate_hz), time.monotonic()
         session.on_group_batch(group)(receive)
         while time.monotonic() - heard < SILENCE_S:
@@ -53,7 +63,18 @@ def chunks(request: Request) -> Chunks:
                 raise RigLostError("the channels of the sample group have changed")
             if len(stamps):
                 yield from split(columns, clock.numbers(stamps), samples[:, :width], arrived_ns)
+                while words:
+                    stamp, value = words.popleft()
+                    request.on_input(clock.number_at(stamp), {"line": DIGITAL, "value": value})
     raise RigLostError(f"{device} has sent nothing for {SILENCE_S:g} s")
+
+
+def _port(session: Any) -> Port:
+    """A line is a digital output's channel id. A comment holds 127 bytes."""
+    return Port(
+        set_line=lambda line, is_high: session.set_digital_output(int(line), int(is_high)),
+        comment=lambda text: session.send_comment(text.encode()[:127].decode(errors="ignore")),
+    )
 
 
 def _session(pycbsdk: Any, device: str) -> Any:
@@ -90,6 +111,10 @@ class Clock:
     def __init__(self, rate_hz: int) -> None:
         self._rate_hz = rate_hz
         self._last: tuple[int, int] | None = None
+
+    def number_at(self, stamp: int) -> int:
+        last_stamp, last_number = self._last or (0, 0)
+        return max(0, last_number + round((stamp - last_stamp) * self._rate_hz / NANOSECONDS))
 
     def numbers(self, stamps: np.ndarray) -> np.ndarray:
         stamps = stamps.astype(np.int64)

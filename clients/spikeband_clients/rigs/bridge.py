@@ -6,13 +6,17 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
 
-from spikeband.protocol.wire import DRIFT, Block, StreamFormat
+import numpy as np
+
+from spikeband.protocol.wire import DRIFT, UNNUMBERED, Block, StreamFormat
 from spikeband_clients.api.source import Sender
 from spikeband_clients.recordings.columns import Columns, Conversion, hand_stream, neural_stream
-from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError
+from spikeband_clients.rigs.pulses import OLD_S
+from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError, word_columns
 
-RIGS = ("blackrock", "falcon", "lsl", "open-ephys", "spikeglx")
+RIGS = ("blackrock", "falcon", "lsl", "open-ephys", "serial", "spikeglx")
 RETRY_S = 0.4
+MOST_EDGES = 20  # in a chunk
 
 
 def rig_named(name: str) -> Rig:
@@ -37,6 +41,7 @@ class Bridge:
         self._columns: Columns | None = None
         self._streams: list[tuple[StreamFormat, Conversion]] = []
         self._next_sample: int | None = None
+        self._words: dict[int, int | None] = {}  # each digital column's last value
 
     def steps(self) -> Generator[None, None, None]:
         """Forwards samples for as long as it is iterated, and yields several times a second at least."""
@@ -70,12 +75,36 @@ class Bridge:
             counts.restarts += jump < 0
         self._next_sample = chunk.first_sample + len(chunk.samples)
         for format, convert in self._streams:
-            self._sender.send_block(Block(format, chunk.first_sample, convert(chunk.samples), arrived_ns, drift=DRIFT))
+            if not self._request.settings.hand_only:
+                self._sender.send_block(
+                    Block(format, chunk.first_sample, convert(chunk.samples), arrived_ns, drift=DRIFT)
+                )
+            elif time.monotonic_ns() - arrived_ns < OLD_S * 1e9:  # it holds from its arrival, so it must be new
+                self._sender.send_block(Block(format, UNNUMBERED, convert(chunk.samples[-1:])))
+        self._report_edges(chunk)
         counts.samples += len(chunk.samples)
         counts.dropped_samples = self._sender.dropped_samples
 
+    def _report_edges(self, chunk: Chunk) -> None:
+        for column, last in self._words.items():
+            words = chunk.samples[:, column].astype(np.int64) & 0xFFFF
+            edges = np.flatnonzero(np.diff(words, prepend=words[0] if last is None else last)).tolist()
+            if len(edges) > MOST_EDGES:
+                self._request.warn(f"input {chunk.columns.names[column]} changes too fast to log; is it connected?")
+            for row in edges[:MOST_EDGES]:
+                self._request.on_input(
+                    chunk.first_sample + row, {"line": chunk.columns.names[column], "value": int(words[row])}
+                )
+            self._words[column] = int(words[-1])
+
     def _adopt(self, columns: Columns) -> None:
         choices, before = self._request.choices, self._columns
+        self._words = dict.fromkeys(word_columns(columns, self._request.settings))
+        if self._request.settings.hand_only:
+            self._streams, self._columns = [hand_stream(columns, choices)], columns
+            self.counts.channels, self.counts.rate_hz = len(choices.hand), columns.rate_hz
+            self._say(f"Sending only the hand to {self._sender.endpoint}.")
+            return
         format, convert = neural_stream(columns, choices)
         # The hand goes first, to be there when the neural block completes a bin.
         self._streams = [*([hand_stream(columns, choices)] if choices.hand else []), (format, convert)]

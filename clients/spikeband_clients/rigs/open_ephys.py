@@ -1,5 +1,6 @@
 """The Open Ephys ZMQ Interface plugin: a message for each channel of each block, or one a block before 0.3."""
 
+import http.client
 import json
 from collections.abc import Iterator
 from contextlib import closing
@@ -12,10 +13,12 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband_clients.recordings.choices import abridged
 from spikeband_clients.recordings.columns import Columns
-from spikeband_clients.rigs.addresses import published
-from spikeband_clients.rigs.rig import Chunk, Chunks, Request
+from spikeband_clients.rigs.addresses import host_and_port, published
+from spikeband_clients.rigs.pulses import Port, check_numbered
+from spikeband_clients.rigs.rig import DIGITAL, Chunk, Chunks, Request
 
 PORT = 5556
+TTL = 3
 # No message says how many channels there are, and a subscriber may join within a block.
 LEARNING_BLOCKS = 3
 LEARNING_SILENCES = 3
@@ -35,12 +38,18 @@ class Piece(NamedTuple):
 
 def chunks(request: Request) -> Chunks:
     blocks, stream = Blocks(request), request.settings.stream
-    with closing(published(request.settings.address, PORT, backlog=50_000)) as messages:
+    check_numbered(request.settings)
+    with (
+        closing(published(request.settings.address, PORT, backlog=50_000)) as messages,
+        request.driving(_port(request)),
+    ):
         for frames in messages:
             if frames is None:
                 yield from blocks.after_silence()
             try:
                 pieces = parse(frames) if frames else []
+                if frames and not pieces and DIGITAL in request.settings.inputs:
+                    _report_ttl(frames, stream, request)
             except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError):
                 request.warn("skipping messages that are not the ZMQ Interface plugin's; is the address right?")
                 pieces = []
@@ -51,6 +60,30 @@ def chunks(request: Request) -> Chunks:
                 else:
                     request.warn(f"skipping the stream {piece.stream!r}, and reading {stream!r}; --stream chooses")
             yield None
+
+
+def _port(request: Request) -> Port:
+    """The GUI's HTTP server records a message, and passes it to the acquisition board, which times a pulse itself."""
+
+    def put(text: str) -> None:
+        host = host_and_port(request.settings.address, PORT)[0]
+        with closing(http.client.HTTPConnection(host, request.settings.http_port, timeout=1)) as connection:
+            connection.request("PUT", "/api/message", json.dumps({"text": text}), {"Content-Type": "application/json"})
+            if (status := connection.getresponse().status) != 200:
+                raise OSError(f"the GUI answered {status}")
+
+    return Port(pulse=lambda line, length: put(f"ACQBOARD TRIGGER {line} {max(1, round(1000 * length))}"), comment=put)
+
+
+def _report_ttl(frames: list[bytes], stream: str | None, request: Request) -> None:
+    header = json.loads(frames[1].rstrip(b"\0"))
+    content = header.get("content", {})
+    if (
+        header["type"] == "event"
+        and content.get("type") == TTL
+        and str(content["stream"]).casefold() == (stream or "").casefold()
+    ):
+        request.on_input(int(content["sample_num"]), {"line": frames[2][0], "value": frames[2][1]})
 
 
 def parse(frames: list[bytes]) -> list[Piece]:

@@ -1,15 +1,18 @@
 """What a rig's module gives the bridge. It has one function, `chunks`, which connects and yields until it is closed."""
 
 from collections.abc import Callable, Generator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spikeband_clients.recordings.choices import Choices
+from spikeband_clients.recordings.choices import Choices, select
 from spikeband_clients.recordings.columns import Columns
+from spikeband_clients.rigs.pulses import Port
 from spikeband_clients.rigs.settings import RigSettings
 
+DIGITAL = "digital"  # in `inputs`: the events of the rig's own digital port
 IDLE_S = 0.2  # a rig that has nothing for this long yields None, so the bridge can report and stop
 
 
@@ -28,6 +31,8 @@ class RigLostError(Exception):
 class Request:
     settings: RigSettings
     warn: Callable[[str], None]
+    driving: Callable[[Port], AbstractContextManager] = nullcontext  # passes events out for as long as it is entered
+    on_input: Callable[[int, dict[str, Any]], None] = lambda sample, data: None  # for each change of a digital input
 
     @property
     def choices(self) -> Choices:
@@ -50,3 +55,8 @@ def split(columns: Columns, numbers: np.ndarray, samples: np.ndarray, arrived_ns
         Chunk(columns, int(numbers[a]), run, arrived_ns)
         for a, run in zip(starts, np.split(samples, starts[1:]), strict=True)
     ]
+
+
+def word_columns(columns: Columns, settings: RigSettings) -> list[int]:
+    """The columns whose changes are events."""
+    return [select(name, len(columns.names), columns.names)[0] for name in settings.inputs if name != DIGITAL]

@@ -1,8 +1,8 @@
 """Settings for `spikeband bridge`. Each has a flag of the same name, which wins over it."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from spikeband.settings.base import Name, Positive, Section
 
@@ -17,6 +17,12 @@ class RigSettings(Section):
     kind: Literal["broadband", "band"] | None = None
     scale: Positive | None = None
     hand: tuple[str, ...] = ()
+    hand_only: bool = False
+    pulses: tuple[Annotated[str, Field(pattern=r"^[^:]+:[^:]+(:[0-4]?\.?[0-9]+)?$")], ...] = ()  # EVENT:LINE[:SECONDS]
+    comments: bool = False
+    inputs: tuple[str, ...] = ()
+    http_port: int = Field(default=37_497, ge=1, le=65_535)
+    baud: int = Field(default=115_200, ge=1)
     gap_s: Positive = 0.02
 
     @field_validator("channels", "stream", "address", mode="before")

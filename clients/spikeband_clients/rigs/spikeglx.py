@@ -3,6 +3,8 @@
 import re
 import socket
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
 import numpy as np
@@ -11,7 +13,8 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.rigs.addresses import host_and_port
-from spikeband_clients.rigs.rig import Chunk, Chunks, Request, RigLostError
+from spikeband_clients.rigs.pulses import Port
+from spikeband_clients.rigs.rig import Chunk, Chunks, Request, RigLostError, word_columns
 
 PORT = 4142
 TIMEOUT_S = 3.0
@@ -55,14 +58,25 @@ class _Commands:
         return reply
 
 
+@contextmanager
+def _connected(host: str, port: int) -> Iterator[_Commands]:
+    with socket.create_connection((host, port), TIMEOUT_S) as connection, connection.makefile("rb") as replies:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        yield _Commands(connection, replies)
+
+
 def chunks(request: Request) -> Chunks:
     host, port = host_and_port(request.settings.address, PORT)
     if not (name := re.fullmatch(r"(imec|obx|nidq)([0-9]{0,3})", (request.settings.stream or "imec0").casefold())):
         raise SpikebandError(f"--stream takes imec0, imec1 …, obx0 … or nidq, not {request.settings.stream!r}")
     try:
-        with socket.create_connection((host, port), TIMEOUT_S) as connection, connection.makefile("rb") as replies:
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            yield from _run(_Commands(connection, replies), name[1], int(name[2] or 0), request)
+        with ExitStack() as stack:
+            server = stack.enter_context(_connected(host, port))
+            # Pulses have a connection of their own, so that none waits for a fetch.
+            outputs = stack.enter_context(_connected(host, port)) if request.settings.pulses else server
+            lines = Port(lambda line, is_high: outputs.ask(f"NIDOSET {line} {0xFFFFFFFF * is_high}"))
+            stack.enter_context(request.driving(lines))
+            yield from _run(server, name[1], int(name[2] or 0), request)
     except SpikebandError:
         raise
     except _RefusedError as error:
@@ -81,7 +95,7 @@ def _run(server: _Commands, kind: str, index: int, request: Request) -> Chunks:
     stream = f"{STREAMS[kind][0]} {index}"
     columns = _columns(server, stream, STREAMS[kind][1])
     # The neural columns come first, so this leaves the LF and sync columns on the rig.
-    channels = columns.needed(request.choices)[-1] + 1
+    channels = max(columns.needed(request.choices) + word_columns(columns, request.settings)) + 1
     most = max(1, round(LONGEST_FETCH_S * columns.rate_hz))
 
     def acquired() -> int:

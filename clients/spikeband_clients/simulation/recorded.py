@@ -53,6 +53,12 @@ class _HandLink:
     def progress(self, progress: Progress) -> None:
         pass
 
+    def event(self, name: str, data: dict[str, Any]) -> None:
+        pass
+
+    def live_settings(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {}, {}
+
     def wait_for_resume(self) -> None:
         raise Stopped
 

@@ -22,6 +22,7 @@ class SubjectSettings(Section):
     braking: float = Field(default=0.0, ge=0, le=2)
     learns: bool = False
     can_move: bool = True
+    numbers_hand: bool = True  # false sends it as a glove on its own clock would
     field_potentials: bool = False
     gamma_control: NonNegative = 1.0
     # Faults, which build up evenly over faults_span_s from faults_start_s on.

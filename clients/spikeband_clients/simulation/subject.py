@@ -4,7 +4,7 @@ import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import BinClock
-from spikeband.protocol.wire import Block, StreamFormat
+from spikeband.protocol.wire import UNNUMBERED, Block, StreamFormat
 from spikeband_clients.simulation import likeness
 from spikeband_clients.simulation.amplifier import Amplifier, Carrier
 from spikeband_clients.simulation.faults import Faults
@@ -74,7 +74,9 @@ class Subject:
         neural = (
             self._features(activity) if self.format.kind == "features" else self._samples(activity, view, lent_push)
         )
-        hand = Block(self._hand, self.bin, self.user.hand[None].astype("<f4"))
+        hand = Block(
+            self._hand, self.bin if self.settings.numbers_hand else UNNUMBERED, self.user.hand[None].astype("<f4")
+        )
         self.bin += 1
         return [hand] * self._has_hand + [neural]
 

@@ -87,6 +87,7 @@ class BiofeedbackTask(Task):
             while is_still(self.shown.quality) or len(self.shown.position) != cursors:
                 self.advance("rest")
             start = last = self.shown
+            self._link.event("target", {"block": name, "trial": number, "target": target})
             distances: list[float] = []
             while (
                 is_whole := last.seq >= start.seq and last.epoch == start.epoch

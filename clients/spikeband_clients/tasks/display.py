@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import click
+
 from spikeband.protocol.messages import Trial
 from spikeband_clients.display import progress
 from spikeband_clients.tasks.scoring import by_block, summarise
@@ -65,3 +67,5 @@ def print_blocks(title: str, blocks: list[dict[str, Any]]) -> None:
     progress.print_table(
         title, [COLUMNS[key] for key in shown], ([block.get(key) for key in shown] for block in blocks)
     )
+    if mixed := [block["name"] for block in blocks if block["mixed_settings"]]:
+        click.echo(f"The settings changed within {', '.join(mixed)}; `spikeband report` has each part.")

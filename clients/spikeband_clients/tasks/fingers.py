@@ -19,12 +19,38 @@ class FingerTask(Task):
     _own_decoder: str | None = None  # the decoder that the protocol itself has put to use
 
     def _protocol(self) -> None:
+        {"fingers": self._from_the_hand, "observation": self._from_watching, "carry-over": self._from_a_decoder}[
+            self.name
+        ]()
+
+    def _from_the_hand(self) -> None:
         """The paper's day: hand control, a Kalman filter trained on that, and ReFIT trained on the filter's trials."""
         task = self._task
         self.step("start", self._take_the_hand)
         self._train_on("hand", task.hand_trials, "kalman")
         self._train_on("kalman", task.kalman_trials, task.method)
         self.step(task.method, lambda: self.run_block(task.method, task.refit_trials))
+
+    def _from_watching(self) -> None:
+        """For a subject who cannot move: the first decoder learns from watching the computer do the task."""
+        self.assist = 1.0
+        self.step("start", self._take_the_fingers)
+        self._train_on("watching", 2 * self._task.assisted_trials, "kalman")
+        self._fade()
+
+    def _from_a_decoder(self) -> None:
+        """From an earlier day's decoder, with no hand control."""
+        if self.advance("rest").source in ("hand", "assist"):
+            raise SpikebandError("this protocol starts from an earlier decoder; give the server one with --decoder")
+        self._fade()
+
+    def _take_the_fingers(self) -> None:
+        centre = [targets.CENTRE] * self._task.fingers
+        self._link.report(TaskReport(state="rest", target=centre, assist=1.0))
+        while self.shown.source != "assist":
+            if self.shown.source != "hand":
+                self.change("use", source="hand")
+            self.advance("rest", target=centre, assist=1.0)
 
     def _take_the_hand(self) -> None:
         if self.shown.source != "hand":
@@ -51,16 +77,17 @@ class FingerTask(Task):
 
     def run_block(self, name: str, trials: int) -> str:
         """An interrupted trial is shown again."""
-        (name, finished), task = self.begin_block(name, trials, goes_on=True), self._task
+        name, finished = self.begin_block(name, trials, goes_on=True)
         last: Trial | None = None
         for number in range(finished, trials):
+            self.take_settings()
             target = self._next_target(last)
             while True:
                 while _is_idle(self.shown, self.assist):
                     self.advance("rest")
                 if len(target) != len(self.shown.position):
                     target = self._next_target(None)
-                last = self._run_trial(name, number, target, task.target_width / 2, task.timeout_s)
+                last = self._run_trial(name, number, target)
                 if last.outcome != "interrupted":
                     break
             if (swap := self.swaps.verdict) and swap.new == self._own_decoder and self._done is not None:
@@ -87,7 +114,7 @@ class FingerTask(Task):
                     f"the recording has {len(cue.target)} finger groups, but {len(self.shown.position)} are decoded"
                 )
             if self.shown.t < cue.stop_t - half_bin:
-                self._run_trial(name, number, cue.target, radius, cue.stop_t - self.shown.t - half_bin, open_loop=True)
+                self._run_trial(name, number, cue.target, (radius, cue.stop_t - self.shown.t - half_bin))
 
     def _next_target(self, last: Trial | None) -> list[float]:
         fingers, task = len(self.shown.position), self._task
@@ -98,22 +125,31 @@ class FingerTask(Task):
         )
 
     def _run_trial(
-        self, block: str, number: int, target: list[float], radius: float, timeout_s: float, open_loop: bool = False
+        self, block: str, number: int, target: list[float], cued: tuple[float, float] | None = None
     ) -> Trial:
-        task = self._task
-        hold_s = task.hand_hold_s if self.shown.source == "hand" else task.decoder_hold_s
-        attempt, outcome = Attempt(self.shown, target, radius, hold_s), None
+        """A recording's target is `cued` with its radius and its duration."""
+        settings, task, is_hand = self.take_settings(), self._task, self.shown.source == "hand"
+        radius, timeout_s = cued or (task.target_width / 2, task.timeout_s)
+        # With no decoder to blend with, the computer would take the fingers from the hand altogether.
+        assist = self.assist or (0.0 if is_hand or cued else task.assist)
+        attempt, outcome = (
+            Attempt(self.shown, target, radius, task.hand_hold_s if is_hand else task.decoder_hold_s),
+            None,
+        )
+        self._link.event("target", {"block": block, "trial": number, "target": target})
         while not outcome:
             state = "hold" if attempt.is_holding else "reach"
             shown = self.advance(
-                state, block=block, trial=number, target=target, radius=radius, hold=attempt.hold, assist=self.assist
+                state, block=block, trial=number, target=target, radius=radius, hold=attempt.hold, assist=assist
             )
-            if _interrupts(attempt.last, shown, self.assist):
+            if _interrupts(attempt.last, shown, assist):
                 outcome = "interrupted"
                 break
             attempt.add(shown)
             outcome = "success" if attempt.hold == 1 else "timeout" if attempt.has_lasted(timeout_s) else None
-        trial = attempt.result(outcome, block=block, trial=number, open_loop=open_loop, assist=self.assist)
+        trial = attempt.result(
+            outcome, block=block, trial=number, open_loop=bool(cued), assist=assist, settings=settings
+        )
         self.record(trial)
         return trial
 
@@ -121,30 +157,9 @@ class FingerTask(Task):
 class ObservationTask(FingerTask):
     name = "observation"
 
-    def _protocol(self) -> None:
-        """For a subject who cannot move: the first decoder learns from watching the computer do the task."""
-        self.assist = 1.0
-        self.step("start", self._take_the_fingers)
-        self._train_on("watching", 2 * self._task.assisted_trials, "kalman")
-        self._fade()
-
-    def _take_the_fingers(self) -> None:
-        centre = [targets.CENTRE] * self._task.fingers
-        self._link.report(TaskReport(state="rest", target=centre, assist=1.0))
-        while self.shown.source != "assist":
-            if self.shown.source != "hand":
-                self.change("use", source="hand")
-            self.advance("rest", target=centre, assist=1.0)
-
 
 class CarryOverTask(FingerTask):
     name = "carry-over"
-
-    def _protocol(self) -> None:
-        """From an earlier day's decoder, with no hand control."""
-        if self.shown.source in ("hand", "assist"):
-            raise SpikebandError("this protocol starts from an earlier decoder; give the server one with --decoder")
-        self._fade()
 
 
 def _is_idle(shown: Shown, assist: float) -> bool:

@@ -37,6 +37,9 @@ class Link(Protocol):
     def result(self, ticket: int) -> dict[str, Any]: ...
     def new_block_name(self, name: str) -> str: ...
     def progress(self, progress: Progress) -> None: ...
+    def event(self, name: str, data: dict[str, Any]) -> None: ...
+    def live_settings(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The server's values, and those of them that the operator has set, by dotted key."""
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
@@ -153,6 +156,12 @@ class LiveLink:
 
     def progress(self, progress: Progress) -> None:
         self._tell("progress", progress.model_dump())
+
+    def event(self, name: str, data: dict[str, Any]) -> None:
+        self.control.notify("event", name=name, data=data)
+
+    def live_settings(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return self.feed.status.get("settings", {}), self.feed.status.get("changed_settings", {})
 
     def submit(self, op: str, **fields: Any) -> int:
         self._asked_run = self._run

@@ -130,6 +130,7 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
         "interrupted": len(trials) - len(finished),
         "success_rate": mean(trial.outcome == "success" for trial in scored if trial.distance is None),
         **{measure: mean(getattr(trial, measure) for trial in scored) for measure in MEASURES},
+        "mixed_settings": len(by_settings(finished)) > 1,
         "open_loop": any(trial.open_loop for trial in trials),
     }
 
@@ -139,6 +140,20 @@ def by_block(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
     for trial in trials:
         blocks.setdefault(trial.block, []).append(trial)
     return blocks
+
+
+def conditions(trial: Trial) -> dict[str, Any]:
+    """What a trial's measures depend on, beside the subject. The size of the reward is left out."""
+    ignored = ("task.target_width", "task.hand_hold_s", "task.decoder_hold_s", "task.assist", "task.reward_s")
+    own = {key.partition(".")[2] or key: each for key, each in trial.settings.items() if key not in ignored}
+    return {"target_width": 2 * trial.radius, "hold_s": trial.hold_s, "assist": trial.assist} | own
+
+
+def by_settings(trials: Iterable[Trial]) -> list[list[Trial]]:
+    groups: dict[str, list[Trial]] = {}
+    for trial in trials:
+        groups.setdefault(repr(conditions(trial)), []).append(trial)
+    return list(groups.values())
 
 
 def write_csv(trials: Sequence[Trial], path: Path) -> None:
@@ -153,9 +168,15 @@ def write_csv(trials: Sequence[Trial], path: Path) -> None:
 
 def _cells(trial: Trial) -> Iterable[tuple[str, object]]:
     for key, value in trial.model_dump().items():
-        if isinstance(value, list):
-            yield from ((f"{key}_{finger}", each) for finger, each in enumerate(value))
+        key = _as_text(key)
+        if key == "settings":
+            yield from ((_as_text(name), _as_text(each)) for name, each in value.items())
+        elif isinstance(value, list):
+            yield from ((f"{key}_{finger}", _as_text(each)) for finger, each in enumerate(value))
         else:
-            # A spreadsheet would run text that starts like a formula.
-            is_formula = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@")
-            yield key, f"'{value}" if is_formula else value
+            yield key, _as_text(value)
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value

@@ -4,8 +4,9 @@ from typing import Literal
 
 from pydantic import Field
 
+from spikeband.protocol.limits import LONGEST_PULSE_S
 from spikeband.settings import limits
-from spikeband.settings.base import NonNegative, Positive, Section
+from spikeband.settings.base import NonNegative, Positive, Section, Share
 
 
 class BiofeedbackSettings(Section):
@@ -20,11 +21,14 @@ class BiofeedbackSettings(Section):
 
 
 class TaskSettings(Section):
+    LIVE = ("style", "target_width", "hand_hold_s", "decoder_hold_s", "timeout_s", "assist", "reward_s")
     style: Literal["centre-out", "random"] = "centre-out"
     target_width: float = Field(default=0.15, gt=0, lt=1)
     hand_hold_s: NonNegative = 0.75
     decoder_hold_s: NonNegative = 0.5
     timeout_s: Positive = 10.0
+    assist: Share = 0.0
+    reward_s: float = Field(default=0.1, ge=0, le=LONGEST_PULSE_S)
     rest_s: float = Field(default=5.0, ge=2)
     hand_trials: int = Field(default=350, ge=1)
     kalman_trials: int = Field(default=250, ge=1)

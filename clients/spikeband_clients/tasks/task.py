@@ -8,7 +8,7 @@ import numpy as np
 
 from spikeband.engine.adaptation.swaps import SwapWatch
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Progress, Run, TaskReport, Trial
+from spikeband.protocol.messages import REWARD, Progress, Run, TaskReport, Trial
 from spikeband.settings import Settings
 from spikeband_clients.tasks.link import Link, Requested, ServerLostError
 from spikeband_clients.tasks.scoring import Shown
@@ -90,6 +90,7 @@ class Task(ABC):
         while True:
             try:
                 if request and request.action == "protocol":
+                    self.name = request.protocol if request.protocol and self.kind == "fingers" else type(self).name
                     self.run_protocol()
                 elif request and request.action == "block":
                     self.run_block(request.block or self.usual_block_name(), request.trials)
@@ -101,6 +102,8 @@ class Task(ABC):
                 request = interruption.request
             except SpikebandError as error:
                 self.on_note(str(error))
+                self._link.event("task stopped", {"because": str(error)[:1000]})
+                self.assist = 0.0
                 request = None
 
     @property
@@ -138,9 +141,21 @@ class Task(ABC):
                 self._link.wait_for_resume()
                 self._shown = None
 
+    def take_settings(self) -> dict[str, Any]:
+        """Take over what the operator has set. Returns the live settings that the next trial runs with."""
+        served, changed = self._link.live_settings()
+        own = {key.removeprefix("task."): each for key, each in changed.items() if key.startswith("task.")}
+        self._task = self._task.model_copy(update=own)
+        shaping = {key: each for key, each in served.items() if key.startswith("output.")}
+        return {f"task.{key}": getattr(self._task, key) for key in self._task.LIVE} | shaping
+
     def record(self, trial: Trial) -> None:
         self.trials.append(trial)
         self.swaps.add(trial)
+        about = {"block": trial.block, "trial": trial.trial}
+        self._link.event("success" if trial.outcome == "success" else "failure", about | {"outcome": trial.outcome})
+        if trial.outcome == "success" and self._task.reward_s and self.kind == "fingers" and not trial.open_loop:
+            self._link.event(REWARD, about | {"duration_s": self._task.reward_s})
         self._link.trial(trial)
         self.on_trial(trial)
 

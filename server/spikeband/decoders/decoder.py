@@ -41,6 +41,7 @@ class Decoder:
     usual: Usual | None = None  # None in format 1
     streams: tuple[str, ...] = ()  # the names of those that it was trained on, if they are known
     excluded: tuple[int, ...] = ()  # the channels that the user left out of training
+    trained_bins: int | None = None
     shaping: Shaping | None = None  # as fitted to the user
 
     @property

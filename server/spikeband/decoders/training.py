@@ -87,6 +87,7 @@ def train(
         rest_position=taught.mean_position,
         is_bounded=is_bounded,
         model=trained.model,
+        trained_bins=taught.bins,
         shaping=trained.shaping,
         notes=(*scoring.notes, *notes, *trained.notes),
         usual=scoring.usual,

@@ -33,7 +33,8 @@ class Driver:
         self.seq = 0  # of the next update
         self.decoder: Decoder | None = None
         self.masked: tuple[int, ...] = ()
-        self.is_frozen = False
+        self.is_frozen = self.has_hand = False
+        self.changed: dict[str, Any] = {}  # the settings that the operator has set live
         self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
         self.scheduled: tuple[int, Decoder | None] | None = None
         self.bin_s, self.settings, self._log = settings.bin_s, settings, log
@@ -84,9 +85,11 @@ class Driver:
     def set(self, changes: dict[str, Any]) -> None:
         """Change some of the live settings."""
         self.settings = live.changed(self.settings, changes)
-        if self.runner:
+        applied = {key: live.values(self.settings)[key] for key in changes}
+        self.changed |= applied
+        if self.runner and any(key.startswith("output.") for key in changes):
             self.runner.shape_output(self._output(), self._velocity)
-        self._log("set", self.seq, {"settings": {key: live.values(self.settings)[key] for key in changes}})
+        self._log("set", self.seq, {"settings": applied})
 
     def assist(self, level: float, target: list[float] | None, bins: float = math.inf) -> None:
         """Let the computer supply this share of the movement toward a target, for so many bins; 0 ends that."""
@@ -122,6 +125,7 @@ class Driver:
             flags += self._fault_names(faults)
         if hand is not None and not all(map(math.isfinite, hand)):
             hand = None
+        self.has_hand = hand is not None
         self._is_trusted, source = False, self.source
         if self.is_frozen:
             flags += self._hold("frozen")

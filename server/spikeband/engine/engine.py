@@ -30,6 +30,7 @@ class Engine:
         self.missing_samples = 0
         self.clocks: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)  # the monotonic and Unix time at `now` 0
         self._log = log
+        self._hand_review = -1, 0.0  # the seq at which the hand last saw the bins move on, and when
         self._earlier: dict[str, StreamFormat] = {}  # the streams from before the session was resumed
         if decoder:
             if settings.streams and not settings.other_array:
@@ -47,6 +48,12 @@ class Engine:
         if len(self.streams) < max(1, len(self.settings.streams)):
             return None
         return sum(stream.binner.width for stream in self.streams.values())
+
+    @property
+    def time_s(self) -> float | None:
+        """Of the first stream's next sample."""
+        first = next(iter(self.streams.values()), None)
+        return first.binner.next_sample / first.format.rate_hz if first else None
 
     def process(self, block: Block) -> list[Update]:
         """The updates that this block completes."""
@@ -73,6 +80,7 @@ class Engine:
         ):
             if format.kind == "hand" and stream is None:
                 self._add_hand(block)
+                self._line_up_hand(block, now)
                 return ()
             stream = self._continued(stream, block) if stream else self._enrol(block, now)
         else:
@@ -140,6 +148,13 @@ class Engine:
         if format is not self.hand.format:
             check_unchanged(self.hand.format, format, is_restart=True)
         self.hand.add(block)
+
+    def _line_up_hand(self, block: Block, now: float) -> None:
+        assert self.hand
+        if self.driver.seq != self._hand_review[0]:
+            self._hand_review = self.driver.seq, now
+        is_flowing = now - self._hand_review[1] < self.settings.bin_s + self.settings.stall_s
+        self.hand.line_up(block, self.time_s if is_flowing else None, now)
 
     def _enrol(self, block: Block, now: float) -> NeuralStream:
         name, expected = block.format.stream, self.settings.streams or tuple(self.streams or self._earlier)

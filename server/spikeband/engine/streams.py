@@ -11,13 +11,14 @@ from spikeband.features.bin_clock import BinClock
 from spikeband.features.binner import Bin
 from spikeband.features.filters import OnCalibrated
 from spikeband.protocol import limits
-from spikeband.protocol.wire import Block, StreamFormat
+from spikeband.protocol.wire import UNNUMBERED, Block, StreamFormat
 from spikeband.settings.server import ServerSettings
 from spikeband_kernels.freshness import Freshness
 
 # Blackrock's converters stop at ±32,764, just short of the type's own range.
 INT16_RAIL = 32_764
 HAND_STALE_S = 1.0
+LINED_UP_S, OFF_FOR_S = 0.25, 1.0
 
 
 def check_unchanged(known: StreamFormat, new: StreamFormat, is_restart: bool) -> None:
@@ -81,7 +82,7 @@ def _rail(format: StreamFormat, settings: ServerSettings) -> float:
 
 
 class HandStream:
-    """Measured finger positions. Each bin takes the latest sample from before its own end."""
+    """Measured finger positions. Each bin takes the latest sample from before its own end, or the last to arrive."""
 
     def __init__(self, format: StreamFormat, bin_s: float) -> None:
         self.format = format
@@ -90,9 +91,29 @@ class HandStream:
         self._fresh_bins = max(HAND_STALE_S, 2 / format.rate_hz) / bin_s
         self._ahead: deque[tuple[int, list[float]]] = deque(maxlen=limits.BINS_PER_BLOCK)
         self._latest: tuple[int, list[float]] | None = None
+        self._arrived: list[float] | None = None
+        self._off_since: float | None = None
+        self.offset_s: float | None = None  # how far its numbers have kept ahead of the neural ones, if too far
+
+    def line_up(self, block: Block, neural_s: float | None, now: float) -> None:
+        """A hand on another clock is not believed. `neural_s` is how far the neural samples have come, if they flow."""
+        start_s, end_s = ((block.first_sample + each) / block.format.rate_hz for each in (0, len(block.samples)))
+        room_s = LINED_UP_S + self._clock.samples_per_bin / block.format.rate_hz
+        if neural_s is None or block.first_sample == UNNUMBERED or start_s - room_s <= neural_s <= end_s + room_s:
+            self._off_since = self.offset_s = None
+        elif self._off_since is None:
+            self._off_since = now
+        elif now - self._off_since > OFF_FOR_S:
+            self.offset_s = start_s - neural_s
 
     def add(self, block: Block) -> None:
         first, count = block.first_sample, len(block.samples)
+        if first == UNNUMBERED:
+            self.format, self._arrived = (
+                block.format,
+                [each * block.format.scale for each in block.samples[-1].tolist()],
+            )
+            return
         if min(count, count / self._clock.samples_per_bin) > limits.BINS_PER_BLOCK:
             raise SpikebandError(f"a block spans more than the limit of {limits.BINS_PER_BLOCK:,} bins")
         if first < self.next_sample:
@@ -110,6 +131,8 @@ class HandStream:
         """The position that holds at the end of `bin`, or None if there is no recent one."""
         while self._ahead and self._ahead[0][0] <= bin:
             self._latest = self._ahead.popleft()
-        if self._latest is None or not 0 <= bin - self._latest[0] <= self._fresh_bins:
+        if self._arrived:
+            self._latest, self._arrived = (bin, self._arrived), None
+        if self._latest is None or self.offset_s is not None or not 0 <= bin - self._latest[0] <= self._fresh_bins:
             return None
         return self._latest[1]

@@ -1,17 +1,27 @@
 """Control requests, validated. docs/protocol.md describes each for users."""
 
+import json
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, model_validator
 
 from spikeband.protocol import limits
 from spikeband.settings import TrainingSettings
 from spikeband.settings.base import Channel, Name, Positive, Share
 from spikeband.settings.training import Method
 
+REWARD = "reward"  # the event that a bridge turns into juice
 TASK_TAKEN = "another task client owns the task"
 Count = Annotated[int, Field(ge=0, lt=limits.BIN_INDEX)]
 Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS), Field(fail_fast=True)]
+
+
+def _as_json(value: Any) -> Any:
+    """A lab's own data, as the log can keep it. Bytes become text, and a number that is not finite null."""
+    text = json.dumps(value, default=lambda each: each.decode(errors="backslashreplace"), skipkeys=True)
+    if len(text) > limits.OWN_DATA_BYTES:
+        raise ValueError(f"is over the limit of {limits.OWN_DATA_BYTES:,} bytes")
+    return json.loads(text, parse_constant=lambda _: None)
 
 
 class Message(BaseModel):
@@ -38,7 +48,12 @@ class TaskReport(Message):
 
 
 class Trial(Message):
-    """A finished trial. Times are in seconds of the sample clock; docs/methods.md defines the measures."""
+    """A finished trial. Times are in seconds of the sample clock; docs/methods.md defines the measures.
+
+    Fields of a lab's own are kept.
+    """
+
+    model_config = ConfigDict(extra="allow")
 
     block: Name
     trial: Count
@@ -63,11 +78,42 @@ class Trial(Message):
     bit_rate_sum: float | None = None
     assist: Share = 0.0
     distance: float | None = None  # biofeedback: the mean distance from the cursor to the target's edge
+    settings: Annotated[dict[str, Any], AfterValidator(_as_json)] = {}  # the live ones that it ran with
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_own_fields(cls, fields: Any) -> Any:
+        if not isinstance(fields, dict) or fields.keys() <= cls.model_fields.keys():
+            return fields
+        own = {key: fields[key] for key in fields if key not in (*cls.model_fields, "v", "op", "id", "topic")}
+        return {key: fields[key] for key in fields if key in cls.model_fields} | _as_json(own)
+
+
+class Event(Message):
+    """A marker. Without `sample`, it lies at the last neural sample that has arrived."""
+
+    name: Name
+    data: Annotated[Any, AfterValidator(_as_json)] = None
+    sample: Count | None = None
+    stream: Name | None = None  # whose sample that is; by default the first one's
+
+
+class Load(Message):
+    """A decoder's file, in as many parts as it takes."""
+
+    file: Annotated[bytes, Strict()]
+    offset: Count = 0
+    more: bool = False
+
+
+class Watch(Message):
+    channel: Channel
 
 
 class Train(Message):
     method: Method = "kalman"
     block: Name | None = None
+    blocks: Annotated[list[Name], Field(max_length=100, fail_fast=True)] = []  # several, in place of `block`
     settings: TrainingSettings = TrainingSettings()
     activate: bool = True
     not_before_seq: Count = 0
@@ -115,6 +161,7 @@ class Run(Message):
     action: Literal["block", "protocol", "stop"]
     trials: int = Field(default=50, ge=1, le=100_000)
     block: Annotated[str, Field(min_length=1, max_length=100)] | None = None
+    protocol: Literal["fingers", "carry-over", "observation"] | None = None
 
 
 class Intend(Message):

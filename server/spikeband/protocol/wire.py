@@ -14,6 +14,8 @@ from spikeband.protocol import limits, maps
 from spikeband.protocol.maps import VERSION as VERSION
 
 KINDS = ("broadband", "band", "features", "hand")
+UNNUMBERED = -1  # the first sample of a hand block that holds from its arrival
+HAND_RATE_HZ = 100.0  # what such a block has, if it states no rate
 DRIFT = 0.002  # twenty times a poor crystal's error
 DTYPES: dict[str, np.dtype] = {"int16": np.dtype("<i2"), "float32": np.dtype("<f4")}
 
@@ -90,7 +92,9 @@ def _plain(value: object) -> object:
 
 def pack_header(block: Block, sender: str) -> bytes:
     fields = block.format.describe()
-    fields["first_sample"], fields["sender"] = block.first_sample, sender
+    if block.first_sample != UNNUMBERED:
+        fields["first_sample"] = block.first_sample
+    fields["sender"] = sender
     if block.sent_ns is not None:
         fields["sent_ns"] = block.sent_ns
     if block.quality is not None:
@@ -124,7 +128,9 @@ class BlockParser:
             format = self._learn(fields)
         first_sample: Any = fields.get("first_sample")
         sent_ns = fields.get("sent_ns")
-        if type(first_sample) is not int or first_sample < 0:
+        if first_sample is None and format.kind == "hand":
+            first_sample = UNNUMBERED
+        elif type(first_sample) is not int or first_sample < 0:
             if not _is_whole(first_sample) or first_sample < 0:
                 raise SpikebandError(f"first_sample must be an unsigned integer, not {reprlib.repr(first_sample)}")
             first_sample = int(first_sample)
@@ -155,6 +161,8 @@ class BlockParser:
         return _required_values(fields), fields.get("scale"), fields.get("sender"), len(fields)
 
     def _learn(self, fields: dict[str, Any]) -> StreamFormat:
+        if fields.get("kind") == "hand" and fields.get("first_sample") is None:
+            fields.setdefault("rate_hz", HAND_RATE_HZ)
         if missing := [key for key in _REQUIRED if key not in fields]:
             raise SpikebandError(f"the header lacks {', '.join(missing)}")
         given = {key: fields[key] for key in ("scale", "sender") if fields.get(key) is not None}

@@ -79,6 +79,11 @@ class Conditions:
                 f"feature levels are {ratio:.3g} times those that the decoder was trained on; "
                 "check the units and scale of the input"
             )
+        if engine.hand and (offset_s := engine.hand.offset_s) is not None:
+            alarms["hand"] = (
+                f"the hand's sample numbers are {abs(offset_s):.1f} s {'ahead of' if offset_s > 0 else 'behind'} the "
+                "neural ones, so it is ignored. Send a hand on its own clock without first_sample"
+            )
         if join and self.state != "waiting" and (names := join.absent or join.late):
             alarms["streams"] = f"{'waiting for' if join.absent else 'going on without'} stream {', '.join(names)}"
         for name, stream in engine.streams.items():

@@ -1,6 +1,7 @@
 """The session's decoders, and each change of which one drives and which channels it reads."""
 
 import asyncio
+import io
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
@@ -12,8 +13,8 @@ from spikeband.engine.engine import Engine
 from spikeband.engine.update import HAND
 from spikeband.engine.upkeep import Upkeep
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Train
-from spikeband.store import decoder_files
+from spikeband.protocol.messages import Load, Train
+from spikeband.store import archive, decoder_files
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.standing import LeftOut, Standing
 
@@ -48,6 +49,7 @@ class Decoders:
         self._engine, self._driver, self._log = engine, engine.driver, log
         self._train, self._offload = train, offload
         self._changing = asyncio.Lock()
+        self._parts: list[bytes] = []  # of a file that is being loaded
         self._choices = 0  # how often the operator has chosen a source
         self.left_out = LeftOut(excluded=sorted(set(engine.settings.training.mask)))
         self.dropped: list[int] = []  # for their health
@@ -131,6 +133,26 @@ class Decoders:
         self._log.event("trained", self._driver.seq, reply | request.model_dump(mode="json"))
         is_used = request.activate and not is_overruled
         return reply | {"seq": await self.use(decoder.id, request.not_before_seq) if is_used else None}
+
+    async def load(self, request: Load) -> dict[str, Any]:
+        """Add an earlier day's decoder. It drives once it is chosen."""
+        if not request.offset:
+            self._parts = []
+        if request.offset != sum(map(len, self._parts)) or request.offset > archive.DECODER_BYTES:
+            raise SpikebandError("this part does not follow on from the last one, or the file is too large")
+        self._parts.append(request.file)
+        if request.more:
+            return {}
+        parts, self._parts = self._parts, []
+        file = await self._offload(b"".join, parts)
+        decoder = await self._offload(decoder_files.read, io.BytesIO(file))
+        self._engine.check_fits(decoder)
+        self.add(self.by_id.get(decoder.id, decoder), file)
+        if not {*decoder.excluded} <= {*self.left_out.excluded}:
+            self.left_out.excluded = sorted({*self.left_out.excluded, *decoder.excluded})
+            self._remember()
+        self._log.event("loaded", self._driver.seq, {"decoder": decoder.id})
+        return {"decoder": decoder.id, "notes": decoder.notes}
 
     async def accept(self) -> dict[str, Any]:
         """Go on with the decoder in use, scaled to the levels that the signals have now."""

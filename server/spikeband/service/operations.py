@@ -5,10 +5,13 @@ import inspect
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from spikeband.engine.update import HAND
+from spikeband.errors import SpikebandError
 from spikeband.protocol import messages
 from spikeband.service.control import Operation, Reply
 from spikeband.service.decoders import Decoders
 from spikeband.service.ingest import Ingest
+from spikeband.service.markers import Markers
 from spikeband.service.pipeline import Pipeline
 from spikeband.service.task_owner import TaskOwner
 from spikeband.service.task_relay import TaskRelay
@@ -24,8 +27,10 @@ def operations(
     decoders: Decoders,
     task: TaskRelay,
     owner: TaskOwner,
+    markers: Markers,
     log: SessionLog,
     status: Callable[[], Reply],
+    publish_status: Callable[[], None],
 ) -> dict[str, Operation]:
     driver = pipeline.engine.driver
 
@@ -51,12 +56,34 @@ def operations(
 
     def set_live(request: messages.Set) -> Reply:
         driver.set(request.settings)
+        publish_status()  # a task reads its settings there
         return {"seq": driver.seq}
 
     def admit(request: messages.Admit) -> Reply:
         ingest.interrupt()
         stream, sender = pipeline.gate.let_in(request.stream, None if request.sender is None else str(request.sender))
         return {"stream": stream, "sender": sender}
+
+    def event(request: messages.Event) -> Reply:
+        ingest.settle()
+        return markers.add(request)
+
+    def watch(request: messages.Watch) -> Reply:
+        ingest.interrupt()
+        pipeline.scope.watch(request.channel)
+        return {}
+
+    def run(request: messages.Run) -> Reply:
+        task.check_is_free(request)
+        if request.action != "stop" and request.protocol != "observation" and driver.source == HAND:
+            if request.protocol == "carry-over":
+                raise SpikebandError("carry-over starts from an earlier decoder; load one and put it to use first")
+            if driver.seq and not driver.has_hand and driver.settings.features != ("lfp",):
+                raise SpikebandError(
+                    "no hand position is arriving, so nothing would move the fingers. "
+                    "Send the hand, use a decoder, or run the observation protocol"
+                )
+        return task.run(request)
 
     def note(request: messages.Note) -> Reply:
         log.event("note", driver.seq, {"text": request.text})
@@ -73,7 +100,10 @@ def operations(
         "task": (messages.TaskReport, owner.report),
         "trial": (messages.Trial, lasting(owner.trial)),
         "progress": (messages.Progress, lasting(task.note_progress)),
-        "run": (messages.Run, task.run),
+        "run": (messages.Run, run),
+        "event": (messages.Event, lasting(event)),
+        "watch": (messages.Watch, watch),
+        "load": (messages.Load, lasting(decoders.load)),
         "intend": (messages.Intend, task.intend),
         "train": (messages.Train, lasting(decoders.train)),
         "use": (messages.Use, lasting(use)),

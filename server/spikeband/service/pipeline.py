@@ -14,6 +14,7 @@ from spikeband.features.binner import Bin
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.service.publisher import Publisher
+from spikeband.service.scope import Scope
 from spikeband.service.timing import AwakeClock, StageTimes
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.raw import RawRecorder
@@ -43,6 +44,7 @@ class Pipeline:
         self.receipts = Receipts()
         self.heard: float | None = None  # when neural samples last arrived
         self.followers: list[Callable[[Update], None]] = []  # told of each bin once it is published
+        self.scope = Scope(engine, publisher.send)
         self.stage_times, self.awake = StageTimes(), AwakeClock()
         self.gate = SenderGate(
             engine.settings.stall_s, self.refuse, lambda kind, detail: log.event(kind, engine.driver.seq, detail)
@@ -57,7 +59,7 @@ class Pipeline:
     @property
     def is_plain(self) -> bool:
         """Whether a stream's next block needs nothing but its features extracted."""
-        return not (self._raw or self.engine.join) and self.gate.is_calm
+        return not (self._raw or self.engine.join or self.scope.stream) and self.gate.is_calm
 
     def take(self, block: Block, started: float, is_backlog: bool) -> bool:
         """Whether the engine took this block, and no other. `started` is when its reading began."""
@@ -95,6 +97,8 @@ class Pipeline:
             self._publish(bins, block.sent_ns, started, now)
         self.gate.confirm(block, self.awake.at(now))
         self.count(block.format, 1, len(block.samples), now)
+        if self.scope.stream:
+            self.scope.take(block, now)
         if self._raw and block.format.kind != "hand" and len(block.samples):
             self._raw.block(block, self.engine.streams[block.format.stream].epoch)
 

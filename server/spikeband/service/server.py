@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 import secrets
+import time
 from collections.abc import Callable
 from time import perf_counter
 
@@ -18,6 +19,7 @@ from spikeband.service.control import ControlSocket, Reply
 from spikeband.service.decoders import Decoders
 from spikeband.service.forward import Forwarder
 from spikeband.service.ingest import Ingest
+from spikeband.service.markers import Markers
 from spikeband.service.operations import operations
 from spikeband.service.pipeline import Pipeline
 from spikeband.service.publisher import Publisher
@@ -70,7 +72,12 @@ class Server:
             lambda: self.pipeline.awake.at(perf_counter()),
         )
         self._task_owner = TaskOwner(self.task, lambda: self._control.peer, sockets.departures(sockets.control))
+        self._markers = Markers(engine, self._publisher.send, log)
         if standing:
+            self._markers.rewards = standing.rewards
+            engine.driver.changed = {
+                key: each for key, each in live.values(settings).items() if key in standing.ever_set
+            }
             self.decoders.resume(standing, decoder)
             self.task.resume(standing)
             self.pipeline.gate.barred = dict.fromkeys(standing.barred, -math.inf)
@@ -82,7 +89,17 @@ class Server:
         )
         self._control: ControlSocket = ControlSocket(
             sockets.control,
-            operations(self._ingest, self.pipeline, self.decoders, self.task, self._task_owner, log, self.status),
+            operations(
+                self._ingest,
+                self.pipeline,
+                self.decoders,
+                self.task,
+                self._task_owner,
+                self._markers,
+                log,
+                self.status,
+                self._publish_status,
+            ),
             lambda: self.decoders.channels or 0,
         )
         self._forwarder = Forwarder(sockets.context, settings.forward, settings) if settings.forward else None
@@ -135,6 +152,11 @@ class Server:
             "warnings": list(conditions.warnings.values()),
             "choices": conditions.doubts.choices(now) + self._way_back(),
             "settings": live.values(driver.settings),
+            "changed_settings": driver.changed,
+            "rewards": self._markers.rewards,
+            "has_hand": driver.has_hand,
+            "band_hz": engine.settings.band_hz,
+            "sent_ns": time.monotonic_ns(),
             "epoch": engine.epoch,
             "bin_s": engine.settings.bin_s,
             "channels": self.decoders.channels if engine.width else None,
@@ -205,7 +227,7 @@ class Server:
         summary = (
             *(conditions.state, *conditions.alarms, *conditions.warnings, self.engine.epoch, self.task.current is None),
             *(driver.source, driver.masked, driver.is_frozen, self.decoders.is_training, len(self.decoders.by_id)),
-            id(driver.settings),
+            self._markers.rewards,
         )
         is_due = now - self._status_sent >= STATUS_S
         if is_due:
@@ -214,7 +236,10 @@ class Server:
             self._status_sent = now
         if self._publisher.has_newcomers() or is_due or summary != self._summary:
             self._summary = summary
-            self._publisher.send("status", self.status())
+            self._publish_status()
+
+    def _publish_status(self) -> None:
+        self._publisher.send("status", self.status())
 
     def _review(self, now: float) -> None:
         conditions, doorkeeper = self._conditions, self._sockets.doorkeeper

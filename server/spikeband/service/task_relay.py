@@ -33,7 +33,10 @@ class TaskRelay:
         self.trials = 0
         self.blocks: dict[str, None] = {}  # their names, in order
         self._driver, self._upkeep, self._publish, self._log = driver, upkeep, publish, log
-        self.progress: dict[str, Any] | None = None  # of a protocol that was under way when the session was cut
+        self.progress: dict[str, Any] | None = (
+            None  # of a protocol that was under way when the session or the task was cut
+        )
+        self._under_way: dict[str, Any] | None = None
         self._swaps = SwapWatch()
         self._clock, self._heard = clock, 0.0
         self._recent_trials: deque[Trial] = deque(maxlen=8)
@@ -73,6 +76,8 @@ class TaskRelay:
             return {}
         self._recent_trials.append(trial)
         self.trials += 1
+        if self._under_way and self._under_way["block"] == trial.block:
+            self._under_way["trials"] += trial.outcome != "interrupted"
         self._log.trial(trial)
         before = self._swaps.verdict
         self._swaps.add(trial)
@@ -82,15 +87,19 @@ class TaskRelay:
         return {}
 
     def note_progress(self, progress: Progress) -> dict[str, Any]:
-        self.progress = None
+        self.progress, before = None, self._under_way or self.progress or {}
+        finished = before["trials"] if progress.block and before.get("block") == progress.block else 0
+        self._under_way = progress.model_dump() | {"trials": finished} if progress.protocol else None
         self._log.event("protocol", self._driver.seq, progress.model_dump())
         return {}
 
-    def run(self, request: Run) -> dict[str, Any]:
+    def check_is_free(self, request: Run) -> None:
         if not (self.current and self.current["takes_requests"]):
             raise SpikebandError("no task client is taking requests; start one with: spikeband task --on-request")
         if request.action != "stop" and self.current["state"] != "idle":
             raise SpikebandError("the task is already running; stop it first")
+
+    def run(self, request: Run) -> dict[str, Any]:
         self._publish("request", request.model_dump())
         return {}
 
@@ -106,5 +115,7 @@ class TaskRelay:
             if self.current["state"] != "done":
                 self._publish("task", TaskReport(state="done").model_dump())
                 self._log.event("task_lost", self._driver.seq, {})
+                self.progress = self._under_way or self.progress
+            self._under_way = None
             self.current = None
             self._driver.assist(0, None)

@@ -1,6 +1,6 @@
 """What every group of settings has in common."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
@@ -15,6 +15,7 @@ Channel = Annotated[int, Field(ge=0, lt=limits.CHANNELS)]
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    LIVE: ClassVar[tuple[str, ...]] = ()  # the keys that the operator can change while the server runs
 
     @classmethod
     def of(cls, settings: BaseModel) -> Self:
@@ -24,6 +25,6 @@ class Section(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _true_is_no_number(cls, value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
+        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation not in (bool, bool | None):
             raise ValueError("is not a true-or-false setting")
         return value

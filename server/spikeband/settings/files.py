@@ -13,7 +13,7 @@ from spikeband.settings.mistakes import explain, nearest
 from spikeband.settings.sections import whole_model
 from spikeband.settings.server import ServerSettings
 
-_PATH_KEYS = ("decoder", "session", "keys.secret", "keys.server", "keys.clients", "subject.like")
+_PATH_KEYS = ("decoder", "session", "keys.secret", "keys.server", "keys.clients", "subject.like", "console.layout")
 
 
 def load_settings(file: Path | None = None, assignments: Iterable[str] = (), **flags: Any) -> ServerSettings:

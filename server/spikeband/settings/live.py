@@ -6,18 +6,19 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from spikeband.errors import SpikebandError
+from spikeband.settings.base import Section
 from spikeband.settings.mistakes import explain
 from spikeband.settings.server import ServerSettings
 
 AnySettings = TypeVar("AnySettings", bound=ServerSettings)
-LIVE = ("output.gain", "output.smoothing_s")
 
 
 def changed(settings: AnySettings, changes: dict[str, Any]) -> AnySettings:
     """With all of these dotted keys set, or an error."""
-    if unknown := [key for key in changes if key not in LIVE]:
+    known = values(settings)
+    if unknown := [key for key in changes if key not in known]:
         raise SpikebandError(
-            f"{reprlib.repr(unknown[0])} cannot be set while the server runs; these can: {', '.join(LIVE)}"
+            f"{reprlib.repr(unknown[0])} cannot be set while the server runs; these can: {', '.join(known)}"
         )
     for key, value in changes.items():
         name, field = key.split(".")
@@ -31,4 +32,5 @@ def changed(settings: AnySettings, changes: dict[str, Any]) -> AnySettings:
 
 
 def values(settings: ServerSettings) -> dict[str, Any]:
-    return {key: getattr(getattr(settings, key.partition(".")[0]), key.partition(".")[2]) for key in LIVE}
+    sections = ((name, each) for name, each in vars(settings).items() if isinstance(each, Section))
+    return {f"{name}.{key}": getattr(section, key) for name, section in sections for key in section.LIVE}

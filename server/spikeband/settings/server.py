@@ -23,6 +23,7 @@ class KeySettings(Section):
 
 
 class OutputSettings(Section):
+    LIVE = ("gain", "smoothing_s")
     gain: float = Field(default=1.0, ge=0.01, le=100)
     smoothing_s: float = Field(default=0.0, ge=0, le=10)
 

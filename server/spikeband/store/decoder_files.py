@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import zipfile
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,6 +42,13 @@ def to_bytes(decoder: plain.Decoder) -> bytes:
     buffer = io.BytesIO()
     np.savez(buffer, version=FORMAT_VERSION, decoder=json.dumps(values), **arrays)
     return buffer.getvalue()
+
+
+def is_decoder(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with archive.opened(path, "table", archive.TABLE_BYTES) as file:
+        return {"decoder", "version"} <= set(archive.names(file))
 
 
 def read(source: Path | IO[bytes]) -> Decoder:

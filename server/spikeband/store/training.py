@@ -4,6 +4,7 @@ from pathlib import Path
 
 from spikeband.decoders import decoder as plain
 from spikeband.decoders import training
+from spikeband.decoders.pooling import Pooled
 from spikeband.decoders.table import Rows
 from spikeband.protocol.messages import Train
 from spikeband.settings import TrainingSettings
@@ -27,5 +28,8 @@ def train(
 
 def train_on_session(folder: Path, request: Train) -> Decoder:
     with Session(folder) as session:
-        rows, base = session.training_rows(request.method, request.block)
+        names = sorted({*request.blocks}, key=session.extent)
+        parts = [session.training_rows(request.method, each) for each in names]
+        parts = parts or [session.training_rows(request.method, request.block)]
+        rows, base = Pooled([rows for rows, _ in parts], names) if len(parts) > 1 else parts[0][0], parts[-1][1]
         return train(rows, request.method, request.settings, base, session.hand_rows() if base else None)

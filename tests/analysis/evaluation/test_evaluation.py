@@ -13,6 +13,7 @@ from rig import error_of, run, run_json
 from spikeband import Table, TrainingSettings, train
 from spikeband.decoders import folds
 from spikeband_analysis.evaluation import classification, sorted_units, statistics
+from spikeband_analysis.evaluation.statistics import holm
 
 
 @pytest.fixture(scope="module")
@@ -150,3 +151,7 @@ def test_sorted_units_need_their_file(recording):
     result = run("evaluate", recording, "--compare", "units")
     assert result.exit_code == 1
     assert "name one with --units" in result.stderr
+
+
+def test_holms_correction_follows_a_worked_example():
+    np.testing.assert_allclose(holm([0.01, 0.04, np.nan, 0.03, 0.005]), [0.03, 0.06, np.nan, 0.06, 0.02])

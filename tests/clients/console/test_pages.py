@@ -1,6 +1,5 @@
 """Both pages in headless Chromium, against real servers."""
 
-import shutil
 import threading
 from contextlib import contextmanager
 from statistics import fmean
@@ -9,20 +8,15 @@ from urllib.parse import urljoin, urlsplit
 import numpy as np
 import pytest
 
+from pages import browser, cells, click, expect, needs_chromium, open_page, run_block  # noqa: F401
 from rig import TIMEOUT_S, take, until
 from spikeband import Session
 from spikeband_clients import Source
 from spikeband_clients.api.pacing import Pacer
 
-playwright = pytest.importorskip("playwright.sync_api", reason="the browser tests need Playwright")
-expect = playwright.expect
-expect.set_options(timeout=TIMEOUT_S * 1000)
-
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the browser tests need Chromium (apt install chromium)")
+pytestmark = needs_chromium
 
 MARKUP = "<img src=x onerror=alert(1)>"
-OFFLINE = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 # The mean place of the pixels close to a colour, as shares of the canvas, within its left `share`.
 CENTRE_OF = """(canvas, [colour, share]) => {
     const width = Math.round(canvas.width * share);
@@ -35,31 +29,6 @@ CENTRE_OF = """(canvas, [colour, share]) => {
     return [x / count / canvas.width, y / count / canvas.height];
 }"""
 BLUE, ORANGE, GREEN, YELLOW = (86, 180, 233), (230, 159, 0), (47, 214, 163), (240, 228, 66)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with playwright.sync_playwright() as driver:
-        yield (browser := driver.chromium.launch(executable_path=CHROMIUM, args=OFFLINE))
-        browser.close()
-
-
-@pytest.fixture
-def open_page(browser):
-    """A script error, or a request to anywhere but the console, fails the test."""
-    context, errors, hosts = browser.new_context(viewport={"width": 1366, "height": 768}), [], set()
-    context.on("weberror", lambda error: errors.append(error.error))
-    context.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
-
-    def open(address):
-        page = context.new_page()
-        page.goto(address)
-        return page
-
-    yield open
-    context.close()
-    assert not errors
-    assert hosts == {"127.0.0.1"}
 
 
 def start_console(server, *arguments):
@@ -92,20 +61,6 @@ def streaming(server, channels=8):
     finally:
         is_done.set()
         thread.join()
-
-
-def click(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def cells(page, block):
-    return page.locator("#blocks tr").filter(has=page.get_by_role("cell", name=block, exact=True)).locator("td")
-
-
-def run_block(page, name, trials):
-    page.get_by_label("Trials", exact=True).fill(str(trials))
-    click(page, "Start block")
-    expect(cells(page, name).nth(1)).to_have_text(str(trials))
 
 
 def test_a_day_by_clicks(server, open_page):
@@ -181,12 +136,16 @@ def test_mask_freeze_and_note_by_pointer_and_keyboard(server, open_page):
         expect(page.locator("#channel")).to_contain_text("click a channel")
         array = page.locator("#array")
         array.click(position={"x": 3, "y": 3})
+        expect(page.locator("#waves")).to_have_attribute("data-channel", "0")
+        click(page, "Mask")
         server.status_when(masked=[0])
+        array.hover(position={"x": 3, "y": 3})
         expect(page.locator("#channel")).to_contain_text("masked")
         for key in ("ArrowRight", "Enter", "ArrowRight", "Space"):
             array.press(key)
         server.status_when(masked=[0, 1, 2])
         array.click(position={"x": 3, "y": 3})
+        click(page, "Unmask")
         server.status_when(masked=[1, 2])
         expect(page.locator("#marks")).to_contain_text("2 masked")
 
@@ -194,12 +153,16 @@ def test_mask_freeze_and_note_by_pointer_and_keyboard(server, open_page):
         expect(page.get_by_role("log")).to_contain_text(f"Note: f {MARKUP}")
         expect(page.locator("main img")).to_have_count(0)
         assert not server.control.status()["frozen"]
-        array.press("f")
+        page.keyboard.press("f")  # the note's box has let go of the keyboard
         server.status_when(frozen=True)
         expect(page.locator("#banner")).to_contain_text("the output is frozen")
         page.get_by_role("button", name="Resume output").press("Enter")
         server.status_when(frozen=False)
 
+        page.get_by_label("Note", exact=True).press("Escape")
+        server.status_when(frozen=True)
+        click(page, "Train Kalman")
+        expect(page.get_by_role("log")).to_contain_text("no block of hand trials")
         click(page, "ReFIT")
         expect(page.get_by_role("log")).to_contain_text("ReFIT failed: training failed")
 

@@ -1,9 +1,10 @@
-// The array as a heat map of feature level. Channels run left to right from 0, row by row.
+// The array as a heat map of feature level. Without a layout, channels run left to right from 0, row by row.
 
 import { attempt } from "./activity.js";
 import { BACKGROUND, INK, LINE, box, circle, clamp, label, line, mixed, onNextFrame, prepare } from "./drawing.js";
 import { byId, element, setText } from "./elements.js";
 import { control, live } from "./link.js";
+import { openScope, scopedChannel } from "./scope.js";
 
 // Stops of the viridis map: lightness rises all the way, so it reads without hue.
 const STOPS = ["#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"];
@@ -19,7 +20,7 @@ const MARKS = [
 ];
 
 const canvas = byId("array");
-let grid = { columns: 1, channels: 0 };
+let grid = { columns: 1, channels: 0, cells: [] };
 let chosen = null;
 let masking = Promise.resolve();
 
@@ -32,15 +33,36 @@ function levelText(level) {
   return Number.isFinite(level) ? `${+level.toPrecision(3)}${unit}` : "–";
 }
 
+const electrodes = () => live.layout ?? [];
+const electrodeOf = (channel) => electrodes().find((each) => each.channel === channel % grid.electrodes);
+const nameOf = (channel) => `channel ${channel}` + (grid.electrodes ? ` (${electrodeOf(channel).name})` : "");
+
+// A layout fits if it places every channel. Several features a channel repeat it side by side.
+function mapped(channels) {
+  const each = electrodes().length;
+  if (!each || channels % each || electrodes().at(-1).channel !== each - 1) return null;
+  const [columns, rows] = ["column", "row"].map((key) => 1 + Math.max(...electrodes().map((place) => place[key])));
+  const cells = [...Array(channels).keys()].map((channel) => {
+    const { column, row } = electrodes()[channel % each];
+    return [column + (columns + 1) * Math.floor(channel / each), row];
+  });
+  return { cells, electrodes: each, columns: ((columns + 1) * channels) / each - 1, rows };
+}
+
 // The grid with the largest cells, preferring one with no ragged last row.
-function layOut(channels, width, height) {
+function inOrder(channels, width, height) {
   let best = { merit: -1 };
   for (let columns = 1; columns <= channels; columns += 1) {
     const rows = Math.ceil(channels / columns);
     const merit = Math.min(width / columns, height / rows) * (channels % columns ? 1 : 1.15);
     if (merit > best.merit) best = { merit, columns, rows };
   }
-  return { channels, columns: best.columns, across: width / best.columns, down: height / best.rows };
+  return { ...best, cells: [...Array(channels).keys()].map((at) => [at % best.columns, Math.floor(at / best.columns)]) };
+}
+
+function layOut(channels, width, height) {
+  const found = mapped(channels) ?? inOrder(channels, width, height);
+  return { ...found, channels, across: width / found.columns, down: height / found.rows };
 }
 
 function drawMark(pen, { colour, strokes }, x, y, across, down) {
@@ -58,11 +80,19 @@ function range(levels, marks) {
   return [0.02, 0.98].map((share) => sound[Math.round(share * (sound.length - 1))]);
 }
 
+// As much of the electrode's own name as a cell has room for: its number, if it ends in one.
+function shortName(channel) {
+  if (!grid.electrodes) return channel;
+  const { name } = electrodes()[channel % grid.electrodes];
+  return name.length > 4 ? (name.match(/\d+$/)?.[0] ?? name).slice(-4) : name;
+}
+
 function describe(levels) {
   if (!levels.length) return "no features yet";
-  if (chosen === null) return "click a channel to mask or unmask it";
+  if (chosen === null && live.layout && !grid.electrodes) return `the layout's ${live.layout.length} electrodes do not fit`;
+  if (chosen === null) return "click a channel to see or mask it";
   const names = MARKS.filter((mark) => listed(mark).includes(chosen)).map(({ name }) => name);
-  return [`channel ${chosen}: ${levelText(levels[chosen])}`, ...names].join(", ");
+  return [`${nameOf(chosen)}: ${levelText(levels[chosen])}`, ...names].join(", ");
 }
 
 export const redrawArray = onNextFrame(() => {
@@ -75,8 +105,8 @@ export const redrawArray = onNextFrame(() => {
   const gap = clamp(Math.min(grid.across, grid.down) / 12, 0, 3);
   const [across, down] = [grid.across - gap, grid.down - gap];
   const cornerOf = (channel) => [
-    (channel % grid.columns) * grid.across + gap / 2,
-    Math.floor(channel / grid.columns) * grid.down + gap / 2,
+    grid.cells[channel][0] * grid.across + gap / 2,
+    grid.cells[channel][1] * grid.down + gap / 2,
   ];
   pen.globalAlpha = live.status?.state === "running" ? 1 : 0.35;
   levels.forEach((level, channel) => {
@@ -87,7 +117,7 @@ export const redrawArray = onNextFrame(() => {
     const fill = level === null ? LINE : RAMP[Math.round(share * (RAMP.length - 1))];
     box(pen, x, y, across, down, gap, { fill });
     if (Math.min(across, down) > 1.45 * rem) {
-      label(pen, channel, x + across / 2, y + down / 2, 0.68 * rem, share > 0.55 ? BACKGROUND : INK);
+      label(pen, shortName(channel), x + across / 2, y + down / 2, 0.68 * rem, share > 0.55 ? BACKGROUND : INK);
     }
     if (mark) {
       const side = Math.min(Math.max(0.36 * Math.min(across, down), 0.6 * rem), across, down);
@@ -127,9 +157,12 @@ function choose(channel, isSpoken = false) {
 }
 
 function channelAt({ offsetX, offsetY }) {
-  const column = clamp(Math.floor(offsetX / grid.across), 0, grid.columns - 1);
-  return Math.max(0, Math.floor(offsetY / grid.down)) * grid.columns + column;
+  const [x, y] = [Math.floor(offsetX / grid.across), Math.floor(offsetY / grid.down)];
+  const channel = grid.cells.findIndex(([column, row]) => column === x && row === y);
+  return channel < 0 ? null : channel;
 }
+
+const show = (channel) => channel !== null && openScope(channel, nameOf(channel).replace("c", "C"));
 
 export function connectArray() {
   byId("scale").querySelector("i").style.background = `linear-gradient(to right, ${STOPS})`;
@@ -139,12 +172,14 @@ export function connectArray() {
   canvas.onfocus = () => choose(chosen ?? 0);
   canvas.onclick = (event) => {
     choose(channelAt(event));
-    toggle(chosen);
+    show(chosen);
   };
+  byId("mask").onclick = () => toggle(scopedChannel());
   canvas.onkeydown = (event) => {
     const step = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -grid.columns, ArrowDown: grid.columns }[event.key];
     if (step) choose(clamp((chosen ?? 0) + step, 0, grid.channels - 1), true);
     else if (event.key === "Enter" || event.key === " ") toggle(chosen);
+    else if (event.key.toLowerCase() === "s") show(chosen);
     else return;
     event.preventDefault();
   };

@@ -1,12 +1,14 @@
 // The operator's buttons. Each sends one control operation.
 
 import { attempt } from "./activity.js";
-import { byId, element, isTyping, setChildren, setText } from "./elements.js";
-import { control, isBiofeedback, live, token } from "./link.js";
+import { byId, element, isWriting, setChildren, setText } from "./elements.js";
+import { control, isBiofeedback, live, post, token } from "./link.js";
 
 let isStarting = false;
 
 const isTaskBusy = () => Boolean(live.task) && live.task.state !== "idle";
+
+const chosenBlocks = () => [...byId("train-on").querySelectorAll(":checked")].map(({ value }) => value);
 
 async function start(what, request) {
   isStarting = true;
@@ -22,9 +24,12 @@ async function start(what, request) {
 function train(method, what) {
   // Left to itself the server gives ReFIT the last decoder block, but a Kalman filter the idle time as well.
   const lastHandBlock = live.blocks?.findLast(({ source }) => source === "hand")?.name;
-  const block = byId("train-on").value || (method === "kalman" && lastHandBlock) || null;
+  const blocks = chosenBlocks();
+  const block = (!blocks.length && method === "kalman" && lastHandBlock) || null;
   attempt(what, async () => {
-    const { decoder, notes } = await control("train", { method, block, settings: { position_mode: "integrate" } });
+    if (method === "kalman" && !block && !blocks.length) throw new Error("there is no block of hand trials yet; run one first");
+    const settings = { position_mode: "integrate" };
+    const { decoder, notes } = await control("train", { method, block, blocks, settings });
     return [`Trained ${decoder}`, ...notes].join("; ");
   });
 }
@@ -53,10 +58,19 @@ function choose({ label, request: { op, ...fields } }) {
 export function connectControls() {
   byId("block-form").onsubmit = (event) => {
     event.preventDefault();
+    document.activeElement.blur();
     const [trials, block] = [byId("trials").valueAsNumber, byId("block-name").value.trim() || null];
     start(`a block of ${trials} trials`, { action: "block", trials, block });
   };
-  byId("protocol").onclick = () => start("the protocol", { action: "protocol" });
+  byId("protocol").onclick = () => start("the protocol", { action: "protocol", protocol: byId("protocol-name").value });
+  byId("load").onchange = ({ target }) => {
+    const [file] = target.files;
+    attempt(`Loading ${file.name}`, async () => {
+      const { decoder } = await post("decoder", file).finally(() => (target.value = ""));
+      return `Loaded ${decoder}; choose it in the list to use it`;
+    });
+  };
+  byId("train-on").onchange = showControls;
   byId("stop").onclick = () =>
     attempt("Stopping", async () => {
       await control("run", { action: "stop" });
@@ -68,11 +82,13 @@ export function connectControls() {
   byId("freeze").onclick = ({ detail }) => detail < 2 && freeze(!live.status.frozen);
   addEventListener("keydown", (event) => {
     const isPlain = !(event.ctrlKey || event.metaKey || event.altKey || event.repeat);
-    if (event.key?.toLowerCase() === "f" && isPlain && !isTyping(event)) freeze(true);
+    // F is a letter in a note, so Esc is the key that works everywhere.
+    if (isPlain && (event.key === "Escape" || (event.key?.toLowerCase() === "f" && !isWriting(event)))) freeze(true);
   });
   byId("note-form").onsubmit = (event) => {
     event.preventDefault();
     const text = byId("note").value;
+    document.activeElement.blur();
     attempt("Adding the note", async () => {
       await control("note", { text });
       if (byId("note").value === text) byId("note").value = "";
@@ -104,6 +120,8 @@ export function showControls() {
     "add-note": mayAct,
   };
   for (const [id, isEnabled] of Object.entries(enabled)) byId(id).disabled = !isEnabled;
+  byId("load").querySelector("input").disabled = !mayAct;
+  byId("protocol-name").disabled = isBiofeedback();
   if (live.mayAct) byId("report").href = `/report?token=${encodeURIComponent(token)}`;
   else byId("report").removeAttribute("href");
 
@@ -117,9 +135,11 @@ export function showControls() {
     element("button", { onclick: () => choose(choice) }, choice.label),
   );
 
-  const chosen = byId("train-on").value;
-  setChildren(byId("train-on"), ["", ...(live.blocks ?? []).map(({ name }) => name)], (name) =>
-    element("option", { value: name, selected: name === chosen }, name || "the latest suitable block"),
+  const [summary, list] = byId("train-on").children;
+  const chosen = chosenBlocks();
+  setText(summary, `Train on ${chosen.join(", ") || "the latest suitable block"}`);
+  setChildren(list, (live.blocks ?? []).map(({ name }) => name), (name) =>
+    element("label", {}, element("input", { type: "checkbox", value: name, checked: chosen.includes(name) }), name),
   );
   const sources = status ? ["hand", ...status.decoders].reverse() : [];
   setChildren(byId("sources"), sources, (source) =>

@@ -22,4 +22,5 @@ export function setChildren(node, values, make) {
 }
 
 export const isTyping = ({ target }) => target.matches("input:not([type=checkbox]), select");
+export const isWriting = ({ target }) => target.matches("input:not([type])");
 export const count = (number) => number.toLocaleString("en");

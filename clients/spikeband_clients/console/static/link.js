@@ -14,6 +14,8 @@ export const live = {
   trial: null,
   levels: null,
   blocks: null,
+  layout: null,
+  signal: null,
   features: [], // outlasts the status, so that the scene stays the same while the server is away
   mayAct: false,
   isConnected: false,
@@ -48,6 +50,7 @@ export function follow(page, onNews) {
     if (news.position) live.positionAt = performance.now();
     // After the greeting comes the whole state, whose last trial may have ended long ago.
     if (news.trial && messages > 2) live.trialAt = performance.now();
+    if (messages <= 2) delete news.trouble;
     Object.assign(live, news, { isConnected: true });
     onNews(news);
   };
@@ -69,9 +72,10 @@ export function signalProblem() {
 }
 
 // One control operation. Resolves to the server's reply, or rejects with its reason.
-export async function control(op, fields = {}) {
-  const request = { method: "POST", body: JSON.stringify({ op, ...fields }) };
-  const response = await fetch(`/control?token=${encodeURIComponent(token)}`, request).catch(() => {
+export const control = (op, fields = {}) => post("control", JSON.stringify({ op, ...fields }));
+
+export async function post(address, body) {
+  const response = await fetch(`/${address}?token=${encodeURIComponent(token)}`, { method: "POST", body }).catch(() => {
     throw new Error("the console is not answering");
   });
   if (!response.ok) throw new Error(await response.text());

@@ -12,7 +12,8 @@ const DISTANCE = { key: "distance", heading: "Distance to target", format: (dist
 const shown = (block, { key, format }) => (Number.isFinite(block?.[key]) ? format(block[key]) : "–");
 
 function row(block, measures, bestRate) {
-  const name = block.name + (block.open_loop ? " (open loop)" : "") + (block.assisted ? " (assisted)" : "");
+  const remarks = [block.open_loop && "open loop", block.assisted && "assisted", block.mixed_settings && "mixed settings"];
+  const name = block.name + remarks.filter(Boolean).map((remark) => ` (${remark})`).join("");
   const cells = measures.map((measure) => {
     const cell = element("td", {}, shown(block, measure));
     if (measure === BIT_RATE) {

@@ -11,7 +11,6 @@ from spikeband.decoders.model import Examples, Lessons
 from spikeband.settings import TrainingSettings
 
 MOST_BINS, MOST_VALUES, FEWEST_KEPT = 12_000, 15_000_000, 3000
-NEURAL_LAG_S = 0.06  # activity follows the push, and partly the movement that it would cause
 LEAST_SLOPE = 0.15  # of the push as read in bins that the reading has not seen. Below this, tuning is mostly chance
 UNFITTED = "the gain could not be fitted, for want of trials or tuning, so it is a cautious constant"
 
@@ -54,7 +53,7 @@ def estimate(lessons: Lessons, settings: TrainingSettings, width: int | None = N
     # ReFIT's own labels give a first reading, which has none of the old decoder's smoothing or of any assistance.
     fitted = user.fit(seen, reading.held_out(*known, push, seen.bin_s, folds=3))
     if "intention" not in settings.model_fields_set:
-        push = user.smoothed(fitted.push(seen), NEURAL_LAG_S, seen.bin_s)
+        push = fitted.push(seen)
     output = reading.held_out(*known, push, seen.bin_s, folds=5)
     if (loop := user.with_decoder(fitted, seen, output)).speed < LEAST_SLOPE:
         return None

@@ -13,6 +13,7 @@ from spikeband_kernels.rehearsal import Steering
 
 DISTANCES = np.array([0, 0.04, 0.09, 0.17, 0.3, 0.55])
 MOST_BRAKING = 0.6  # beyond it, a brake cannot be told from a decoder with less lag
+NEURAL_LAG_S = 0.06  # activity follows the push, and partly the movement that it would cause
 NOISE_MEMORY_S = 1.0
 _SEARCHED: dict[str, tuple[float, ...]] = {
     "delay_s": (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5),
@@ -42,13 +43,23 @@ class Loop:
         """The output at a full push."""
         return float(np.trace(self.response)) / len(self.response)
 
+    def packed(self) -> np.ndarray:
+        """The user alone."""
+        return np.array([self.delay_s, self.expected_speed, self.expected_lag_s, self.braking, *self.pushes])
+
+    @classmethod
+    def unpacked(cls, packed: np.ndarray, bin_s: float) -> "Loop":
+        delay_s, speed, lag_s, braking = packed[:4].tolist()
+        return cls(bin_s, delay_s, speed, lag_s, packed[4:], braking)
+
     def steering(self) -> Steering:
         inertia = kept_share(self.expected_lag_s, self.bin_s)
         expected = inertia, (1 - inertia) * self.expected_speed
         return Steering(DISTANCES, self.pushes, self.braking, round(self.delay_s / self.bin_s), *expected, self.bin_s)
 
     def push(self, seen: Seen) -> np.ndarray:
-        return self.steering().follow(seen.position, seen.velocity, seen.target)[0]
+        """As it shows in the neural activity."""
+        return smoothed(self.steering().follow(seen.position, seen.velocity, seen.target)[0], NEURAL_LAG_S, self.bin_s)
 
 
 def fit(seen: Seen, output: np.ndarray) -> Loop:

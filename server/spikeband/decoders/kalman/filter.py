@@ -31,6 +31,7 @@ class Kalman:
     state_moments: np.ndarray  # the mean of x xᵀ, with a 1 appended to x
     label_speed: float  # the typical speed while moving
     speed_factor: float = 1.0  # this filter's velocities over the labels'
+    user: np.ndarray | None = None  # the fitted user whose push the labels were, from `Loop.packed`
 
     def expected(self, position: np.ndarray) -> np.ndarray:
         return self.tuning[:, : len(position)] @ position + self.baseline

@@ -27,17 +27,23 @@ def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) ->
         cautious = settings.model_copy(update={"speed": CAUTIOUS_SPEED})
         return Trained(_at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
     shaping, note = search.best_shaping(meant.loop, meant.seen)
-    return Trained(_unsmoothed(meant).without(lessons.active_inputs), shaping, (note,))
+    return Trained(
+        _unsmoothed(meant, "intention" not in settings.model_fields_set).without(lessons.active_inputs),
+        shaping,
+        (note,),
+    )
 
 
-def _unsmoothed(meant: intention.Intention) -> kalman.Kalman:
+def _unsmoothed(meant: intention.Intention, is_pushed: bool) -> kalman.Kalman:
     """The filter that trusts each bin alone, and so gives the reading as it is. Its shaping smooths it."""
     (tuning, noise, information, _), bin_s, fingers = meant.linear, meant.seen.bin_s, meant.push.shape[1]
     doubt = 1e4 * bin_s**2 * np.linalg.pinv(information, 1e-6, hermitian=True)
     observations = tuning[:, :-1] / np.repeat([1, bin_s], fingers), tuning[:, -1].copy(), noise
     state = np.column_stack([meant.seen.before, meant.push * bin_s, np.ones(len(meant.push))])
     labels = state.T @ state / len(state), typical_speed(meant.push * bin_s)
-    return kalman.Kalman(0 * doubt, doubt, *observations, np.empty(0), True, *labels)
+    return kalman.Kalman(
+        0 * doubt, doubt, *observations, np.empty(0), True, *labels, user=meant.loop.packed() if is_pushed else None
+    )
 
 
 def _at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:

@@ -7,6 +7,8 @@ import numpy as np
 
 from spikeband.decoders import covariance
 from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.fitting.block import Seen
+from spikeband.decoders.fitting.user import Loop
 from spikeband.decoders.identity import named
 from spikeband.decoders.kalman import filter as kalman
 from spikeband.decoders.refit import intended_velocity, typical_speed
@@ -23,7 +25,7 @@ class Batch(NamedTuple):
 
     inputs: np.ndarray
     position: np.ndarray  # on show during the bin
-    velocity: np.ndarray  # decoded, per bin
+    velocity: np.ndarray  # on show, per second
     target: np.ndarray
     radius: float
 
@@ -53,11 +55,9 @@ class Recalibration:
         The candidate is judged on this batch before it is added, so neither decoder has seen it.
         """
         assert isinstance(current.model, kalman.Kalman)
-        intended = intended_velocity(batch.position, batch.velocity, batch.target, batch.radius, self._intention)
+        batch, intended = self._labelled(batch)
         if np.count_nonzero(intended.any(axis=1)) < FEWEST_MOVING_BINS:
             return None
-        # Labels at the decoder's own speed would let that speed wander from update to update.
-        intended *= self._model.label_speed / typical_speed(intended)
         is_read = np.tile(current.active, current.history_bins + 1)
         candidate = self._solve()
         self._add(batch.inputs, np.column_stack([batch.position, intended, np.ones(len(intended))]), is_read)
@@ -72,6 +72,18 @@ class Recalibration:
         if not (judged.growth() < self._most_growth and merits[0] >= merits[1] - CLEARLY_WORSE_R):
             return None
         return named(dataclasses.replace(self.origin, method="recalibrated", model=whole))
+
+    def _labelled(self, batch: Batch) -> tuple[Batch, np.ndarray]:
+        """The labels must be of the kind that the decoder was trained on, or its fitted gain would not hold."""
+        bin_s = self.origin.bin_s
+        if self._model.user is None:
+            intended = intended_velocity(batch.position, batch.velocity, batch.target, batch.radius, self._intention)
+            # Labels at the decoder's own speed would let that speed wander from update to update.
+            return batch, intended * (self._model.label_speed / max(typical_speed(intended), 1e-300))
+        user, after = Loop.unpacked(self._model.user, bin_s), np.clip(batch.position + bin_s * batch.velocity, 0, 1)
+        push = user.push(Seen(after, batch.velocity, batch.target, batch.radius, bin_s))
+        known = slice(2 * round(user.delay_s / bin_s) + 2, None)  # the first pushes answer to an earlier batch
+        return batch._replace(inputs=batch.inputs[known], position=batch.position[known]), bin_s * push[known]
 
     def _add(self, inputs: np.ndarray, state: np.ndarray, is_read: np.ndarray) -> None:
         # A masked input stands at what the model expects of it, so its tuning is kept for its return.

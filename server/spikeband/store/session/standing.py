@@ -6,7 +6,7 @@ from typing import Any
 
 from spikeband.engine.update import HAND
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Trial
+from spikeband.protocol.messages import REWARD, Trial
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings, TrainingSettings
 from spikeband.settings.features import CALIBRATED
@@ -70,6 +70,7 @@ class Standing:
         self.barred = [sender for sender, kind in bars.items() if kind == "barred"]
         self.trials: list[Trial] = session.trials()
         self.blocks = list(dict.fromkeys([*session.blocks(), *(trial.block for trial in self.trials)]))
+        self.rewards = sum(each.kind == "event" and each.detail["name"] == REWARD for each in events)
         self.progress: dict[str, Any] | None = None
         if "protocol" in latest and latest["protocol"].detail["protocol"]:
             finished = Counter(trial.block for trial in self.trials if trial.outcome != "interrupted")
@@ -77,7 +78,7 @@ class Standing:
         self._given = latest["resume"].detail["given"] if "resume" in latest else session.given
         self._first_given = dict(flatten(session.given))
         since = events[max((at for at, each in enumerate(events) if each.kind == "resume"), default=0) :]
-        self._ever_set = {key for each in events if each.kind == "set" for key in each.detail["settings"]}
+        self.ever_set = {key for each in events if each.kind == "set" for key in each.detail["settings"]}
         self._live = {
             key: value for each in since if each.kind == "set" for key, value in each.detail["settings"].items()
         }
@@ -91,7 +92,7 @@ class Standing:
         tree: dict[str, Any] = {}
         # The command line that began the session must not undo what the operator has set since.
         now = flatten(given.model_dump(exclude_unset=True))
-        new = [(key, value) for key, value in now if key not in self._ever_set or value != self._first_given.get(key)]
+        new = [(key, value) for key, value in now if key not in self.ever_set or value != self._first_given.get(key)]
         for key, value in [*flatten(self._given), *self._live.items(), *new]:
             *sections, name = key.split(".")
             (tree.setdefault(sections[0], {}) if sections else tree)[name] = value

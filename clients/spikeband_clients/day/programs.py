@@ -1,0 +1,50 @@
+"""A program of the rig that is started again when it dies."""
+
+import subprocess
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from spikeband_clients.api.processes import child
+
+RETRY_S, LONGEST_RETRY_S, STEADY_S = 0.25, 8.0, 10.0
+
+
+class Program:
+    def __init__(
+        self, name: str, arguments: Sequence[object], logs: Path, environment: dict[str, str] | None = None
+    ) -> None:
+        self.name, self.arguments, self.log = name, list(arguments), logs / f"{name}.log"
+        self._environment, self._stack = environment, ExitStack()
+        self._retry_s = RETRY_S
+        self._due: float | None = None
+        self._start()
+
+    @property
+    def last_words(self) -> str:
+        lines = self.log.read_text(errors="replace").strip().splitlines()
+        return lines[-1].removeprefix("Error: ") if lines else "it gave no reason"
+
+    def review(self) -> str | None:
+        """Says so if it has just died."""
+        now = time.monotonic()
+        if self._due is not None and now >= self._due:
+            self._start()
+        elif self._due is None and (code := self.process.poll()) is not None:
+            self._retry_s = RETRY_S if now - self._started > STEADY_S else min(2 * self._retry_s, LONGEST_RETRY_S)
+            self._due = now + self._retry_s
+            return f"the {self.name} died ({f'signal {-code}' if code < 0 else self.last_words}); starting it again"
+        return None
+
+    def stop(self) -> int:
+        self._stack.close()
+        return self.process.returncode
+
+    def _start(self) -> None:
+        self._stack.close()
+        log = self._stack.enter_context(self.log.open("a"))
+        self.process: subprocess.Popen[str] = self._stack.enter_context(
+            child(self.arguments, stderr=log, environment=self._environment)
+        )
+        self._started, self._due = time.monotonic(), None

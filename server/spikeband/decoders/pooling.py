@@ -1,0 +1,46 @@
+"""Several blocks or days as one table that is read in pieces."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from spikeband.decoders import channels
+from spikeband.decoders.table import Rows, Table
+from spikeband.errors import SpikebandError
+from spikeband.settings.features import CALIBRATED
+
+
+class Pooled:
+    """With `as_days`, each channel is brought to the mean and spread that it has in the last, since levels drift."""
+
+    def __init__(self, parts: Sequence[Rows], names: Sequence[str], as_days: bool = False) -> None:
+        self._parts, heads = parts, [next(each.pieces()) for each in parts]
+        last = heads[-1]
+        for name, head in zip(names, heads, strict=True):
+            if differences := [key for key, value in _kind(head).items() if value != _kind(last)[key]]:
+                raise SpikebandError(f"{name} and {names[-1]} cannot be pooled: they differ in {differences[0]}")
+        lacking = [key for key in ("target", "decoded_velocity") if any(getattr(each, key) is None for each in heads)]
+        self._shared: dict[str, Any] = dict.fromkeys(lacking) | {"settings": last.settings, "streams": last.streams}
+        self._scorings = [channels.scoring(each, ()) for each in parts] if as_days else []
+
+    def __len__(self) -> int:
+        return sum(map(len, self._parts))
+
+    def pieces(self) -> Iterator[Table]:
+        for index, part in enumerate(self._parts):
+            for piece in part.pieces():
+                features = piece.features
+                if index < len(self._scorings) - 1:
+                    own, last = self._scorings[index], self._scorings[-1]
+                    features = last.mean + (features - own.mean) * (own.active * last.active * last.spread / own.spread)
+                yield dataclasses.replace(piece, features=features, **self._shared)
+
+
+def _kind(table: Table) -> dict[str, Any]:
+    return {
+        "their channels": table.features.shape[1],
+        "their bin length": table.bin_s,
+        "their finger groups": None if table.position is None else table.position.shape[1],
+        "their streams": table.streams,
+        "the settings of their features": table.settings and table.settings.model_dump(exclude=set(CALIBRATED)),
+    }
