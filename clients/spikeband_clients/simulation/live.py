@@ -60,6 +60,8 @@ class Screen:
     def _take_report(self, report: dict[str, Any]) -> None:
         if report["state"] == "done":
             self._task_bin, self.is_task_done = None, True
+        elif report["state"] == "idle" and report["takes_requests"] and report["bin"] is None:
+            self._task_bin = None  # it has had no position to answer, and may never have one
         elif report["seq"] is not None and report["bin"] is not None and self._epoch in (None, report["epoch"]):
             self._task_bin, self.is_task_done = report["bin"], False
             self._reports[report["bin"]] = report

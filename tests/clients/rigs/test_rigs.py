@@ -211,6 +211,7 @@ def test_a_missing_extra_names_the_install_command(monkeypatch, rig, module):
 
 
 def test_every_rig_has_a_config_and_every_key_is_documented():
-    assert [rig for rig in RIGS if load_settings(ROOT / "configs" / f"{rig}.toml").rig == RigSettings()] == []
+    amplifiers = set(RIGS) - {"serial"}
+    assert [rig for rig in amplifiers if load_settings(ROOT / "configs" / f"{rig}.toml").rig == RigSettings()] == []
     page = (ROOT / "docs" / "rigs.md").read_text()
     assert [key for key in dotted_keys(RigSettings, "rig.") if f"`{key}`" not in page] == []

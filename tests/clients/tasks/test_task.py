@@ -24,6 +24,7 @@ class Script:
         self.shown = [Shown(seq, epoch, bin, (bin + 1) / 20, at, source) for seq, (bin, epoch, at) in enumerate(steps)]
         self.reports = []
         self.report, self.trial, self.new_block_name = self.reports.append, lambda trial: None, str
+        self.event, self.live_settings = lambda name, data: None, lambda: ({}, {})
 
     def next_position(self):
         if not self.shown:
@@ -99,5 +100,5 @@ def test_a_name_stays_text_in_a_spreadsheet(tmp_path):
 
 
 def test_a_block_without_a_success_still_shows_its_zeros(capsys):
-    print_blocks("Results", [{"name": "refit", "trials": 3, "assisted": 0, "success_rate": 0.0, "bit_rate": 0.0}])
+    print_blocks("Results", [summarise("refit", [scored([[0.5]] * 30, [0.8], stop_t=1)])])
     assert re.search(r"block +trials +success +bit/s", capsys.readouterr().out)

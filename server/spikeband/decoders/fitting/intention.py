@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spikeband.decoders.fitting import reading, user
-from spikeband.decoders.fitting.block import Seen
+from spikeband.decoders.fitting.block import FEWEST_BINS, Seen
 from spikeband.decoders.model import Examples, Lessons
+from spikeband.decoders.refit import CAUTIOUS_SPEED
 from spikeband.settings import TrainingSettings
 
 MOST_BINS, MOST_VALUES, FEWEST_KEPT = 12_000, 15_000_000, 3000
@@ -24,9 +25,20 @@ class Intention:
     output: np.ndarray  # of the linear reading, held out
     loop: user.Loop  # of the user with that reading
 
+    @property
+    def is_enough(self) -> bool:
+        """To fit a gain to."""
+        return self.seen.is_enough and self.loop.speed >= LEAST_SLOPE
+
 
 def is_wanted(settings: TrainingSettings) -> bool:
     return settings.position_mode != "estimate" and not {"speed", "agility"} & settings.model_fields_set
+
+
+def cautious(settings: TrainingSettings, meant: Intention | None) -> TrainingSettings:
+    """For a gain that cannot be fitted. Tuning that is mostly chance must not send the fingers on a random walk."""
+    share = min(max(0.1, meant.loop.speed / LEAST_SLOPE), 1) if meant else 1
+    return settings.model_copy(update={"speed": CAUTIOUS_SPEED * share})
 
 
 def latest(lessons: Lessons) -> Examples:
@@ -47,14 +59,14 @@ def estimate(lessons: Lessons, settings: TrainingSettings, width: int | None = N
     if screen is None or not lessons.is_bounded:
         return None
     position, velocity, target = (np.ascontiguousarray(screen[:, part]) for part in range(3))
-    if not (seen := Seen(position, velocity, target, lessons.radius, lessons.bin_s)).is_enough or not labels.any():
+    if len(inputs) < FEWEST_BINS or not labels.any():
         return None
+    seen = Seen(position, velocity, target, lessons.radius, lessons.bin_s)
     known, push = (inputs[:, :width], seen.before), labels / np.quantile(np.linalg.norm(labels, axis=1), 0.9).clip(1e-9)
     # ReFIT's own labels give a first reading, which has none of the old decoder's smoothing or of any assistance.
     fitted = user.fit(seen, reading.held_out(*known, push, seen.bin_s, folds=3))
     if "intention" not in settings.model_fields_set:
         push = fitted.push(seen)
     output = reading.held_out(*known, push, seen.bin_s, folds=5)
-    if (loop := user.with_decoder(fitted, seen, output)).speed < LEAST_SLOPE:
-        return None
+    loop = user.with_decoder(fitted, seen, output)
     return Intention(seen, inputs, push, reading.fit(*known, push, seen.bin_s), output, loop)

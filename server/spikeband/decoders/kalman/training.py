@@ -9,7 +9,7 @@ from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.fitting import intention, search
 from spikeband.decoders.kalman import filter as kalman
 from spikeband.decoders.model import Lessons, Model, Trained
-from spikeband.decoders.refit import CAUTIOUS_SPEED, typical_speed, wanted_speed
+from spikeband.decoders.refit import typical_speed, wanted_speed
 from spikeband.settings import TrainingSettings
 
 WEAK_EVIDENCE = 2.0
@@ -23,8 +23,8 @@ def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) ->
     """Fitted to the user, unless the settings give a speed or an agility. docs/methods.md compares the two."""
     if not intention.is_wanted(settings):
         return Trained(_at_set_speed(lessons, settings, base))
-    if (meant := intention.estimate(lessons, settings)) is None:
-        cautious = settings.model_copy(update={"speed": CAUTIOUS_SPEED})
+    if (meant := intention.estimate(lessons, settings)) is None or not meant.is_enough:
+        cautious = intention.cautious(settings, meant)
         return Trained(_at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
     shaping, note = search.best_shaping(meant.loop, meant.seen)
     return Trained(

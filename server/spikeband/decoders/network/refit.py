@@ -10,7 +10,7 @@ from spikeband.decoders.fitting import intention, search, user
 from spikeband.decoders.model import Lessons, Trained
 from spikeband.decoders.network import training
 from spikeband.decoders.network.network import Network
-from spikeband.decoders.refit import CAUTIOUS_SPEED, typical_speed
+from spikeband.decoders.refit import typical_speed
 from spikeband.settings import TrainingSettings
 
 CAUTION = training.INTENDED._replace(prior_bins=3000, noise=0.1, most_epochs=25)
@@ -22,8 +22,9 @@ def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) ->
     if not intention.is_wanted(settings):
         return Trained(training.at_set_speed(lessons, settings, base))
     ends = training.span_ends(lessons)
-    if (meant := intention.estimate(lessons, settings, width=len(lessons.active_inputs) // ends[-1])) is None:
-        cautious = settings.model_copy(update={"speed": CAUTIOUS_SPEED})
+    meant = intention.estimate(lessons, settings, width=len(lessons.active_inputs) // ends[-1])
+    if meant is None or not meant.is_enough:
+        cautious = intention.cautious(settings, meant)
         return Trained(training.at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
     seen, fingers = meant.seen, meant.push.shape[1]
     halves, output = _halves(meant, lessons.earlier, ends, settings.seed)
