@@ -215,6 +215,8 @@ def broken(then, now, path=""):
         for key, value in then.items():
             if key == "[]" and not now and not isinstance(value, dict):
                 continue  # a list of plain values may be empty in this run
+            if key == "enum" and key not in now and now.get("type") == "string":
+                continue  # it takes any name now
             if key not in now:
                 yield f"{path}/{key} is gone"
             elif key == "required" and isinstance(value, list):

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spikeband.settings import KeySettings as Keys
     from spikeband_clients.api.control import Control
+    from spikeband_clients.api.drive import drive
     from spikeband_clients.api.feed import Feed
     from spikeband_clients.api.source import Hand, Source
 
-__all__ = ["Control", "Feed", "Hand", "Keys", "Source"]
+__all__ = ["Control", "Feed", "Hand", "Keys", "Source", "drive"]
 
 
 def __getattr__(name: str) -> Any:

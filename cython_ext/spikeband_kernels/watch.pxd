@@ -9,7 +9,7 @@ cdef class ChannelWatch:
     cdef uint8_t[::1] is_striking, is_plain, marks
     cdef double fading
     cdef readonly object suspect
-    cdef Py_ssize_t marked  # of all channels. The other counts are of those that are read
+    cdef readonly Py_ssize_t marked  # of all channels. The other counts are of those that are read
     cdef Py_ssize_t suspects, beyond, sound, lively, changed
     cdef double gain  # the array's level over its usual one
     cdef double evidence  # how much a bin says about that: for Poisson counts, the number of spikes expected

@@ -6,6 +6,7 @@ ARTEFACT: str
 SILENT: str
 
 class ChannelWatch:
+    marked: int  # how many are suspect
     suspect: np.ndarray
     """1 for each suspect channel of the last bin, whether it is read or not; updated in place."""
 

@@ -6,6 +6,10 @@ class SpikebandError(ValueError):
     """Input that cannot be used. The message names the cause and is meant for the user."""
 
 
+class PluginError(SpikebandError):
+    """A plug-in raised, overran or gave nonsense in one bin. The server holds the fingers, and goes on."""
+
+
 def require(module: str, extra: str) -> ModuleType:
     """An optional library, or an error with the command that installs it."""
     try:

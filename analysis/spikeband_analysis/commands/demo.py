@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from spikeband import registry
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Run
@@ -16,14 +17,17 @@ from spikeband_clients.api.processes import child, first_line
 from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.tasks import display
 from spikeband_clients.tasks.link import LiveLink
-from spikeband_clients.tasks.protocols import PROTOCOLS
+from spikeband_clients.tasks.protocols import task_named
 from spikeband_clients.tasks.task import Task
 
 
 @click.command()
 @options.seed
 @click.option(
-    "--protocol", type=click.Choice(["fingers", "biofeedback", "observation"]), default="fingers", show_default=True
+    "--protocol",
+    type=click.Choice([name for name in registry.names("tasks") if name != "carry-over"]),
+    default="fingers",
+    show_default=True,
 )
 @click.option("--full", is_flag=True, help="Run the paper's trial counts and durations.")
 @click.option("--watch", is_flag=True, help="Run in real time and open the console; Ctrl-C ends it.")
@@ -46,7 +50,7 @@ def demo(
     if is_session(folder):
         raise SpikebandError(f"{folder} already holds a session, which is never overwritten; name a new folder")
     with experiment.experiment(settings, folder, seed, watch) as link:
-        task = PROTOCOLS[protocol](link, settings, seed)
+        task = task_named(protocol, link, settings, seed)
         with display.live_progress(task):
             _watch(task, link) if watch else task.run_protocol()
     subject = SubjectSettings.of(settings)

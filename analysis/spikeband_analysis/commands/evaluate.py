@@ -4,8 +4,8 @@ from typing import Any
 import click
 import numpy as np
 
+from spikeband import registry
 from spikeband.commands import options
-from spikeband.decoders import training
 from spikeband.settings import Settings
 from spikeband_analysis.commands import inputs
 from spikeband_analysis.evaluation import decoding
@@ -21,7 +21,7 @@ MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 
 @click.command()
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
-@click.option("--method", type=click.Choice(list(training.METHODS)), default="kalman", show_default=True)
+@click.option("--method", type=click.Choice(registry.names("decoders")), default="kalman", show_default=True)
 @click.option(
     "--compare",
     metavar="LIST",
@@ -64,7 +64,7 @@ def evaluate(
     """
     features = [name.strip() for name in compare.split(",")] if compare else ["+".join(settings.features)] * noise
     check_names(features, noise)
-    fitting = settings.training
+    fitting = settings.for_training()
     if search:
         fitting = fitting.model_copy(
             update=dict.fromkeys({"lag_bins", "history_bins"} - fitting.model_fields_set, "auto")
@@ -95,7 +95,7 @@ def evaluate(
         own = [each.summary() for each in results]
         if noise:
             levels = list(range(0, 31, noise_step_uv))
-            noisy = decoding.evaluate(candidates(path, levels, False), method, settings.training, workers)
+            noisy = decoding.evaluate(candidates(path, levels, False), method, settings.for_training(), workers)
             curves = np.array([np.nan_to_num(each.means["position_r"]).mean() for each in noisy]).reshape(len(own), -1)
             for summary, curve in zip(own, curves, strict=True):
                 summary |= {

@@ -1,6 +1,5 @@
 from contextlib import ExitStack
 from pathlib import Path
-from typing import get_args
 
 import click
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from spikeband.commands import options
 from spikeband.decoders.pooling import Pooled
 from spikeband.settings import Settings
-from spikeband.settings.training import Method
+from spikeband.settings.training import methods
 from spikeband.store import training
 from spikeband.store.session.reader import is_session
 from spikeband_analysis.commands import inputs
@@ -19,7 +18,7 @@ from spikeband_clients.recordings.choices import Choices
 @click.command()
 @click.argument("path", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
 @click.option("--out", type=options.FILE, required=True, help="The decoder file to write (.npz).")
-@click.option("--method", type=click.Choice(get_args(Method)), default="kalman", show_default=True)
+@click.option("--method", type=click.Choice(methods()), default="kalman", show_default=True)
 @inputs.block
 @options.with_settings("lag", "history", "mode")
 @with_choices()
@@ -55,7 +54,7 @@ def train(
         rows, base, hand, left_out = days[-1]
         if len(days) > 1:
             rows = Pooled([each[0] for each in days], list(map(str, path)), as_days=True)
-        wanted = settings.training.model_copy(update={"mask": tuple(left_out.for_training(settings.training))})
+        wanted = settings.for_training().model_copy(update={"mask": tuple(left_out.for_training(settings.training))})
         decoder = training.train(rows, method, wanted, base, hand)
     decoder.save(out)
     mode = "integrate" if decoder.model.integrates else "estimate"

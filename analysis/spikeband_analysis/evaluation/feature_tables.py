@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from spikeband import registry
 from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import Block
 from spikeband.settings import Settings
@@ -16,7 +17,7 @@ from spikeband_analysis.evaluation.extraction import extract, table_of
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.formats import open_recording
 
-LIVE = ("sbp", "wsbp", "tcr", "lbtcr", "power", "log_power")
+LIVE = tuple(name for name in registry.names("features") if name != "lfp")
 REFERENCES = ("none", "average", "regression")
 SORTED = ("units", "units+hash")
 THRESHOLDS_RMS = {"tcr": (-3.0, -3.75, -4.5), "lbtcr": (1.75, 2.25, 2.75, 3.25)}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeband.engine.outside import NO_ANSWER
 from spikeband.store.session.reader import Event, Session
 from spikeband_analysis.evaluation import statistics
 from spikeband_analysis.reports import biofeedback, page, record, session_plots
@@ -54,10 +55,7 @@ def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
     yield page.heading("Task")
     if any(block["open_loop"] for block in summary["blocks"]):
         yield page.paragraph("This includes a replay, which is open loop: nobody steered.")
-    columns = [key for key in display.COLUMNS if key not in ("distance", "ric")]
-    yield page.table(
-        [display.COLUMNS[key] for key in columns], ([block[key] for key in columns] for block in summary["parts"])
-    )
+    yield page.table(*display.table(summary["parts"]))
     yield page.image(session_plots.overview(session, ""), "traces, targets and bit rates by block")
 
     def values(block: str, measure: str) -> list[float]:
@@ -90,12 +88,22 @@ def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
         yield page.paragraph(f"Corrected for these {2 * len(tests)} comparisons by Holm's method.")
 
 
+def _percentiles(values: Any) -> dict[str, Any]:
+    found = np.percentile(values, (50, 99, 100)).tolist() if len(values) else [None] * 3
+    return dict(zip(("p50", "p99", "max"), found, strict=True))
+
+
 def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iterator[str]:
     step = session.settings.values_per_channel
     flags: Counter[str] = Counter()
     sums = np.zeros((3, 1))
     trace: list[tuple[float, list[float]]] = []
+    waits: dict[str, list[float]] = {name: [] for name in session.outside_decoders()}
+    unanswered: Counter[str | None] = Counter()
     for update in session.updates():
+        if update.answer and update.source:
+            waits[update.source].append(update.answer.wait_us)
+        unanswered[update.source] += NO_ANSWER in update.quality
         level = update.features.astype(float) if step == 1 else update.features.reshape(-1, step).std(axis=1)
         sums = sums + [level, level**2, 0 * level if update.faults is None else update.faults[::step] != 0]  # noqa: RUF005
         flags.update(update.quality.split(","))
@@ -110,9 +118,7 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
     }
     gaps, latency = session.events("gap"), session.latencies_us()
     summary |= {"channels": health, "gaps": len(gaps), "missing_samples": sum(each.detail["samples"] for each in gaps)}
-    summary["latency_us"] = dict(
-        zip(("p50", "p99", "max"), np.percentile(latency, (50, 99, 100)).tolist(), strict=True)
-    )
+    summary["latency_us"] = _percentiles(latency)
     if trace := [each for each in trace if len(each[1]) == len(trace[0][1])]:
         axes = plotting.figure(10, 2.4).subplots()
         axes.plot(*zip(*trace, strict=True), linewidth=1)
@@ -133,6 +139,14 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
     names = {"flat": "flat", "noisy": "over 5 times the typical level", "faulty": "faulty in over 5% of bins"}
     yield page.table(["channels", ""], ([names[key], found.tolist() or "none"] for key, found in health.items()))
     yield page.table(["time inside the server", *summary["latency_us"]], [["µs", *summary["latency_us"].values()]], 0)
+    summary["outside_decoders"] = {
+        name: {"answers": len(own), "unanswered": unanswered[name]} | _percentiles(own) for name, own in waits.items()
+    }
+    yield page.table(
+        ["outside decoder", "answers", "late or missing", "latency: p50, µs", "p99", "max"],
+        ([name, *each.values()] for name, each in summary["outside_decoders"].items()),
+        0,
+    )
     yield page.heading(f"Gaps: {len(gaps):,}, with {summary['missing_samples']:,} samples missing")
     yield page.table(["stream", "first sample", "samples"], (list(each.detail.values()) for each in gaps[:LISTED]))
     yield page.table(["quality", "bins"], flags.most_common())

@@ -19,6 +19,7 @@ _NEEDED: dict[str, dict[str, Any]] = {
 }
 _SHORTENED: dict[str, dict[str, Any]] = {
     "fingers": {"task": {"hand_trials": 100, "kalman_trials": 90, "refit_trials": 80}},
+    "cursor": {"task": {"hand_trials": 80, "kalman_trials": 60, "refit_trials": 40}},
     "observation": {"task": {"assisted_trials": 30, "refit_trials": 60}},
     "biofeedback": {
         "subject": {"channels": 32},
@@ -55,7 +56,7 @@ def prepared(settings: Settings, protocol: str = "fingers", is_full: bool = Fals
     settings = with_defaults(
         settings, _NEEDED.get(protocol, {}) | {"task": {"fingers": SubjectSettings.of(settings).fingers}}
     )
-    return settings if is_full else with_defaults(settings, _SHORTENED[protocol])
+    return settings if is_full else with_defaults(settings, _SHORTENED.get(protocol, _SHORTENED["fingers"]))
 
 
 def new_folder(stem: str = "spikeband-demo") -> Path:

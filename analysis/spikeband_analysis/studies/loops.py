@@ -12,8 +12,8 @@ from spikeband_analysis.studies.demo import prepared, with_defaults
 from spikeband_analysis.studies.result import Result
 from spikeband_clients.display import plotting
 from spikeband_clients.simulation.settings import SubjectSettings
-from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import Stopped
+from spikeband_clients.tasks.movement import MovementTask
 from spikeband_clients.tasks.scoring import by_block, summarise
 from spikeband_clients.tasks.settings import TaskSettings
 
@@ -32,7 +32,7 @@ PARTS = 6
 
 def last_block(settings: Settings, seed: int) -> dict[str, Any]:
     with local_link(settings, seed) as link:
-        task = FingerTask(link, settings, seed)
+        task = MovementTask(link, settings, seed)
         task.run_protocol()
     return summarise(*by_block(task.trials).popitem())
 
@@ -89,7 +89,7 @@ def long_block(settings: Settings, seed: int, is_faulty: bool, is_adaptive: bool
         )
     )
     with local_link(plain, seed) as link:
-        FingerTask(
+        MovementTask(
             link, plain.replace(task=TaskSettings.of(plain).model_dump() | {"refit_trials": 1}), seed
         ).run_protocol()
     faults = SubjectSettings.of(
@@ -100,7 +100,7 @@ def long_block(settings: Settings, seed: int, is_faulty: bool, is_adaptive: bool
         adapt=with_defaults(settings, {"adapt": ADAPTIVE}).adapt if is_adaptive else {"drop_channels": False},
     )
     with local_link(settings, seed, link.decoder) as link, suppress(Stopped):
-        link.stop_s, task = seconds, FingerTask(link, settings, seed)
+        link.stop_s, task = seconds, MovementTask(link, settings, seed)
         task.run_block("long", 10**9)
     parts = [[trial for trial in task.trials if int(trial.start_t / seconds * PARTS) == part] for part in range(PARTS)]
     return [summarise("", trials)["bit_rate"] or 0.0 for trials in parts]

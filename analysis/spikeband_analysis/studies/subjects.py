@@ -18,7 +18,7 @@ from spikeband_analysis.studies.demo import prepared, with_defaults
 from spikeband_analysis.studies.panel import panel
 from spikeband_analysis.studies.result import Result
 from spikeband_clients.display import plotting
-from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.movement import MovementTask
 from spikeband_clients.tasks.scoring import summarise
 from spikeband_clients.tasks.settings import TaskSettings
 
@@ -45,7 +45,7 @@ def one_day(settings: Settings, seed: int) -> dict[str, Any]:
     found: dict[str, Any] = {}
     plan, successes = TaskSettings.of(settings), {}
     with local_link(settings, seed) as link:
-        task = FingerTask(link, settings, seed)
+        task = MovementTask(link, settings, seed)
 
         def block(name: str, trials: int = plan.refit_trials, gain: float = 1, smoothing_s: float = 0) -> float:
             link.submit("set", settings={"output.gain": gain, "output.smoothing_s": smoothing_s})

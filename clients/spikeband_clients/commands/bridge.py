@@ -10,6 +10,7 @@ from typing import Any
 import click
 from pydantic import ValidationError
 
+from spikeband import registry
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
@@ -19,15 +20,15 @@ from spikeband_clients.api.feed import Feed
 from spikeband_clients.api.source import Sender
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices, HandCalibration
-from spikeband_clients.rigs import blackrock, lsl, meter
-from spikeband_clients.rigs.bridge import RIGS, Bridge, rig_named
+from spikeband_clients.rigs import blackrock, lsl, meter, udp
+from spikeband_clients.rigs.bridge import OUTPUTS, Bridge, bridges, rig_named
 from spikeband_clients.rigs.pulses import INPUT, Pulser
 from spikeband_clients.rigs.rig import DIGITAL, Request
 from spikeband_clients.rigs.settings import RigSettings
 
 
 @click.command()
-@click.argument("rig", type=click.Choice([*RIGS, "lsl-out"]), metavar="RIG")
+@click.argument("rig", type=click.Choice(bridges()), metavar="RIG")
 @click.option("--address", metavar="EP", help="The rig's HOST[:PORT] or endpoint. Default: this machine.")
 @click.option("--device", help=f"blackrock: one of {', '.join(blackrock.DEVICES)}. No default.")
 @click.option("--group", type=click.Choice(list(blackrock.GROUPS)), help="blackrock: the sample group. Default: 30k.")
@@ -40,27 +41,33 @@ from spikeband_clients.rigs.settings import RigSettings
 @options.client_settings("ingest", "updates", "control")
 @options.as_json
 def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings, as_json: bool, **flags: Any) -> None:
-    """Send a rig's samples to the server, or its positions to LSL.
+    """Send a rig's samples to the server, or its positions to LSL or UDP.
 
-    RIG is blackrock, falcon, lsl, open-ephys or spikeglx; serial only pulses; lsl-out publishes the positions to LSL.
+    RIG is blackrock, falcon, lsl, open-ephys or spikeglx; serial only pulses; lsl-out and udp-out give positions.
     A bridge waits for its rig and its server, and connects again when either restarts. The bridges are tested
     against stand-ins, and are untried on hardware.
 
     \b
     Example:
+      spikeband bridge udp-out --address 127.0.0.1:5590
       spikeband bridge open-ephys --address tcp://127.0.0.1:5556 --channels 0-95
       spikeband bridge blackrock --device legacy-nsp --hand ainp1:200:3100 --pulse reward:281
       spikeband bridge spikeglx --stream nidq --hand-only --hand XA0:2600:19000
     """
-    given = {key: value for key, value in (dataclasses.asdict(choices) | flags).items() if value}
+    given = {key: value for key, value in (vars(choices) | flags).items() if value and key != "settings"}
     try:
         wanted = RigSettings.model_validate(RigSettings.of(settings).model_dump() | given)
     except ValidationError as error:
         raise SpikebandError(explain(error)) from None
-    if rig == "lsl-out":
+    if rig in OUTPUTS:
+        # [rig] describes the amplifier, so only the flags count here.
+        name, address = choices.name or "spikeband", flags["address"]
         with Feed(endpoint=settings.updates, keys=settings.keys) as feed:
-            _say(f"Publishing the positions from {settings.updates} as the LSL stream {choices.name or 'spikeband'!r}.")
-            count = _run(lsl.publish_positions(feed, choices.name or "spikeband"), seconds)
+            where = f"as the LSL stream {name!r}" if rig == "lsl-out" else f"to {address or f'UDP port {udp.PORT}'}"
+            _say(f"Publishing the positions from {settings.updates} {where}.")
+            count = _run(
+                lsl.publish_positions(feed, name) if rig == "lsl-out" else udp.send_positions(feed, address), seconds
+            )
         report, line = {"positions": count}, f"Published {count:,} positions."
     else:
         _check(rig, wanted)
@@ -71,7 +78,7 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
             pulser = Pulser(
                 wanted, lambda: Feed("event", "status", endpoint=settings.updates, keys=settings.keys), warn
             )
-            request = Request(wanted, warn, pulser.driving)
+            request = Request(wanted, warn, pulser.driving, own_settings=vars(settings).get(registry.section_name(rig)))
             if wanted.inputs:
                 control = stack.enter_context(Control(settings.control, keys=settings.keys))
                 request = dataclasses.replace(request, on_input=functools.partial(_log_input, control, wanted))

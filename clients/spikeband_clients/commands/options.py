@@ -58,7 +58,8 @@ def with_choices(*names: str) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**arguments: Any) -> Any:
-            return command(choices=Choices(**{name: arguments.pop(name) for name in names}), **arguments)
+            given = {name: arguments.pop(name) for name in names}
+            return command(choices=Choices(**given, settings=arguments.get("settings")), **arguments)
 
         for name in reversed(names):
             click.option(f"--{name.replace('_', '-')}", **_CHOICES[name])(run)

@@ -4,15 +4,16 @@ from pathlib import Path
 
 import click
 
+from spikeband import registry
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband_clients.commands.options import opened
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.tasks import display
-from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import LiveLink, Stopped
-from spikeband_clients.tasks.protocols import PROTOCOLS
+from spikeband_clients.tasks.movement import MovementTask
+from spikeband_clients.tasks.protocols import task_named
 from spikeband_clients.tasks.scoring import write_csv
 from spikeband_clients.tasks.task import Task
 
@@ -32,8 +33,11 @@ SILENCE_S = 3.0
     "--protocol",
     is_flag=False,
     flag_value="fingers",
-    type=click.Choice(list(PROTOCOLS)),
+    type=click.Choice(registry.names("tasks")),
     help="Run a whole protocol, training included.",
+)
+@click.option(
+    "--task", "name", type=click.Choice(registry.names("tasks")), help="The task of one block. Default: fingers."
 )
 @click.option("--recording", type=options.EXISTING, help="Score a replay of this recording against its own targets.")
 @click.option("--on-request", is_flag=True, help="Wait, and run what the console or a script requests.")
@@ -46,6 +50,7 @@ def task(
     trials: int,
     block: str | None,
     protocol: str | None,
+    name: str | None,
     recording: Path | None,
     on_request: bool,
     afresh: bool,
@@ -61,6 +66,7 @@ def task(
     \b
     Example:
       spikeband task --trials 50 --set task.style=random
+      spikeband task --task grid --trials 40
       spikeband task --protocol fingers --out trials.csv
     """
     if block is not None and not 0 < len(block) <= 100:
@@ -71,15 +77,15 @@ def task(
     with LiveLink(settings, takes_requests=on_request) as link:
         link.on_silence = silence = _Silence(link, ends_task=bool(replayed))
         link.join()
-        runner = silence.task = PROTOCOLS[protocol or ("biofeedback" if link.is_biofeedback else "fingers")](
-            link, settings, seed
+        runner = silence.task = task_named(
+            protocol or name or ("biofeedback" if link.is_biofeedback else "fingers"), link, settings, seed
         )
         if link.is_biofeedback != (runner.kind == "cursor"):
             raise SpikebandError('the biofeedback protocol, and no other, needs a server with features = ["lfp"]')
         runner.earlier = None if afresh else link.feed.status.get("progress")
         try:
             with display.live_progress(runner), suppress(Stopped, KeyboardInterrupt):
-                if replayed and isinstance(runner, FingerTask):
+                if replayed and isinstance(runner, MovementTask):
                     runner.follow(block or "replay", replayed.cues, replayed.target_radius)
                 elif on_request:
                     runner.serve()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeband import registry
 from spikeband.commands.options import plain
 from spikeband.protocol.messages import Trial
 from spikeband_clients.console.scope import Trace
@@ -43,6 +44,10 @@ class Board:
         self._catching_up: asyncio.Task | None = None
         self._trace = Trace()
         self._post("layout", layout)
+        self._post(
+            "tasks",
+            list(dict.fromkeys(["fingers", *(name for name in registry.names("tasks") if name != "biofeedback")])),
+        )
 
     @property
     def silent_s(self) -> float:

@@ -21,7 +21,10 @@ PAGES = {"/": "operator.html", "/subject": "subject.html"}
 # Not left to the system's table, in which a module's type may be one that browsers refuse to run.
 TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 SUBJECT_PARTS = ("status", "position", "task", "trial")
-PARTS = {"subject": SUBJECT_PARTS, "operator": (*SUBJECT_PARTS, "levels", "blocks", "layout", "signal", "trouble")}
+PARTS = {
+    "subject": SUBJECT_PARTS,
+    "operator": (*SUBJECT_PARTS, "levels", "blocks", "layout", "tasks", "signal", "trouble"),
+}
 HEARTBEAT_S = 0.5
 FRAME_S = 1 / 240  # no display shows more
 REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:; font-src data:"

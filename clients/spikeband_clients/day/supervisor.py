@@ -17,7 +17,7 @@ from spikeband_clients.console.settings import TOKEN_VARIABLE
 from spikeband_clients.day import checks
 from spikeband_clients.day.programs import Program
 from spikeband_clients.day.settings import RunSettings
-from spikeband_clients.rigs.bridge import RIGS
+from spikeband_clients.rigs.bridge import bridges
 
 CHECK_S = 3.0
 ENDPOINTS = ("ingest", "updates", "control")
@@ -36,9 +36,9 @@ def sources(settings: Settings) -> dict[str, list[object]]:
             rig, *rest = shlex.split(text.replace("\\", "\\\\"))
         except ValueError:
             rig = text
-        if rig not in (*RIGS, "lsl-out"):
+        if rig not in bridges():
             raise SpikebandError(
-                f"run.bridges: {text!r} must begin with one of {', '.join(RIGS)}, and close its quotes"
+                f"run.bridges: {text!r} must begin with one of {', '.join(bridges())}, and close its quotes"
             )
         commands[f"bridge-{number}-{rig}"] = ["bridge", rig, *rest]
     if plan.simulate or (plan.simulate is None and plan.bridges is None):

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Choices:
     bin_s: float | None = None
     start_s: float = 0.0
     stop_s: float | None = None
+    settings: Any = field(default=None, compare=False)  # the command's, for a plug-in that has a section
     # Reads `position_file`: where the positions came from, and their array. `open_recording` fills it in.
     other_positions: Callable[[], tuple[str, np.ndarray]] | None = None
 

@@ -1,7 +1,5 @@
-"""Recognises a recording's format from its path. A reader's libraries load only when it is needed."""
+"""Opens a recording with the reader that recognises it."""
 
-import importlib
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,64 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from spikeband import registry
 from spikeband.errors import SpikebandError
-from spikeband.store.session.reader import is_session
 from spikeband.store.tables import Table
+from spikeband_clients.recordings import plugin
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.recording import Recording
 from spikeband_clients.recordings.tables.variables import NpzFile
 
 
-def _suffix(*suffixes: str) -> Callable[[Path], bool]:
-    return lambda path: path.is_file() and path.suffix.lower() in suffixes
-
-
-def _holds(path: Path, pattern: str) -> bool:
-    return path.is_dir() and any(any(path.glob("*/" * depth + pattern)) for depth in range(5))
-
-
-def _is_open_ephys(path: Path) -> bool:
-    is_inside = path.name in ("continuous.dat", "structure.oebin")
-    return _holds(path, "structure.oebin") or (
-        is_inside and any((each / "structure.oebin").exists() for each in path.resolve().parents)
-    )
-
-
-def _is_spikeglx(path: Path) -> bool:
-    return _holds(path, "*.meta") or (_suffix(".bin", ".meta")(path) and path.with_suffix(".meta").exists())
-
-
-def _is_intan(path: Path) -> bool:
-    folder = path.parent if _suffix(".dat")(path) and not path.with_suffix(".json").exists() else None
-    return (
-        _suffix(".rhd", ".rhs")(path) or any(path.glob("*.rh[ds]")) or bool(folder and any(folder.glob("info.rh[ds]")))
-    )
-
-
-# The first test that passes names the reader: a function, or a class with `recording` and `contents`.
-READERS: list[tuple[Callable[[Path], bool], str]] = [
-    (is_session, "sessions:read"),
-    (_suffix(".npz"), "tables.variables:read_npz"),
-    (_suffix(".mat"), "tables.matlab:MatFile"),
-    (_suffix(".csv", ".tsv", ".txt"), "tables.spreadsheet:CsvFile"),
-    (_suffix(".nwb"), "nwb:NwbFile"),
-    (_suffix(".nev", *(f".ns{number}" for number in range(1, 10))), "signals.blackrock:Blackrock"),
-    (_is_open_ephys, "signals.neo_files:OpenEphys"),
-    (_is_spikeglx, "signals.neo_files:SpikeGlx"),
-    (_is_intan, "signals.intan:Intan"),
-    (lambda path: _suffix(".tsq", ".tev", ".tbk", ".tdx", ".sev")(path) or _holds(path, "*.tsq"), "signals.tdt:Tdt"),
-    (lambda path: any(path.glob("*.[nN][sS][1-9]")), "signals.blackrock:Blackrock"),
-    (Path.is_file, "signals.flat:read"),
-]
-
-
 def reader_for(path: Path) -> Any:
     if not path.exists():
         raise SpikebandError(f"{path} does not exist")
-    for recognises, name in READERS:
-        if recognises(path):
-            module, _, member = name.partition(":")
-            return getattr(importlib.import_module(f"spikeband_clients.recordings.{module}"), member)
+    ours = [name for name in registry.names("readers") if registry.is_ours("readers", name)]
+    for name in registry.names("readers")[len(ours) :]:  # a plug-in comes first, since it may know a .mat of its own
+        if reader := plugin.reader_for(name, path):
+            return reader
+    for format in sorted((registry.load("readers", name) for name in ours), key=lambda each: each.rank):
+        if format.recognises(path):
+            return format.reader()
     raise SpikebandError(f"the folder {path} holds no session or recording that spikeband knows; name a file in it")
 
 

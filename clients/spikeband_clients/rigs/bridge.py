@@ -1,6 +1,5 @@
 """The loop that every rig shares: convert, send, count, and connect again."""
 
-import importlib
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing
@@ -8,19 +7,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spikeband import registry
 from spikeband.protocol.wire import DRIFT, UNNUMBERED, Block, StreamFormat
 from spikeband_clients.api.source import Sender
 from spikeband_clients.recordings.columns import Columns, Conversion, hand_stream, neural_stream
 from spikeband_clients.rigs.pulses import OLD_S
 from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError, word_columns
 
-RIGS = ("blackrock", "falcon", "lsl", "open-ephys", "serial", "spikeglx")
+OUTPUTS = ("lsl-out", "udp-out")  # the bridges that only pass positions on
 RETRY_S = 0.4
 MOST_EDGES = 20  # in a chunk
 
 
 def rig_named(name: str) -> Rig:
-    return importlib.import_module(f"spikeband_clients.rigs.{name.replace('-', '_')}").chunks
+    return registry.load("rigs", name)
+
+
+def bridges() -> list[str]:
+    return [*registry.names("rigs"), *OUTPUTS]
 
 
 @dataclass

@@ -33,6 +33,7 @@ class Request:
     warn: Callable[[str], None]
     driving: Callable[[Port], AbstractContextManager] = nullcontext  # passes events out for as long as it is entered
     on_input: Callable[[int, dict[str, Any]], None] = lambda sample, data: None  # for each change of a digital input
+    own_settings: Any = None  # a plug-in's: the section of its name
 
     @property
     def choices(self) -> Choices:

@@ -44,8 +44,9 @@ class Screen:
                 break
             if update["topic"] == "position":
                 self._positions[update["bin"]] = update
-            elif update["topic"] == "features":  # they come for every bin, and after its position
-                self._epoch, self._position_bin = update["epoch"], update["bin"]
+            if update["topic"] in ("position", "features"):
+                if "awaits" not in update:  # else they have come before the bin's position
+                    self._epoch, self._position_bin = update["epoch"], update["bin"]
             elif update["topic"] == "request":
                 if update["action"] == "intend":
                     self._lent = update["push"], time.monotonic() + LENT_S

@@ -16,8 +16,8 @@ from spikeband.store.flat_binary import Description
 from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.simulation.user import View
-from spikeband_clients.tasks.fingers import FingerTask
 from spikeband_clients.tasks.link import Stopped
+from spikeband_clients.tasks.movement import MovementTask
 from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.settings import TaskSettings
 
@@ -77,7 +77,7 @@ def write_recording(path: Path, settings: Settings, bins: int, seed: int, on_bin
     subject, behaviour = Subject(SubjectSettings.of(settings), settings.bin_s, seed), path.with_suffix(".behaviour.npz")
     with archive.replacing(path) as partial, partial.open("wb") as file, suppress(Stopped):
         link = _HandLink(subject, file, bins, on_bin)
-        task = FingerTask(link, settings, seed)
+        task = MovementTask(link, settings, seed)
         task.run_block("hand", bins)
     nothing = [np.nan] * subject.settings.fingers
     # A target reported after one bin is on show during the next.

@@ -30,6 +30,8 @@ def live_progress(task: Task) -> Iterator[None]:
                 f"acquired {shown(trial.acquisition_s)} s, reached {shown(trial.time_to_target_s)} s, "
                 f"orbit {shown(trial.orbiting_s)} s, path {shown(trial.path_efficiency)}"
             )
+            if trial.choices:
+                detail = f"{shown(means['achieved_bit_rate'])} bit/s achieved | last: {trial.outcome}"
             if trial.distance is not None:
                 detail = f"distance {shown(means['distance'], 3)}"
             bars.update(bars.task_ids[-1], completed=means["trials"], detail=detail)
@@ -43,6 +45,7 @@ def summaries(trials: Sequence[Trial]) -> list[dict[str, Any]]:
     return [summarise(name, block) for name, block in by_block(trials).items()]
 
 
+OWN_COLUMNS = 8
 COLUMNS = {
     "name": "block",
     "trials": "trials",
@@ -55,17 +58,22 @@ COLUMNS = {
     "path_efficiency": "path\neff.",
     "bit_rate": "bit/s",
     "bit_rate_sum": "bit/s\nsummed",
+    "achieved_bit_rate": "achieved\nbit/s",
     "distance": "distance",
     "ric": "RIC",
 }
 
 
-def print_blocks(title: str, blocks: list[dict[str, Any]]) -> None:
+def table(blocks: list[dict[str, Any]]) -> tuple[list[str], list[list[Any]]]:
+    """The headings and rows of the measures that any block has, with the means of a task's own fields."""
     unremarkable = {"started_inside": 0, "assisted": 0}
     shown = [key for key in COLUMNS if any(block.get(key) not in (None, unremarkable.get(key)) for block in blocks)]
-    shown = shown or ["name"]
-    progress.print_table(
-        title, [COLUMNS[key] for key in shown], ([block.get(key) for key in shown] for block in blocks)
-    )
+    shown, own = shown or ["name"], list({key: None for block in blocks for key in block["own"]})[:OWN_COLUMNS]
+    rows = [[*map(block.get, shown), *map(block["own"].get, own)] for block in blocks]
+    return [*map(COLUMNS.__getitem__, shown), *own], rows
+
+
+def print_blocks(title: str, blocks: list[dict[str, Any]]) -> None:
+    progress.print_table(title, *table(blocks))
     if mixed := [block["name"] for block in blocks if block["mixed_settings"]]:
         click.echo(f"The settings changed within {', '.join(mixed)}; `spikeband report` has each part.")

@@ -135,13 +135,13 @@ class LiveLink:
             if update is None:
                 self._repeat()
                 self.on_silence(time.monotonic() - began)
-            elif update["topic"] != "request":
+            elif update["topic"] != "request" and "awaits" not in update:
                 # A position comes before its bin's features, which count only where there is none.
                 if (update["epoch"], update["seq"]) != self._last_bin or update["topic"] == "position":
                     self._last_bin = update["epoch"], update["seq"]
                     fields: dict[str, Any] = {"position": [], "source": "none", **update}
                     return Shown(*(fields[key] for key in Shown._fields))
-            elif self._takes_requests and update["action"] != "intend":
+            elif self._takes_requests and update.get("action", "intend") != "intend":
                 raise Requested(Run(**update))
 
     def report(self, report: TaskReport) -> None:

@@ -1,9 +1,14 @@
-"""The protocols that `spikeband task` and `spikeband demo` can run."""
+"""The tasks that `spikeband task` and `spikeband demo` can run: the entry points in `spikeband.tasks`."""
 
-from spikeband_clients.tasks.biofeedback import BiofeedbackTask
-from spikeband_clients.tasks.fingers import CarryOverTask, FingerTask, ObservationTask
+from spikeband import registry
+from spikeband.settings import Settings
+from spikeband_clients.tasks.link import Link
+from spikeband_clients.tasks.movement import MovementTask
 from spikeband_clients.tasks.task import Task
 
-PROTOCOLS: dict[str, type[Task]] = {
-    each.name: each for each in (FingerTask, ObservationTask, CarryOverTask, BiofeedbackTask)
-}
+
+def task_named(name: str, link: Link, settings: Settings, seed: int) -> Task:
+    found = registry.load("tasks", name)
+    task = (found if isinstance(found, type) and issubclass(found, Task) else MovementTask)(link, settings, seed)
+    task.name = name
+    return task

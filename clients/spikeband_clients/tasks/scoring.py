@@ -33,7 +33,8 @@ def difficulty(distance: float, radius: float) -> float:
 class Attempt:
     """A trial under way. The target appears at the end of the bin `start`."""
 
-    def __init__(self, start: Shown, target: list[float], radius: float, hold_s: float) -> None:
+    def __init__(self, start: Shown, target: list[float], radius: float, hold_s: float, is_round: bool = False) -> None:
+        self._is_round = is_round
         self.start = self.last = start
         self.target, self.radius, self.hold_s = target, radius, hold_s
         self.started_inside = self._is_inside(start)
@@ -71,7 +72,7 @@ class Attempt:
             measures = {"bit_rate": 0.0, "bit_rate_sum": 0.0}
             if self._first_entry is not None:
                 measures["time_to_target_s"] = self._first_entry - start.t
-            if outcome == "success":
+            if outcome == "success" and self._entry is not None:
                 measures |= self._success_measures(measures["time_to_target_s"])
         return Trial.model_validate(
             {"outcome": outcome, "source": start.source, "epoch": start.epoch, "started_inside": self.started_inside}
@@ -94,6 +95,8 @@ class Attempt:
         }
 
     def _is_inside(self, shown: Shown) -> bool:
+        if self._is_round:
+            return math.dist(shown.position, self.target) <= self.radius + _EPSILON
         pairs = zip(shown.position, self.target, strict=True)
         return all(abs(at - goal) <= self.radius + _EPSILON for at, goal in pairs)
 
@@ -122,6 +125,12 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
         known = [value for value in values if value is not None]
         return fmean(known) if known else None
 
+    own = {
+        key: None
+        for trial in finished
+        for key in trial.model_extra or ()
+        if _number(trial.model_extra, key) is not None
+    }
     return {
         "name": name,
         "trials": len(finished),
@@ -130,9 +139,26 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
         "interrupted": len(trials) - len(finished),
         "success_rate": mean(trial.outcome == "success" for trial in scored if trial.distance is None),
         **{measure: mean(getattr(trial, measure) for trial in scored) for measure in MEASURES},
+        "achieved_bit_rate": achieved_bit_rate(scored),
+        "own": {key: mean(_number(trial.model_extra, key) for trial in finished) for key in own},
         "mixed_settings": len(by_settings(finished)) > 1,
         "open_loop": any(trial.open_loop for trial in trials),
     }
+
+
+def achieved_bit_rate(trials: Iterable[Trial]) -> float | None:
+    """log2(N − 1) × max(correct − wrong, 0) / time, for selections among N (Nuyujukian et al. 2015)."""
+    bits = seconds = 0.0
+    for trial in trials:
+        if trial.choices:
+            bits += math.log2(trial.choices - 1) * {"success": 1, "wrong": -1}.get(trial.outcome, 0)
+            seconds += trial.end_t - trial.start_t
+    return max(bits, 0) / seconds if seconds > 0 else None
+
+
+def _number(fields: dict[str, Any] | None, key: str) -> float | None:
+    value = (fields or {}).get(key)
+    return float(value) if isinstance(value, int | float) and abs(value) < 1e300 else None
 
 
 def by_block(trials: Iterable[Trial]) -> dict[str, list[Trial]]:

@@ -1,12 +1,13 @@
-"""The sections [task] and [biofeedback]."""
+"""The sections [task], [cursor] and [biofeedback]."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
+from spikeband import registry
 from spikeband.protocol.limits import LONGEST_PULSE_S
 from spikeband.settings import limits
-from spikeband.settings.base import NonNegative, Positive, Section, Share
+from spikeband.settings.base import NonNegative, Positive, Section, Share, one_of
 
 
 class BiofeedbackSettings(Section):
@@ -18,6 +19,11 @@ class BiofeedbackSettings(Section):
     test_blocks: int = Field(default=4, ge=1)
     test_targets: int = Field(default=50, ge=10, multiple_of=10)
     target_s: float = Field(default=12.0, ge=0.1)
+
+
+class CursorSettings(Section):
+    grid: int = Field(default=6, ge=2, le=100)  # cells along each side
+    dwell_s: Positive = 0.75
 
 
 class TaskSettings(Section):
@@ -33,6 +39,6 @@ class TaskSettings(Section):
     hand_trials: int = Field(default=350, ge=1)
     kalman_trials: int = Field(default=250, ge=1)
     refit_trials: int = Field(default=150, ge=1)
-    method: Literal["refit", "network-refit"] = "refit"
+    method: Annotated[str, one_of(lambda: registry.names("decoders"))] = "refit"
     assisted_trials: int = Field(default=40, ge=1)
     fingers: int = Field(default=2, ge=1, le=limits.FINGERS)

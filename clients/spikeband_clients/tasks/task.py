@@ -34,6 +34,7 @@ class Task(ABC):
         self._link, self._settings = link, settings
         self._task = TaskSettings.of(settings)
         self.assist = 0.0  # the share of each movement that the computer supplies
+        self.scene: list | None = None  # between trials: empty after a task that draws its own, and else the hand
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
         self.earlier: dict[str, Any] | None = None  # the status's `progress`, to take up a protocol that was cut
@@ -87,10 +88,11 @@ class Task(ABC):
 
     def serve(self, request: Run | None = None) -> None:
         """Do what the operator requests, until stopped."""
+        usual = self.name
         while True:
             try:
+                self.name = (request and self.kind == "fingers" and request.protocol) or usual
                 if request and request.action == "protocol":
-                    self.name = request.protocol if request.protocol and self.kind == "fingers" else type(self).name
                     self.run_protocol()
                 elif request and request.action == "block":
                     self.run_block(request.block or self.usual_block_name(), request.trials)
@@ -118,7 +120,15 @@ class Task(ABC):
         seq, epoch, bin = self.shown[:3]
         self._link.report(
             TaskReport.model_validate(
-                {"state": state, "kind": self.kind, "seq": seq, "epoch": epoch, "bin": bin, **fields}
+                {
+                    "state": state,
+                    "kind": self.kind,
+                    "seq": seq,
+                    "epoch": epoch,
+                    "bin": bin,
+                    "scene": self.scene,
+                    **fields,
+                }
             )
         )
         self._shown = None

@@ -1,5 +1,6 @@
 import click
 
+from spikeband import registry
 from spikeband.commands import options
 from spikeband.store.versions import versions
 
@@ -7,15 +8,17 @@ from spikeband.store.versions import versions
 @click.command()
 @options.as_json
 def info(as_json: bool) -> None:
-    """Show the versions and the vector kernel in use, for a bug report.
+    """Show the versions, the vector kernel in use and the plug-ins, for a bug report.
 
     \b
     Example:
       spikeband info --json
     """
-    report = versions()
+    report, plugins = versions(), registry.others()
     if as_json:
-        options.print_json(report)
+        options.print_json(report | {"plugins": plugins})
         return
     for name, value in report.items():
         click.echo(f"{name:10} {', '.join(value) if isinstance(value, list) else value}")
+    for name, state in plugins.items():
+        click.echo(f"plug-in    {name}: {state}")

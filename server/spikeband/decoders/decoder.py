@@ -153,7 +153,7 @@ class Runner(Decoding):
         velocity = velocity or [0.0] * decoder.fingers
         unscaled = [each / output.gain for each in velocity] if output else velocity
         start, moving = np.clip(position, *bounds), np.array(unscaled) * decoder.bin_s
-        stepper = decoder.model.start(window.inputs, start, moving, bounds, decoder.bin_s)
+        self.own_stepper = stepper = decoder.model.start(window.inputs, start, moving, bounds, decoder.bin_s)
         super().__init__(window, stepper, start.tolist(), tolerated, bounds, decoder.bin_s, decoder.model.integrates)
         self._bin_s = decoder.bin_s
         self._own = [decoder.shaping.start(unscaled, decoder.bin_s)] if decoder.shaping else []

@@ -12,9 +12,10 @@ from spikeband.decoders.decoder import Decoder
 
 def contents(decoder: Decoder) -> tuple[dict[str, Any], dict[str, Any]]:
     """The plain values and the arrays. Those of its parts have names that start like "model."."""
-    fields = vars(decoder) | {"model": decoder.model.kind, "usual": None, "shaping": None}
+    fields: dict[str, Any] = vars(decoder) | {"model": decoder.model.kind, "usual": None, "shaping": None}
     for prefix, part in (("model", decoder.model), ("usual", decoder.usual), ("shaping", decoder.shaping)):
         fields |= {f"{prefix}.{name}": value for name, value in vars(part).items()} if part else {}
+    fields |= {f"model.arrays.{name}": each for name, each in fields.pop("model.arrays", {}).items()}  # a plug-in's
     fields["settings"] = decoder.settings and decoder.settings.model_dump(mode="json")
     arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
     return {name: value for name, value in fields.items() if name not in arrays}, arrays

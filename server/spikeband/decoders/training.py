@@ -1,22 +1,20 @@
 """Fits a decoder to a table."""
 
 import dataclasses
-from collections.abc import Callable
 from contextlib import suppress
 
+from spikeband import registry
 from spikeband.decoders import channels
 from spikeband.decoders.biofeedback import training as biofeedback_training
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.folds import cross_validate
 from spikeband.decoders.identity import named
-from spikeband.decoders.kalman import training as kalman_training
 from spikeband.decoders.lessons import FEWEST_BINS, are_fingers, labels, lessons
-from spikeband.decoders.model import Lessons, Trained
-from spikeband.decoders.network import refit as network_refit
-from spikeband.decoders.network import training as network_training
+from spikeband.decoders.method import Method
 from spikeband.decoders.table import Rows, Table, sampled
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
+from spikeband.settings.training import BIOFEEDBACK, MAX_REACH_BINS, methods
 
 SEARCHED_BINS = range(6)
 SEARCHED_VALUES = 10_000_000  # a longer day is searched on stretches from all over it
@@ -34,13 +32,11 @@ def train(
     `hand` is the same session's hand control, which a refitted network learns from too.
     """
     settings = settings or TrainingSettings()
-    if method not in (*METHODS, *biofeedback_training.METHODS):
-        raise SpikebandError(
-            f"unknown method {method!r}; choose from {', '.join([*METHODS, *biofeedback_training.METHODS])}"
-        )
+    if method not in methods():
+        raise SpikebandError(f"unknown method {method!r}; choose from {', '.join(methods())}")
     if (first := next(rows.pieces(), None)) is None:
         raise SpikebandError(f"too little data: 0 bins, and training needs at least {FEWEST_BINS}")
-    if method in biofeedback_training.METHODS:
+    if method in BIOFEEDBACK:
         return named(biofeedback_training.train(Table.joined(list(rows.pieces())), method, settings, base))
     if first.settings and first.settings.features == ("lfp",):
         raise SpikebandError(
@@ -51,8 +47,8 @@ def train(
     if len(rows) < FEWEST_BINS:
         raise SpikebandError(f"too little data: {len(rows)} bins, and training needs at least {FEWEST_BINS}")
     unset: dict[str, int] = {}
-    if method.startswith("network"):
-        unset = {"history_bins": network_training.history_bins(method, first.bin_s)}
+    if (way := registry.made("decoders", method, Method)).history_s:
+        unset = {"history_bins": min(MAX_REACH_BINS, max(1, round(way.history_s / first.bin_s)) - 1)}
     elif base and method == "refit" and base.method in ("kalman", "refit"):
         unset = {"lag_bins": base.lag_bins, "history_bins": base.history_bins}
     settings = settings.model_copy(update={key: unset[key] for key in unset.keys() - settings.model_fields_set})
@@ -72,7 +68,7 @@ def train(
             taught = dataclasses.replace(
                 taught, earlier=earlier if earlier.movement.shape == taught.movement.shape else None
             )
-    trained = METHODS[method](taught, settings, base)
+    trained = way.train(method, taught, settings, base)
     decoder = Decoder(
         id="",
         method=method,
@@ -109,11 +105,3 @@ def _best(table: Table, method: str, settings: TrainingSettings) -> TrainingSett
     for key in searched:
         best = max([best.model_copy(update={key: bins}) for bins in SEARCHED_BINS], key=merit)
     return best
-
-
-METHODS: dict[str, Callable[[Lessons, TrainingSettings, Decoder | None], Trained]] = {
-    "kalman": kalman_training.fit,
-    "refit": kalman_training.refit,
-    "network": network_training.fit,
-    "network-refit": network_refit.refit,
-}

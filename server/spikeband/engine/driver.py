@@ -8,12 +8,15 @@ import numpy as np
 
 from spikeband.decoders.decoder import Decoder, Runner
 from spikeband.decoders.guard import ARTEFACT, Guard
+from spikeband.decoders.plugin import PluggedStepper
 from spikeband.decoders.shaping import Shaping
 from spikeband.engine.adaptation.assistance import Assistance
 from spikeband.engine.adaptation.baseline import Baseline
-from spikeband.engine.update import ASSIST, HAND, STALE, EventLog, Update, ignore_event
+from spikeband.engine.outside import Apprentice, Follower, Outside, attending, read_unsound
+from spikeband.engine.update import ASSIST, HAND, STALE, Answer, EventLog, Update, ignore_event
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import FAULT_NAMES, Bin
+from spikeband.features.calls import PLUGIN_FAULT, Caller, in_line
 from spikeband.settings import live
 from spikeband.settings.server import ServerSettings
 from spikeband.settings.training import MAX_REACH_BINS
@@ -29,18 +32,22 @@ class Ahead(NamedTuple):
 class Driver:
     """Every change takes effect between two bins and is logged, so that a session can be run again."""
 
-    def __init__(self, settings: ServerSettings, log: EventLog = ignore_event) -> None:
+    def __init__(self, settings: ServerSettings, log: EventLog = ignore_event, call: Caller = in_line) -> None:
         self.seq = 0  # of the next update
         self.decoder: Decoder | None = None
+        self.outside: Outside | None = None
+        self.call = call
         self.masked: tuple[int, ...] = ()
         self.is_frozen = self.has_hand = False
         self.changed: dict[str, Any] = {}  # the settings that the operator has set live
         self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
-        self.scheduled: tuple[int, Decoder | None] | None = None
+        self.scheduled: tuple[int, Decoder | Outside | None] | None = None
         self.bin_s, self.settings, self._log = settings.bin_s, settings, log
         self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
         self.runner: Runner | None = None
         self.guard: Guard | None = None
+        self._follower: Follower | None = None
+        self._apprentice: Apprentice | None = None
         self.assistance: Assistance | None = None
         self._assisted_until = math.inf
         self._baseline: Baseline | None = None
@@ -51,25 +58,39 @@ class Driver:
 
     @property
     def source(self) -> str:
-        return self.decoder.id if self.decoder else HAND
+        return self.decoder.id if self.decoder else self.outside.id if self.outside else HAND
+
+    @property
+    def awaited(self) -> Outside | None:
+        """The outside decoder whose answer the next bin needs."""
+        chosen = self.scheduled[1] if self.scheduled and self.scheduled[0] <= self.seq else self.outside
+        return chosen if isinstance(chosen, Outside) and not self.is_frozen else None
 
     def decoders(self) -> list[Decoder]:
         """The decoder in use and the one scheduled, where there are any."""
-        return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if each]
+        return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if isinstance(each, Decoder)]
 
     def resume(self, epoch: int, seq: int, position: list[float] | None) -> None:
         self.epoch, self.seq, self._position = epoch, seq, position
 
-    def use(self, decoder: Decoder | None, not_before_seq: int = 0) -> int:
+    def use(self, decoder: Decoder | Outside | None, not_before_seq: int = 0) -> int:
         """Give the fingers to a decoder, or with None to the hand. Returns the first seq that it drives."""
+        detail: dict[str, Any] = {"source": decoder.id if decoder else HAND}
+        detail |= {"fingers": decoder.fingers} if isinstance(decoder, Outside) else {}
         if not_before_seq > self.seq:
             self.scheduled = not_before_seq, decoder
-            self._log("scheduled", self.seq, {"source": decoder.id if decoder else HAND, "seq": not_before_seq})
+            self._log("scheduled", self.seq, detail | {"seq": not_before_seq})
             return not_before_seq
-        self.scheduled, self.decoder = None, decoder
+        self.scheduled = None
+        self.decoder, self.outside = (None, decoder) if isinstance(decoder, Outside) else (decoder, None)
         self._start()
-        self._log("use", self.seq, {"source": self.source})
+        self._log("use", self.seq, detail)
         return self.seq
+
+    def relearn(self) -> None:
+        """For an outside decoder, take the signals from here on as the usual ones."""
+        self.guard, self._apprentice = None, Apprentice(self.settings)
+        self._log("relearn", self.seq, {})
 
     def mask(self, channels: tuple[int, ...], decoder: Decoder | None) -> None:
         """Stop flagging these channels, and go on with the same decoder solved without them."""
@@ -87,8 +108,8 @@ class Driver:
         self.settings = live.changed(self.settings, changes)
         applied = {key: live.values(self.settings)[key] for key in changes}
         self.changed |= applied
-        if self.runner and any(key.startswith("output.") for key in changes):
-            self.runner.shape_output(self._output(), self._velocity)
+        if (mover := self.runner or self._follower) and any(key.startswith("output.") for key in changes):
+            mover.shape_output(self._output(), self._velocity)
         self._log("set", self.seq, {"settings": applied})
 
     def assist(self, level: float, target: list[float] | None, bins: float = math.inf) -> None:
@@ -106,10 +127,21 @@ class Driver:
         """The work that can wait until the last bin is published."""
         if self._baseline and self.runner and self._is_trusted:
             self._baseline.follow(self.recent[-1], self.runner.position)
+        if self._apprentice and not (self.guard and self.guard.verdict):
+            self._apprentice.add(self.recent[-1])
+            self.guard = attending(self._apprentice.new_guard(), self.masked, self.settings) or self.guard
 
     def step(
-        self, epoch: int, bin: Bin, hand: list[float] | None, sent_ns: int | None = None, ahead: Ahead | None = None
+        self,
+        epoch: int,
+        bin: Bin,
+        hand: list[float] | None,
+        sent_ns: int | None = None,
+        ahead: Ahead | None = None,
+        answer: Answer | None = None,
+        is_mended: np.ndarray | None = None,
     ) -> Update:
+        """An outside decoder's `answer` is dropped if it read an unsound feature: one that is not `is_mended`."""
         if epoch != self.epoch:
             self._restart(epoch)
         if self.scheduled and self.scheduled[0] <= self.seq:
@@ -129,15 +161,20 @@ class Driver:
         self._is_trusted, source = False, self.source
         if self.is_frozen:
             flags += self._hold("frozen")
-        elif self.runner:
-            before = self.runner.position
-            self._position, self._velocity, flag = moved or self.runner.step(features, faults, not is_stale)
+        elif mover := self.runner or self._follower:
+            before = mover.position
+            if self.runner:
+                self._position, self._velocity, flag = moved or self.runner.step(features, faults, not is_stale)
+                flag += self._plugin_fault(self.runner)
+            elif self._follower:
+                may_move = not (is_stale or read_unsound(faults, is_mended, len(self.masked)))
+                self._position, self._velocity, flag = self._follower.step(answer, may_move)
             flags = tuple(each for each in flags if each != "out_of_range") if ARTEFACT in flag else flags
             self._is_trusted, flags = not is_stale and "held" not in flag, flags + flag
             may_assist = self._is_trusted or not (is_stale or self.guard)
             if self.assistance and may_assist and len(self.assistance.target) == len(before):
                 self._position, self._velocity = self.assistance.blend(before, self._velocity)
-                self.runner.move_to(self._position)
+                mover.move_to(self._position)
                 flags += ("assisted",)
         elif is_stale:
             flags, source = flags + self._hold(STALE), ASSIST if self.assistance else source
@@ -166,18 +203,37 @@ class Driver:
             velocity,
             hand,
             sent_ns,
+            answer if self._is_trusted and self.outside else None,
         )
+
+    @staticmethod
+    def _plugin_fault(runner: Runner) -> tuple[str, ...]:
+        if isinstance(stepper := runner.own_stepper, PluggedStepper) and stepper.has_failed:
+            stepper.has_failed = False
+            return (PLUGIN_FAULT,)
+        return ()
 
     def _start(self) -> None:
         decoder, adapt = self.decoder, self.settings.adapt
+        self.runner = None
+        if self.outside:
+            self._follower = Follower(self.outside.fingers, self._position, self._velocity, self._output(), self.bin_s)
+            if self.settings.guard and not (self.guard or self._apprentice):  # else it keeps the last decoder's guard
+                self._apprentice = Apprentice(self.settings, self.recent)
+                self.guard = self._apprentice.new_guard()
+            attending(self.guard, self.masked, self.settings)
+            return
+        self._follower = self._apprentice = None
         if decoder is None:
-            self.runner = self.guard = None
+            self.guard = None
             return
         is_field = self.settings.features == ("lfp",)
         if adapt.baseline_half_life_s and not is_field:
             self._baseline = Baseline(decoder, adapt.baseline_half_life_s, self._baseline)
         mean, artefact_sd = self._baseline.mean if self._baseline else None, None if is_field else adapt.artefact_sd
         self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, artefact_sd, self._output())
+        if isinstance(self.runner.own_stepper, PluggedStepper):
+            self.runner.own_stepper.call = lambda name, job: self.call(name, job)
         if self.settings.guard:
             guard = decoder.new_guard()
             # A mask, a freeze or a recalibration must not make it forget what it has seen.
@@ -191,7 +247,7 @@ class Driver:
     def _restart(self, epoch: int) -> None:
         self.epoch, self._last_bin, self._velocity = epoch, -1, None
         self.recent.clear()
-        self.guard = None
+        self.guard = self.guard if self.outside else None
         if self.decoder and not self.decoder.model.integrates and not self.is_frozen:
             self._position = None
         self._start()

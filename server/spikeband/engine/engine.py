@@ -10,6 +10,7 @@ from spikeband.engine.streams import HandStream, NeuralStream, check_unchanged
 from spikeband.engine.update import EventLog, Update, ignore_event
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
+from spikeband.features.calls import Caller, in_line
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.settings.features import Calibration, ReferenceFit
@@ -20,9 +21,15 @@ NEAR_S = 1.0
 
 
 class Engine:
-    def __init__(self, settings: ServerSettings, decoder: Decoder | None = None, log: EventLog = ignore_event) -> None:
-        self.settings = settings = decoder.adopted_by(settings) if decoder else settings
-        self.driver = Driver(settings, log)
+    def __init__(
+        self,
+        settings: ServerSettings,
+        decoder: Decoder | None = None,
+        log: EventLog = ignore_event,
+        call: Caller = in_line,
+    ) -> None:
+        self.settings = settings = (decoder.adopted_by(settings) if decoder else settings).with_plugins()
+        self.driver = Driver(settings, log, call)
         self.streams: dict[str, NeuralStream] = {}
         self.hand: HandStream | None = None
         self.join = Join(settings.streams, settings.join_wait_s) if len(settings.streams) > 1 else None
@@ -97,7 +104,10 @@ class Engine:
         return bins
 
     def step(self, bin: Bin, sent_ns: int | None = None, ahead: Ahead | None = None) -> Update:
-        return self.driver.step(self.epoch, bin, self.hand.at(bin.number) if self.hand else None, sent_ns, ahead)
+        return self.driver.step(self.epoch, bin, self.hand_at(bin), sent_ns, ahead)
+
+    def hand_at(self, bin: Bin) -> list[float] | None:
+        return self.hand.at(bin.number) if self.hand else None
 
     def unreference_masked(self) -> None:
         """Keep the driver's masked channels out of the regression reference. Call it when they have changed."""
@@ -167,7 +177,7 @@ class Engine:
             check_unchanged(self.hand.format, block.format, is_restart=True)
         if name in self._earlier:
             check_unchanged(self._earlier[name], block.format, is_restart=True)
-        stream = NeuralStream(block.format, self.settings, self.epoch, self._calibrated)
+        stream = self._new_stream(block.format)
         stream.check_extent(block)
         width = stream.binner.width + sum(each.binner.width for each in self.streams.values())
         if width > limits.CHANNELS:
@@ -193,7 +203,7 @@ class Engine:
                 self.epoch += 1
                 if self.join:
                     self.join.restart()
-            return self._begin(NeuralStream(format, self.settings, self.epoch, self._calibrated), block)
+            return self._begin(self._new_stream(format), block)
         if jump:
             self.missing_samples += jump
             gap = {"stream": format.stream, "first_sample": stream.binner.next_sample, "samples": jump}
@@ -214,6 +224,9 @@ class Engine:
         places = (each.binner.open_bin for each in self.streams.values() if each.epoch == self.epoch)
         near = NEAR_S / self.settings.bin_s
         return any(place >= self.join.left_at and abs(place - stream.binner.open_bin) <= near for place in places)
+
+    def _new_stream(self, format: StreamFormat) -> NeuralStream:
+        return NeuralStream(format, self.settings, self.epoch, self._calibrated, self.driver.call)
 
     def _begin(self, stream: NeuralStream, block: Block) -> NeuralStream:
         self.streams[block.format.stream] = stream

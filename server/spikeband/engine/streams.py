@@ -9,6 +9,7 @@ from spikeband.errors import SpikebandError
 from spikeband.features.bank import Bank, binner_for
 from spikeband.features.bin_clock import BinClock
 from spikeband.features.binner import Bin
+from spikeband.features.calls import Caller, in_line
 from spikeband.features.filters import OnCalibrated
 from spikeband.protocol import limits
 from spikeband.protocol.wire import UNNUMBERED, Block, StreamFormat
@@ -35,10 +36,15 @@ class NeuralStream:
     """One run of a stream, from its first block until its source restarts."""
 
     def __init__(
-        self, format: StreamFormat, settings: ServerSettings, epoch: int, on_calibrated: OnCalibrated = lambda _: None
+        self,
+        format: StreamFormat,
+        settings: ServerSettings,
+        epoch: int,
+        on_calibrated: OnCalibrated = lambda _: None,
+        call: Caller = in_line,
     ) -> None:
         self.format, self.epoch = format, epoch
-        self.binner = binner_for(format, settings, _rail(format, settings), on_calibrated)
+        self.binner = binner_for(format, settings, _rail(format, settings), on_calibrated, call=call)
         self.freshness: Freshness | None = None  # from its first live block on
         self.drift: float | None = None  # that of its last block
         self._last_good = np.zeros(self.binner.width, np.float32)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,14 @@ def ignore_event(kind: str, seq: int, detail: dict[str, Any]) -> None:
     pass
 
 
+class Answer(NamedTuple):
+    """An outside decoder's, to one bin."""
+
+    values: list[float]
+    is_position: bool
+    wait_us: float = 0.0  # from the publishing of the features to its arrival
+
+
 @dataclass(slots=True)
 class Update:
     seq: int
@@ -36,3 +44,4 @@ class Update:
     velocity: list[float] | None
     hand: list[float] | None  # as measured, whoever drives
     sent_ns: int | None
+    answer: Answer | None = None  # if an outside decoder moved the fingers

@@ -32,6 +32,10 @@ def power(recipe: Recipe, in_decibels: bool = False) -> Accumulator:
     return squares
 
 
+def log_power(recipe: Recipe) -> Accumulator:
+    return power(recipe, in_decibels=True)
+
+
 def binned(extractor: Extractor, recipe: Recipe, features: int = 1) -> Binner:
     clock = filled_clock(recipe.settings.bin_s, recipe.format.rate_hz, recipe.keep_every, recipe.delay)
     return Binner(extractor, clock, recipe.format.channels * features, recipe.keep_every)

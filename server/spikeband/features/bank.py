@@ -1,29 +1,31 @@
-"""Builds a stream's features, alone or side by side. A new feature is one line in FEATURES."""
+"""Builds a stream's features, alone or side by side."""
 
-from collections.abc import Callable, Collection
-from functools import partial
+from collections.abc import Collection
 
 import numpy as np
 
+from spikeband import registry
 from spikeband.errors import SpikebandError
-from spikeband.features import band_power, crossings, lfp, regression
-from spikeband.features.binner import CALIBRATING, Binner
+from spikeband.features import band_power, lfp, regression
+from spikeband.features.binner import CALIBRATING, FAILED, Binner
+from spikeband.features.calls import Caller, in_line
 from spikeband.features.crossings import Crossings
 from spikeband.features.filters import OnCalibrated, Recipe
+from spikeband.features.plugin import FeaturePlugin, Plugged
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
 from spikeband_kernels.accumulator import RAILED, Accumulator
 from spikeband_kernels.chain import Chain
 from spikeband_kernels.reference import Reference, Regression
 
-FEATURES: dict[str, Callable[[Recipe], Accumulator | Crossings]] = {
-    "sbp": band_power.sbp,
-    "wsbp": band_power.wideband_sbp,
-    "tcr": crossings.broadband,
-    "lbtcr": crossings.low_bandwidth,
-    "power": band_power.power,
-    "log_power": partial(band_power.power, in_decibels=True),
-}
+
+def _feature(name: str, recipe: Recipe) -> Accumulator | Crossings | Plugged:
+    """Ours are functions from a recipe to compiled code."""
+    needed = next((each.package for each in recipe.settings.feature_plugins if each.name == name), None)
+    found = registry.load("features", name, needed)
+    if registry.is_ours("features", name):
+        return found(recipe)
+    return Plugged(name, registry.made("features", name, FeaturePlugin), recipe)
 
 
 def binner_for(
@@ -32,9 +34,10 @@ def binner_for(
     rail: float = np.inf,
     on_calibrated: OnCalibrated = lambda _: None,
     path: str | None = None,
+    call: Caller = in_line,
 ) -> Binner:
     """A bin holds the first feature of every channel, then the second, and so on."""
-    recipe = Recipe(format, settings, rail, on_calibrated, path)
+    recipe = Recipe(format, settings, rail, on_calibrated, path, call)
     if format.kind == "band" and (wide := {"wsbp", "tcr", "lfp"} & set(settings.features)):
         raise SpikebandError(f"the feature {min(wide)} needs a broadband stream, and {format.stream!r} is band-limited")
     if format.kind == "band" and settings.lookahead_s:
@@ -52,8 +55,8 @@ class Bank:
     def __init__(self, recipe: Recipe) -> None:
         kind, self._rail = recipe.settings.reference, recipe.rail
         own = recipe if kind == "none" else recipe._replace(rail=np.inf)
-        self._features = [FEATURES[name](own) for name in recipe.settings.features]
-        self._counters = [each.counter if isinstance(each, Crossings) else each for each in self._features]
+        self._features = [_feature(name, own) for name in recipe.settings.features]
+        self._counters = [each.counter if isinstance(each, Crossings | Plugged) else each for each in self._features]
         self._is_wanted = np.ones(recipe.format.channels, bool)
         self._fitting: regression.Fitting | None = None
         self._reference: Reference | None = None
@@ -106,6 +109,8 @@ class Bank:
         if railed is None and all(faults is None for _, faults in parts):
             return values, None
         shared = np.zeros(len(parts[0][0]), np.uint8) if railed is None else railed
+        if any(faults is not None and faults[0] & FAILED for _, faults in parts):
+            shared = shared | FAILED  # the features that are left must not move the fingers
         return values, np.concatenate([shared if faults is None else shared | faults for _, faults in parts])
 
     def _review(self) -> np.ndarray | None:

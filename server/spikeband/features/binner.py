@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from spikeband.features.bin_clock import BinClock
+from spikeband.features.calls import PLUGIN_FAULT
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 MISSING = 4  # fewer than half of the bin's samples arrived
@@ -14,7 +15,14 @@ CALIBRATING = 8  # a threshold or the reference is not set yet
 # A decoder's guard adds these two. They are its verdict and no part of the data, so they are never stored.
 SUSPECT = 16  # this channel is unlike what it was in training
 UNSOUND = 32  # the whole array is
-FAULT_NAMES = {NON_FINITE: "non_finite", RAILED: "railed", CALIBRATING: "calibrating", SUSPECT: "out_of_range"}
+FAILED = 64  # a plug-in gave no value for this bin
+FAULT_NAMES = {
+    NON_FINITE: "non_finite",
+    RAILED: "railed",
+    CALIBRATING: "calibrating",
+    SUSPECT: "out_of_range",
+    FAILED: PLUGIN_FAULT,
+}
 
 
 class Extractor(Protocol):

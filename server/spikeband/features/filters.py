@@ -8,6 +8,7 @@ from scipy import signal
 
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
+from spikeband.features.calls import Caller, in_line
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings.features import Calibration, FeatureSettings, ReferenceFit
 from spikeband_kernels.accumulator import Accumulator
@@ -56,6 +57,7 @@ class Recipe(NamedTuple):
     rail: float = np.inf
     on_calibrated: OnCalibrated = lambda _: None
     path: str | None = None
+    call: Caller = in_line
 
     @property
     def keep_every(self) -> int:

@@ -1,19 +1,20 @@
 """Control requests, validated. docs/protocol.md describes each for users."""
 
 import json
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, model_validator
+from pydantic import AfterValidator, AllowInfNan, BaseModel, ConfigDict, Field, Strict, model_validator
 
 from spikeband.protocol import limits
 from spikeband.settings import TrainingSettings
-from spikeband.settings.base import Channel, Name, Positive, Share
+from spikeband.settings.base import Channel, Listed, Name, Positive, Share
 from spikeband.settings.training import Method
 
 REWARD = "reward"  # the event that a bridge turns into juice
 TASK_TAKEN = "another task client owns the task"
 Count = Annotated[int, Field(ge=0, lt=limits.BIN_INDEX)]
-Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS), Field(fail_fast=True)]
+Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS), Field(fail_fast=True), Listed]
+AnyNumbers = Annotated[list[Annotated[float, AllowInfNan()]], Field(min_length=1, max_length=limits.FINGERS), Listed]
 
 
 def _as_json(value: Any) -> Any:
@@ -31,7 +32,7 @@ class Message(BaseModel):
 class TaskReport(Message):
     """What the task shows after bin `seq`, and so during the next one."""
 
-    state: Literal["idle", "rest", "reach", "hold", "done"]
+    state: Name  # idle, rest, reach, hold, done, or one of the task's own
     seq: Count | None = None
     epoch: Count | None = None
     bin: Count | None = None
@@ -45,6 +46,7 @@ class TaskReport(Message):
     cue: Literal["rest", "move"] | None = None  # biofeedback: an instruction in place of a target
     takes_requests: bool = False
     assist: Share = 0.0
+    scene: Annotated[list[dict[str, Any]], AfterValidator(_as_json)] | None = None  # shapes, in place of the hand
 
 
 class Trial(Message):
@@ -57,7 +59,7 @@ class Trial(Message):
 
     block: Name
     trial: Count
-    outcome: Literal["success", "timeout", "interrupted"]
+    outcome: Name  # success, timeout, interrupted, wrong, or one of the task's own
     source: Name
     epoch: Count
     start_seq: Count
@@ -78,6 +80,7 @@ class Trial(Message):
     bit_rate_sum: float | None = None
     assist: Share = 0.0
     distance: float | None = None  # biofeedback: the mean distance from the cursor to the target's edge
+    choices: Annotated[int, Field(ge=2)] | None = None  # of a selection, which is a success or wrong
     settings: Annotated[dict[str, Any], AfterValidator(_as_json)] = {}  # the live ones that it ran with
 
     @model_validator(mode="before")
@@ -113,7 +116,7 @@ class Watch(Message):
 class Train(Message):
     method: Method = "kalman"
     block: Name | None = None
-    blocks: Annotated[list[Name], Field(max_length=100, fail_fast=True)] = []  # several, in place of `block`
+    blocks: Annotated[list[Name], Field(max_length=100, fail_fast=True), Listed] = []  # several, in place of `block`
     settings: TrainingSettings = TrainingSettings()
     activate: bool = True
     not_before_seq: Count = 0
@@ -124,8 +127,23 @@ class Use(Message):
     not_before_seq: Count = 0
 
 
+class Drive(Message):
+    """An outside decoder's answer to a bin."""
+
+    name: Name
+    seq: Count
+    velocity: AnyNumbers | None = None
+    position: AnyNumbers | None = None
+
+    @model_validator(mode="after")
+    def _has_one(self) -> Self:
+        if (self.velocity is None) == (self.position is None):
+            raise ValueError("give either velocity or position")
+        return self
+
+
 class Mask(Message):
-    channels: Annotated[list[Channel], Field(fail_fast=True)]
+    channels: Annotated[list[Channel], Field(fail_fast=True), Listed]
 
 
 class Admit(Message):
@@ -161,13 +179,13 @@ class Run(Message):
     action: Literal["block", "protocol", "stop"]
     trials: int = Field(default=50, ge=1, le=100_000)
     block: Annotated[str, Field(min_length=1, max_length=100)] | None = None
-    protocol: Literal["fingers", "carry-over", "observation"] | None = None
+    protocol: Name | None = None  # the task, also for one block
 
 
 class Intend(Message):
     """For the simulated subject: a person's push on each finger, which stands in for its own for half a second."""
 
-    push: list[Annotated[float, Field(ge=-1, le=1)]] = Field(min_length=1, max_length=limits.FINGERS)
+    push: Annotated[list[Annotated[float, Field(ge=-1, le=1)]], Listed] = Field(min_length=1, max_length=limits.FINGERS)
 
 
 class Timing(Message):

@@ -46,7 +46,8 @@ class StreamFormat:
             "dtype": (self.dtype in tuple(DTYPES), "int16 or float32"),
             "scale": (_is_number(scale) and scale != 0, "a finite number other than 0"),
             "sender": (
-                sender is None or (isinstance(sender, str | bytes | int) and len(repr(sender)) <= 1024),
+                sender is None
+                or ((isinstance(sender, str | bytes | int) or _is_whole(sender)) and len(repr(sender)) <= 1024),
                 "a short string or an integer",
             ),
         }
@@ -54,6 +55,7 @@ class StreamFormat:
             if not is_valid:
                 raise SpikebandError(f"{key} must be {rule}, not {reprlib.repr(getattr(self, key))}")
         object.__setattr__(self, "channels", int(self.channels))
+        object.__setattr__(self, "sender", int(sender) if isinstance(sender, float) else sender)
 
     def describe(self) -> dict[str, Any]:
         """The format without its sender, as plain values."""
@@ -149,12 +151,14 @@ class BlockParser:
         quality = quality[:256] if type(quality) is str else None
         if not (live := fields.get("live")):
             return Block(format, first_sample, samples, sent_ns, quality)
-        drift, unix_ns = fields.get("drift", DRIFT), fields.get("unix_ns")
+        drift, unix_ns = fields.get("drift", DRIFT), fields.get("unix_ns", math.nan)
         if live != 1:  # MATLAB may send a number for true
             raise SpikebandError(f"live must be true or false, not {reprlib.repr(live)}")
         if drift is not DRIFT and not (_is_number(drift) and 0 <= drift <= 1):
             raise SpikebandError(f"drift must be from 0 to 1, not {reprlib.repr(drift)}")
-        return Block(format, first_sample, samples, sent_ns, quality, drift, unix_ns if type(unix_ns) is int else None)
+        return Block(
+            format, first_sample, samples, sent_ns, quality, drift, int(unix_ns) if _is_number(unix_ns) else None
+        )
 
     @staticmethod
     def _key(fields: dict[str, Any]) -> tuple:

@@ -96,7 +96,7 @@ class ControlSocket:
         self.drain()  # sending may have swallowed the signal for a request that arrived meanwhile
 
     def _send(self, route: list[zmq.Frame], request: Reply, reply: Reply) -> None:
-        echo = {"id": request["id"]} if isinstance(request.get("id"), int | str) else {}
+        echo = {"id": request["id"]} if isinstance(request.get("id"), int | float | str) else {}
         self._socket.send_multipart([*route, wire.pack({"ok": True, **echo, **reply})], copy=False)
 
 

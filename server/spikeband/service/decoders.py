@@ -10,6 +10,7 @@ import numpy as np
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.adaptation import levels
 from spikeband.engine.engine import Engine
+from spikeband.engine.outside import Outside
 from spikeband.engine.update import HAND
 from spikeband.engine.upkeep import Upkeep
 from spikeband.errors import SpikebandError
@@ -45,6 +46,7 @@ class Decoders:
         offload: Callable[..., Awaitable[Any]],
     ) -> None:
         self.by_id: dict[str, Decoder] = {}
+        self.outside: dict[str, Outside] = {}  # the decoders in other processes that have made themselves known
         self.is_training = False
         self._engine, self._driver, self._log = engine, engine.driver, log
         self._train, self._offload = train, offload
@@ -68,6 +70,7 @@ class Decoders:
         """
         driver, source, scheduled = self._driver, standing.source, standing.scheduled
         self.by_id = {each.id: each for each in standing.decoders}
+        self.outside.update(standing.outside)
         self.left_out = standing.left_out
         if given and given.id not in self.by_id:
             self._engine.check_fits(given)
@@ -79,7 +82,9 @@ class Decoders:
         if standing.is_frozen or any(source != HAND for source, _ in choices):
             driver.freeze(True)
         for source, seq in choices:
-            driver.use(None if source == HAND else self.by_id[source].without(driver.masked), seq)
+            driver.use(
+                self.by_id[source].without(driver.masked) if source in self.by_id else self.outside.get(source), seq
+            )
 
     @property
     def channels(self) -> int | None:
@@ -157,22 +162,25 @@ class Decoders:
     async def accept(self) -> dict[str, Any]:
         """Go on with the decoder in use, scaled to the levels that the signals have now."""
         decoder, guard = self.by_id.get(self._driver.source), self._driver.guard
-        if decoder is None or guard is None or guard.unsound_bins * self._driver.bin_s < SURE_S:
+        if guard is None or guard.unsound_bins * self._driver.bin_s < SURE_S:
             raise SpikebandError(
                 f"there is nothing to accept: no change of level has held the fingers for {SURE_S:g} s"
             )
+        if decoder is None:
+            self._driver.relearn()
+            return {"decoder": self._driver.source, "seq": self._driver.seq}
         choices, bins = self._choices, list(self._driver.recent)[-guard.unsound_bins :]
         scaled = await self._offload(levels.accepted, decoder, bins)
         self.add(scaled, await self._offload(decoder_files.to_bytes, scaled))
         return {"decoder": scaled.id, "seq": await self.use(scaled.id, 0) if choices == self._choices else None}
 
     async def use(self, source: str, not_before_seq: int) -> int:
-        if source != HAND and source not in self.by_id:
-            raise SpikebandError(f"there is no source {source!r}; choose from {', '.join([HAND, *self.by_id])}")
+        if source not in (sources := [HAND, *self.by_id, *self.outside]):
+            raise SpikebandError(f"there is no source {source!r}; choose from {', '.join(sources)}")
         self._choices += 1
         async with self._changing:
-            if source == HAND:
-                return self._driver.use(None, not_before_seq)
+            if source not in self.by_id:
+                return self._driver.use(self.outside.get(source), not_before_seq)
             decoder = await self._offload(self.by_id[source].without, self._driver.masked)
             self._engine.check_fits(decoder)
             return self._driver.use(decoder, not_before_seq)
@@ -238,7 +246,7 @@ class Decoders:
         driver, solved, masked = self._driver, {}, tuple(sorted(channels))
         for decoder in driver.decoders():
             solved[decoder.id] = await self._offload(self.by_id[decoder.id].without, masked)
-        if driver.scheduled and driver.scheduled[1]:
+        if driver.scheduled and isinstance(driver.scheduled[1], Decoder):
             driver.scheduled = driver.scheduled[0], solved[driver.scheduled[1].id]
         driver.mask(masked, solved.get(driver.source))
         self._engine.unreference_masked()

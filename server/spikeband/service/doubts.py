@@ -7,8 +7,10 @@ import numpy as np
 
 from spikeband.decoders.channels import listed
 from spikeband.decoders.guard import ARTEFACT, SILENT
+from spikeband.engine.outside import NO_ANSWER
 from spikeband.engine.update import STALE, Update
 from spikeband.features.binner import SUSPECT
+from spikeband.features.calls import PLUGIN_FAULT
 from spikeband.service.pipeline import Pipeline
 
 SHOWN_S = 2.0  # how long an alarm outlasts its last bin
@@ -21,6 +23,8 @@ _CAUSES = {
     STALE: "the samples arrive too late to act on; the fingers hold still until they are current",
     SILENT: "the array is silent, stuck or far weaker than in training; the fingers hold still. Check the amplifier",
     ARTEFACT: "the array is far louder than in training; the fingers hold still",
+    PLUGIN_FAULT: "{plugin}; the fingers hold still",
+    NO_ANSWER: "the outside decoder has failed: {answer}; the fingers hold still",
     "held": "most channels are missing or faulty; the fingers hold still",
 }
 
@@ -37,7 +41,8 @@ class Doubts:
     def alarms(self, now: float) -> dict[str, str]:
         self.has_news = False
         self._seen = {cause: when for cause, when in self._seen.items() if now - when < SHOWN_S}
-        alarms = {cause: _CAUSES.get(cause) or self._strays() for cause in self._seen}
+        faults = {"plugin": getattr(self._driver.call, "last_fault", ""), "answer": self._pipeline.answers.last_fault}
+        alarms = {cause: _CAUSES.get(cause, "").format(**faults) or self._strays() for cause in self._seen}
         if (gain := self._lasting_gain()) is not None:
             alarms["lasting"] = (
                 f"the array's level has stayed at {gain:.2g} times that in training. Mend the cause, "
@@ -65,6 +70,8 @@ class Doubts:
             return
         flags = update.quality.split(",")
         cause = next((each for each in _CAUSES if each in flags), None)
+        if cause == "held" and _STRAY in flags and self._driver.outside:
+            cause = None  # it has read a channel that strayed, which is left out from the next bin on
         if cause is None and _STRAY in flags:
             self._stray_bins = 1 + self._stray_bins * (update.seq == self._stray_seq + 1)
             self._stray_seq, self._stray_faults = update.seq, self._driver.recent[-1].faults

@@ -14,7 +14,7 @@ from spikeband.service.pipeline import Pipeline
 from spikeband_kernels import sockets
 
 TURN_S = 0.002  # the longest that input may keep control requests and timers waiting
-DISK_WAIT_S = 0.005
+ROOM_WAIT_S = 0.005
 _NOBLOCK, _EVENTS = int(zmq.NOBLOCK), int(zmq.EVENTS)
 
 
@@ -31,7 +31,7 @@ class Ingest:
         self._is_paused = False
         self._express: Express | None = None
         if sockets.IS_AVAILABLE:
-            self._express = Express(socket, updates, pipeline, self._take, self._fall_behind, self._mind_disk, TURN_S)
+            self._express = Express(socket, updates, pipeline, self._take, self._fall_behind, self._mind_room, TURN_S)
         self.drain: Callable[[], None] = self._express.lane if self._express else self._drain_in_python
 
     def settle(self) -> None:
@@ -56,6 +56,7 @@ class Ingest:
 
     def close(self) -> None:
         self.settle()
+        self._pipeline.answers.close()
         for handle in (self._continuation, self._join_timer):
             if handle:
                 handle.cancel()
@@ -81,7 +82,7 @@ class Ingest:
         else:
             taken = block if pipeline.take(block, started, self.behind_since is not None) else None
             self._watch_join()
-            self._mind_disk(block.drift)
+            self._mind_room(block.drift)
         if self._express:
             self._express.review(header, taken)
 
@@ -89,12 +90,12 @@ class Ingest:
         self.behind_since = self.behind_since or since
         self._continuation = self._continuation or self._loop.call_soon(self._continue)
 
-    def _mind_disk(self, drift: float | None) -> None:
-        """Input that is not live waits at its sender until the disk has caught up."""
-        if drift is None and self._pipeline.is_disk_behind:
+    def _mind_room(self, drift: float | None) -> None:
+        """Input that is not live waits at its sender until the disk and any outside decoder have caught up."""
+        if drift is None and self._pipeline.is_crowded:
             if self._continuation:
                 self._continuation.cancel()
-            self._continuation = self._loop.call_later(DISK_WAIT_S, self._continue)
+            self._continuation = self._loop.call_later(ROOM_WAIT_S, self._continue)
             self._pause(True)
             self._pipeline.heard = perf_counter()
             self.behind_since = self.behind_since or perf_counter()
@@ -108,7 +109,7 @@ class Ingest:
         self._continuation = None
         if self._is_paused:
             self._pause(False)
-            self._mind_disk(None)
+            self._mind_room(None)
         self.drain()
         if not self._continuation:
             self.behind_since = None

@@ -59,6 +59,11 @@ def operations(
         publish_status()  # a task reads its settings there
         return {"seq": driver.seq}
 
+    def drive(request: messages.Drive) -> Reply:
+        if request.name in decoders.by_id:
+            raise SpikebandError(f"{request.name!r} is a trained decoder; an outside one needs another name")
+        return pipeline.answers.drive(request)
+
     def admit(request: messages.Admit) -> Reply:
         ingest.interrupt()
         stream, sender = pipeline.gate.let_in(request.stream, None if request.sender is None else str(request.sender))
@@ -107,6 +112,7 @@ def operations(
         "intend": (messages.Intend, task.intend),
         "train": (messages.Train, lasting(decoders.train)),
         "use": (messages.Use, lasting(use)),
+        "drive": (messages.Drive, drive),
         "mask": (messages.Mask, lasting(mask)),
         "freeze": (messages.Freeze, lasting(freeze)),
         "set": (messages.Set, lasting(set_live)),

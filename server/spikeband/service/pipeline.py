@@ -13,6 +13,7 @@ from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block, StreamFormat
+from spikeband.service.answers import ASKED_AHEAD, Answers, Waiting
 from spikeband.service.publisher import Publisher
 from spikeband.service.scope import Scope
 from spikeband.service.timing import AwakeClock, StageTimes
@@ -45,6 +46,7 @@ class Pipeline:
         self.heard: float | None = None  # when neural samples last arrived
         self.followers: list[Callable[[Update], None]] = []  # told of each bin once it is published
         self.scope = Scope(engine, publisher.send)
+        self.answers = Answers(engine, publisher, self._finish_waiting)
         self.stage_times, self.awake = StageTimes(), AwakeClock()
         self.gate = SenderGate(
             engine.settings.stall_s, self.refuse, lambda kind, detail: log.event(kind, engine.driver.seq, detail)
@@ -53,8 +55,10 @@ class Pipeline:
         self._publisher, self._log, self._raw = publisher, log, raw
 
     @property
-    def is_disk_behind(self) -> bool:
-        return self._log.is_crowded or (self._raw is not None and self._raw.is_crowded)
+    def is_crowded(self) -> bool:
+        """Whether the disk or an outside decoder has fallen behind."""
+        is_raw_crowded = self._raw is not None and self._raw.is_crowded
+        return self._log.is_crowded or is_raw_crowded or len(self.answers.waiting) > 8 * ASKED_AHEAD
 
     @property
     def is_plain(self) -> bool:
@@ -116,16 +120,36 @@ class Pipeline:
         sent: tuple[float, float] | None = None,
     ) -> None:
         """Guard, decode, publish and log a bin, but for what the lane has done `ahead` and `sent`."""
-        if not ahead and perf_counter() > bin.expires:
-            bin = bin._replace(flags=(*bin.flags, STALE))
-        update = self.engine.step(bin, sent_ns, ahead)
+        if not ahead and (self.answers.waiting or self.engine.driver.awaited):
+            self.answers.add(bin, sent_ns, moments)
+        else:
+            self._deliver(self.engine.step(bin if ahead else _aged(bin), sent_ns, ahead), moments, sent)
+
+    def _finish_waiting(self, each: Waiting) -> None:
+        update = self.engine.driver.step(
+            each.epoch, _aged(each.bin), each.hand, each.sent_ns, None, each.answer, each.is_mended
+        )
+        self._deliver(update, each.moments, has_features_out=each.asked is not None)
+
+    def _deliver(
+        self,
+        update: Update,
+        moments: tuple[float, float, float],
+        sent: tuple[float, float] | None = None,
+        has_features_out: bool = False,
+    ) -> None:
         if not sent:
             decoded = perf_counter()
             self._publisher.position(update)
             sent = decoded, perf_counter()
-        self._publisher.features(update)
+        if not has_features_out:
+            self._publisher.features(update)
         self._log.bin(update, (sent[1] - moments[0]) * 1e6)
         self.engine.driver.learn()
         for follower in self.followers:
             follower(update)
         self.stage_times.add(*moments, *sent, perf_counter())
+
+
+def _aged(bin: Bin) -> Bin:
+    return bin._replace(flags=(*bin.flags, STALE)) if perf_counter() > bin.expires else bin

@@ -17,6 +17,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from spikeband import registry
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.service.announcer import Announcer
@@ -88,6 +89,9 @@ def opened(settings: ServerSettings, resumes: bool = False) -> Iterator[tuple[Se
             settings = standing.settings(settings)
         elif decoder:
             settings = decoder.adopted_by(settings)
+        settings = settings.with_plugins()
+        for each in settings.feature_plugins:
+            registry.load("features", each.name, each.package)
         sockets = Sockets(settings)
         stack.callback(sockets.close)
         stack.enter_context(running.listed(sockets.endpoints["ingest"], sockets.endpoints["control"]))

@@ -32,9 +32,9 @@ class Publisher:
             self._send(b"position", _MORE)
             self._send(self._pack(fields))
 
-    def features(self, update: Update) -> None:
+    def features(self, update: Update, **more: Any) -> None:
         self._send(b"features", _MORE)
-        self._send(self._pack(self._common(update)), _MORE)
+        self._send(self._pack(self._common(update) | more if more else self._common(update)), _MORE)
         self._send(update.features.tobytes())
         self._width = len(update.features)
 

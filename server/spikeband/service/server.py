@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from time import perf_counter
 
+from spikeband import registry
 from spikeband.decoders.channels import listed
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.engine import Engine
@@ -28,6 +29,7 @@ from spikeband.service.task_owner import TaskOwner
 from spikeband.service.task_relay import TaskRelay
 from spikeband.service.timing import percentiles_us
 from spikeband.service.trainer import Trainer
+from spikeband.service.watchdog import Watchdog
 from spikeband.settings import live
 from spikeband.settings.server import ServerSettings
 from spikeband.store.session.background import BackgroundWriter
@@ -54,7 +56,7 @@ class Server:
         """With `standing`, it goes on with a session."""
         self.run_id = secrets.token_hex(8)
         self._sockets, self._log, self.announcer = sockets, log, announcer
-        self.engine = engine = Engine(settings, None if standing else decoder, log.event)
+        self.engine = engine = Engine(settings, None if standing else decoder, log.event, Watchdog(settings.patience_s))
         if standing:
             engine.resume(standing.epoch, standing.seq, standing.position, standing.streams)
             log.event("resume", standing.seq, standing.resumed_with(settings))
@@ -63,6 +65,7 @@ class Server:
         self._upkeep_task: asyncio.Task | None = None
         self._publisher = Publisher(sockets.updates, sockets.departures(sockets.updates))
         self.pipeline = Pipeline(engine, self._publisher, log, raw)
+        self.decoders.outside = self.pipeline.answers.known
         self._ingest = Ingest(sockets.ingest, sockets.updates, self.pipeline)
         self.task = TaskRelay(
             engine.driver,
@@ -165,7 +168,8 @@ class Server:
             "values_per_channel": engine.settings.values_per_channel,
             "streams": [format.describe() for format in streams],
             "source": driver.source,
-            "decoders": list(self.decoders.by_id),
+            "decoders": [*self.decoders.by_id, *self.decoders.outside],
+            "methods": registry.names("decoders"),
             "decoder_notes": driver.decoder.notes if driver.decoder else (),
             "training": self.decoders.is_training,
             "masked": self.decoders.left_out.masked,
@@ -228,6 +232,7 @@ class Server:
             *(conditions.state, *conditions.alarms, *conditions.warnings, self.engine.epoch, self.task.current is None),
             *(driver.source, driver.masked, driver.is_frozen, self.decoders.is_training, len(self.decoders.by_id)),
             self._markers.rewards,
+            len(self.decoders.outside),
         )
         is_due = now - self._status_sent >= STATUS_S
         if is_due:

@@ -57,12 +57,16 @@ class Trainer:
 def main() -> None:
     request = Train.model_validate_json(sys.stdin.buffer.readline())
     exit_with_stdin()
+    result = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a plug-in prints must not end up in the file
     threadpool_limits(1)
     try:
         decoder = train_on_session(Path(sys.argv[1]), request)
     except SpikebandError as error:
+        sys.stdout.flush()
         sys.exit(str(error))
-    sys.stdout.buffer.write(decoder_files.to_bytes(decoder))
+    with result:
+        result.write(decoder_files.to_bytes(decoder))
 
 
 if __name__ == "__main__":

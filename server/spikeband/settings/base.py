@@ -1,8 +1,10 @@
 """What every group of settings has in common."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetPydanticSchema, ValidationInfo, field_validator
+from pydantic_core import core_schema
 
 from spikeband.settings import limits
 
@@ -11,9 +13,18 @@ NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Name = Annotated[str, Field(min_length=1, max_length=limits.NAME_LENGTH)]
 Channel = Annotated[int, Field(ge=0, lt=limits.CHANNELS)]
+# MATLAB sends a list of one as its value.
+Listed = BeforeValidator(lambda value: [value] if isinstance(value, str | int | float) else value)
+
+
+def one_of(names: Callable[[], list[str]]) -> GetPydanticSchema:
+    """Like Literal, for names that depend on what is installed."""
+    return GetPydanticSchema(lambda source, handler: core_schema.literal_schema(names()))
 
 
 class Section(BaseModel):
+    """A group of settings, each with a default."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
     LIVE: ClassVar[tuple[str, ...]] = ()  # the keys that the operator can change while the server runs
 

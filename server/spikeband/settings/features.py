@@ -3,13 +3,17 @@
 from collections.abc import Iterable
 from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, WithJsonSchema, field_validator, model_validator
 
+from spikeband import registry
+from spikeband.errors import SpikebandError
 from spikeband.settings import limits
 from spikeband.settings.base import Name, NonNegative, Positive, Section
 
 LFP_RATE_HZ = 1000
-Feature = Literal["sbp", "wsbp", "tcr", "lbtcr", "lfp", "power", "log_power"]
+# Checked by `FeatureSettings`, since what is stored must open without the plug-in that made it.
+Feature = Annotated[str, WithJsonSchema({"type": "string", "enum": [*registry.names("features")]})]
+MOST_FEATURES = 8
 
 
 class Calibration(Section):
@@ -27,8 +31,16 @@ class ReferenceFit(Section):
     weights: str = Field(repr=False)  # little-endian float32 in base64, with a row for each channel that predicts
 
 
+class FeaturePluginUse(Section):
+    """A feature from another package, and the settings that it ran with."""
+
+    name: Name
+    package: str
+    settings_json: str = "{}"
+
+
 Fit = TypeVar("Fit", Calibration, ReferenceFit)
-CALIBRATED = ("calibrations", "reference_fits")  # the settings that the server measures where they are not given
+CALIBRATED = ("calibrations", "reference_fits", "feature_plugins")  # the server fills these in where they are not given
 
 
 class FeatureSettings(Section):
@@ -38,7 +50,8 @@ class FeatureSettings(Section):
     keep_hz: Positive | None = None
     streams: tuple[Name, ...] = Field(default=(), max_length=limits.STREAMS)
 
-    features: tuple[Feature, ...] = Field(default=("sbp",), min_length=1)
+    features: tuple[Feature, ...] = Field(default=("sbp",), min_length=1, max_length=MOST_FEATURES)
+    feature_plugins: tuple[FeaturePluginUse, ...] = ()
     wide_band_hz: tuple[Positive, Positive] = (300.0, 6000.0)
     tcr_high_pass_hz: Positive = 250.0
     tcr_low_pass_hz: Positive | None = None
@@ -55,6 +68,13 @@ class FeatureSettings(Section):
     def values_per_channel(self) -> int:
         """How many values in a row of a bin belong to one channel: for `lfp`, its samples at 1 kSps."""
         return round(self.bin_s * LFP_RATE_HZ) if self.features == ("lfp",) else 1
+
+    @model_validator(mode="after")
+    def _features_exist(self) -> Self:
+        known = [*registry.names("features"), *(each.name for each in self.feature_plugins)]
+        if unknown := [name for name in self.features if name not in known]:
+            raise ValueError(f"features: there is no {unknown[0]!r}; choose from {', '.join(known)}")
+        return self
 
     @model_validator(mode="after")
     def _lfp_stands_alone(self) -> Self:
@@ -89,6 +109,20 @@ class FeatureSettings(Section):
     def feature_settings(self) -> "FeatureSettings":
         """These settings alone, also when called on the whole configuration."""
         return FeatureSettings(**{key: getattr(self, key) for key in FeatureSettings.model_fields})
+
+    def with_plugins(self) -> Self:
+        """With each plug-in feature's section noted among the feature settings, which a decoder carries."""
+        uses, sections = {each.name: each for each in self.feature_plugins}, {}
+        for name in (each for each in self.features if not registry.is_ours("features", each)):
+            section = vars(self).get(key := registry.section_name(name))
+            if name not in uses:
+                package, own = registry.package("features", name), section.model_dump_json() if section else "{}"
+                uses[name] = FeaturePluginUse(name=name, package=package, settings_json=own)
+            elif section:
+                sections[key] = section.model_validate_json(uses[name].settings_json)
+                if key in self.model_fields_set and sections[key].model_dump() != section.model_dump():
+                    raise SpikebandError(f"[{key}] conflicts with {uses[name].settings_json}, as used in training")
+        return self.model_copy(update={"feature_plugins": tuple(uses.values()), **sections}) if uses else self
 
     def with_calibrations(self, more: Iterable[Calibration | ReferenceFit]) -> Self:
         for each in more:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from spikeband.errors import SpikebandError
 from spikeband.settings import limits, text
 from spikeband.settings.mistakes import explain, nearest
-from spikeband.settings.sections import whole_model
+from spikeband.settings.sections import is_broken, whole_model
 from spikeband.settings.server import ServerSettings
 
 _PATH_KEYS = ("decoder", "session", "keys.secret", "keys.server", "keys.clients", "subject.like", "console.layout")
@@ -25,6 +25,8 @@ def load_settings(file: Path | None = None, assignments: Iterable[str] = (), **f
     tree: dict[str, Any] = {}
     for key, value in values.items():
         if key not in known:
+            if is_broken(key.partition(".")[0]):
+                continue
             raise SpikebandError(f"unknown setting {key!r}; the nearest is {nearest(key, known)!r}")
         *sections, name = key.split(".")
         (tree.setdefault(sections[0], {}) if sections else tree)[name] = value

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from spikeband import registry
 from spikeband.settings.base import Name, Positive, Section
 from spikeband.settings.features import FeatureSettings
 from spikeband.settings.training import AdaptSettings, TrainingSettings
@@ -44,6 +45,7 @@ class ServerSettings(FeatureSettings):
     other_array: bool = False
     stale_s: Positive = 0.25
     stall_s: Positive = 0.2
+    answer_wait_s: Positive | None = None
     join_wait_s: Positive = 0.1
     forward: str | None = None
     forward_as: Name | None = None
@@ -54,3 +56,14 @@ class ServerSettings(FeatureSettings):
     output: OutputSettings = OutputSettings()
     training: TrainingSettings = TrainingSettings()
     adapt: AdaptSettings = AdaptSettings()
+
+    @property
+    def patience_s(self) -> float:
+        """How long a bin waits for a plug-in or an outside decoder."""
+        return self.answer_wait_s or max(self.bin_s, 0.02)
+
+    def for_training(self) -> TrainingSettings:
+        """[training], taking along the sections of the decoder plug-ins."""
+        training, names = self.training.model_copy(), map(registry.section_name, registry.names("decoders"))
+        training._sections = {name: getattr(self, name) for name in names if name in type(self).model_fields}
+        return training

@@ -2,15 +2,27 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
+from spikeband import registry
 from spikeband.settings import limits
-from spikeband.settings.base import Channel, NonNegative, Positive, Section, Share
+from spikeband.settings.base import Channel, Listed, NonNegative, Positive, Section, Share, one_of
 
 MAX_REACH_BINS = 50  # the longest lag, and the longest history
 Bins = Annotated[int, Field(ge=0, le=MAX_REACH_BINS)]
-Method = Literal["kalman", "refit", "network", "network-refit", "biofeedback", "normalise", "rescale"]
-REFINING = ("refit", "network-refit", "normalise", "rescale")  # these learn from a decoder's own bins
+BIOFEEDBACK = ("biofeedback", "normalise", "rescale")
+
+
+def methods() -> list[str]:
+    return [*registry.names("decoders"), *BIOFEEDBACK]
+
+
+def refines(method: str) -> bool:
+    """Whether it learns from a decoder's own bins."""
+    return method.endswith("refit") or method in BIOFEEDBACK[1:]
+
+
+Method = Annotated[str, one_of(methods)]
 
 
 class TrainingSettings(Section):
@@ -20,7 +32,7 @@ class TrainingSettings(Section):
     intention: Literal["rotate", "flip"] = "rotate"
     agility: float = Field(default=4.0, ge=0.01, le=1000)
     speed: Annotated[float, Field(gt=0, le=3)] | Literal["fitted"] = 1.2
-    mask: Annotated[tuple[Channel, ...], Field(fail_fast=True)] = ()
+    mask: Annotated[tuple[Channel, ...], Field(fail_fast=True), Listed] = ()
     seed: int = Field(default=0, ge=0, lt=2**32)
     # The rest is for biofeedback.
     window_s: float = Field(default=0.256, ge=0.032, le=0.512)
@@ -28,8 +40,11 @@ class TrainingSettings(Section):
     line_hz: Positive = 60.0
     reference_share: Share = 0.5
     cursors: int = Field(default=1, ge=1, le=limits.FINGERS)
-    electrodes: Annotated[tuple[Channel, ...], Field(fail_fast=True)] = Field(default=(), max_length=limits.FINGERS)
+    electrodes: Annotated[tuple[Channel, ...], Field(fail_fast=True), Listed] = Field(
+        default=(), max_length=limits.FINGERS
+    )
     lfp_band_hz: tuple[NonNegative, Positive] | None = None
+    _sections: dict[str, Section] = PrivateAttr(default_factory=dict)  # the plug-ins', from `for_training`
 
 
 class AdaptSettings(Section):

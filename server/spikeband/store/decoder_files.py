@@ -14,6 +14,7 @@ from spikeband.decoders.biofeedback.cursor import Cursor
 from spikeband.decoders.identity import contents
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.network.network import Network
+from spikeband.decoders.plugin import Plugged
 from spikeband.decoders.shaping import Shaping
 from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
@@ -22,7 +23,7 @@ from spikeband.settings import FeatureSettings, TrainingSettings
 from spikeband.store import archive
 
 FORMAT_VERSION = 2
-MODELS: dict[str, type] = {model.kind: model for model in (Kalman, Network, Cursor)}
+MODELS: dict[str, type] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged)}
 
 
 class Decoder(plain.Decoder):
@@ -68,11 +69,15 @@ def read(source: Path | IO[bytes]) -> Decoder:
 def _assembled(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Decoder:
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite")
-    fields: dict[str, Any] = values | {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    fields: dict[str, Any] = values | {name: np.asarray(array, order="C") for name, array in arrays.items()}
     model, usual, shaping = (
         {name.removeprefix(prefix): fields.pop(name) for name in list(fields) if name.startswith(prefix)}
         for prefix in ("model.", "usual.", "shaping.")
     )
+    if fields["model"] == Plugged.kind:
+        model["arrays"] = {
+            name.partition(".")[2]: model.pop(name) for name in list(model) if name.startswith("arrays.")
+        }
     fields["model"], fields["usual"] = MODELS[fields["model"]](**model), Usual(**usual) if usual else None
     fields["shaping"] = Shaping(**shaping) if shaping else None
     fields["settings"] = fields["settings"] and FeatureSettings(**fields["settings"])
@@ -88,7 +93,7 @@ def _checked(decoder: Decoder) -> Decoder:
     TrainingSettings(lag_bins=decoder.lag_bins, history_bins=decoder.history_bins, mask=decoder.excluded)
     FeatureSettings(bin_s=decoder.bin_s, streams=decoder.streams)
     # The id becomes a file name in the session.
-    if not (decoder.id.replace("-", "").isalnum() and len(decoder.id) <= limits.NAME_LENGTH):
+    if not (re.fullmatch(r"[\w-][\w.-]*", decoder.id) and len(decoder.id) <= limits.NAME_LENGTH):
         raise ValueError("its id is not a plain name")
     if decoder.active.dtype != bool or not (decoder.spread > 0).all():
         raise ValueError("its channel statistics are impossible")

@@ -9,6 +9,7 @@ from spikeband.decoders.table import Rows
 from spikeband.protocol.messages import Train
 from spikeband.settings import TrainingSettings
 from spikeband.store.decoder_files import Decoder
+from spikeband.store.session import losses
 from spikeband.store.session.reader import Session
 
 
@@ -32,4 +33,5 @@ def train_on_session(folder: Path, request: Train) -> Decoder:
         parts = [session.training_rows(request.method, each) for each in names]
         parts = parts or [session.training_rows(request.method, request.block)]
         rows, base = Pooled([rows for rows, _ in parts], names) if len(parts) > 1 else parts[0][0], parts[-1][1]
-        return train(rows, request.method, request.settings, base, session.hand_rows() if base else None)
+        settings = losses.parts(session)[-1].settings.model_copy(update={"training": request.settings}).for_training()
+        return train(rows, request.method, settings, base, session.hand_rows() if base else None)

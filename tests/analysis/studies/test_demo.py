@@ -8,12 +8,12 @@ from spikeband.settings import Settings
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_analysis.studies.demo import prepared
 from spikeband_clients.tasks.display import summaries
-from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.movement import MovementTask
 
 
 def in_process(settings, seed):
     with local_link(settings, seed) as link:
-        task = FingerTask(link, settings, seed)
+        task = MovementTask(link, settings, seed)
         task.run_protocol()
     return summaries(task.trials)
 

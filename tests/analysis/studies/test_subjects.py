@@ -13,7 +13,7 @@ from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.simulation.user import View
 from spikeband_clients.tasks.display import summaries
-from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.movement import MovementTask
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def bit_rate(task, block):
 
 
 def after_a_kalman_block(link, settings):
-    task = FingerTask(link, settings, 0)
+    task = MovementTask(link, settings, 0)
     task.change("train", block=task.run_block("hand", 80), settings={"position_mode": "integrate"})
     task.run_block("kalman", 70)
     return task
@@ -72,7 +72,7 @@ def test_an_unattended_protocol_goes_back_after_a_bad_swap():
     task = {"hand_trials": 40, "kalman_trials": 30, "refit_trials": 30}
     settings = Settings(task=task, subject={"kind": "features"}, training={"speed": 0.15})
     with local_link(settings, 0) as link:
-        (task := FingerTask(link, settings, 0)).run_protocol()
+        (task := MovementTask(link, settings, 0)).run_protocol()
         link.log.flush()
         with Session(link.log.folder) as session:
             assert "went back" in session.events("note")[0].detail["text"]

@@ -11,9 +11,9 @@ import rig_mocks as mocks
 from bridged import Session, bridged
 from oracles import band_power, noise
 from rig import TIMEOUT_S, error_of, run_json, take, until
+from spikeband import registry
 from spikeband.settings.files import dotted_keys, load_settings
 from spikeband_clients.rigs import blackrock, lsl
-from spikeband_clients.rigs.bridge import RIGS
 from spikeband_clients.rigs.settings import RigSettings
 
 ROOT = Path(__file__).parents[3]
@@ -211,7 +211,7 @@ def test_a_missing_extra_names_the_install_command(monkeypatch, rig, module):
 
 
 def test_every_rig_has_a_config_and_every_key_is_documented():
-    amplifiers = set(RIGS) - {"serial"}
+    amplifiers = set(registry.names("rigs")) - {"serial"}
     assert [rig for rig in amplifiers if load_settings(ROOT / "configs" / f"{rig}.toml").rig == RigSettings()] == []
     page = (ROOT / "docs" / "rigs.md").read_text()
     assert [key for key in dotted_keys(RigSettings, "rig.") if f"`{key}`" not in page] == []

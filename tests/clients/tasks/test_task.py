@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from spikeband.settings import Settings
+from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_clients.recordings.recording import Cue
 from spikeband_clients.tasks import targets
-from spikeband_clients.tasks.display import print_blocks
-from spikeband_clients.tasks.fingers import FingerTask
+from spikeband_clients.tasks.display import print_blocks, summaries
 from spikeband_clients.tasks.link import Stopped
+from spikeband_clients.tasks.movement import MovementTask
+from spikeband_clients.tasks.protocols import task_named
 from spikeband_clients.tasks.scoring import Shown, difficulty, summarise, write_csv
 
 
@@ -33,7 +35,7 @@ class Script:
 
 
 def scored(steps, target, source="kalman-1", stop_t=100):
-    task = FingerTask(Script(steps, source), Settings())
+    task = MovementTask(Script(steps, source), Settings())
     task.follow("block", [Cue(0, stop_t, target)], 0.075)
     return task.trials[0]
 
@@ -74,7 +76,7 @@ def test_lost_bins_do_not_count_toward_a_hold():
 
 def test_a_trial_times_out_and_a_restart_shows_the_same_target_again():
     steps = [(bin, 0, [0.0]) for bin in range(5)] + [(bin, 1, [0.0]) for bin in range(300)]
-    task = FingerTask(Script(steps), Settings())
+    task = MovementTask(Script(steps), Settings())
     task.run_block("block", 1)
     assert [trial.outcome for trial in task.trials] == ["interrupted", "timeout"]
     assert task.trials[0].target == task.trials[1].target
@@ -102,3 +104,31 @@ def test_a_name_stays_text_in_a_spreadsheet(tmp_path):
 def test_a_block_without_a_success_still_shows_its_zeros(capsys):
     print_blocks("Results", [summarise("refit", [scored([[0.5]] * 30, [0.8], stop_t=1)])])
     assert re.search(r"block +trials +success +bit/s", capsys.readouterr().out)
+
+
+def test_the_grid_selects_any_cell_by_dwell_and_scores_the_achieved_bit_rate():
+    class Steered(Script):
+        """In 0.25 s it is at the target; in the third trial, at the cell beside that."""
+
+        def next_position(self):
+            seq, at = len(self.reports), [0.45, 0.45]
+            if own := [each for each in self.reports if each.trial == self.reports[-1].trial]:
+                goal = own[-1].target if own[-1].trial != 2 else [(own[-1].target[0] + 0.5) % 1, own[-1].target[1]]
+                self.at = at = goal if len(own) >= 5 else getattr(self, "at", at)
+            return Shown(seq, 0, seq, (seq + 1) / 20, at, "kalman-1")
+
+    task = task_named("grid", Steered([]), Settings(cursor={"grid": 4, "dwell_s": 0.5}), 0)
+    task.run_block("grid", 4)
+    assert [trial.outcome for trial in task.trials] == ["success", "success", "wrong", "success"]
+    assert summarise("grid", task.trials)["achieved_bit_rate"] == pytest.approx(math.log2(15) * (3 - 1) / (4 * 0.75))
+    assert summarise("grid", task.trials[2:3])["achieved_bit_rate"] == 0
+
+
+def test_the_simulated_subject_does_both_cursor_tasks():
+    trials = {"hand_trials": 50, "kalman_trials": 40, "refit_trials": 20}
+    settings = Settings(task=trials, subject={"kind": "features"})
+    with local_link(settings, 0) as link:
+        (task := task_named("cursor", link, settings, 0)).run_protocol()
+    *_, refit, grid = summaries(task.trials)
+    assert (refit["success_rate"], refit["bit_rate"] > 1, grid["achieved_bit_rate"] > 1.5) == (1, True, True)
+    assert {round(math.dist(trial.target, [0.5, 0.5]), 4) for trial in task.trials[:50]} == {0, 0.4}

@@ -12,7 +12,8 @@ from spikeband.settings import Settings
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_analysis.studies.demo import prepared
 from spikeband_clients.tasks.display import summaries
-from spikeband_clients.tasks.fingers import CarryOverTask, FingerTask
+from spikeband_clients.tasks.movement import MovementTask
+from spikeband_clients.tasks.protocols import task_named
 
 TABLE = tuned_table(6000, channels=24)
 DECODER = train(TABLE)
@@ -94,7 +95,7 @@ def yesterday():
     task = {"hand_trials": 60, "kalman_trials": 40, "refit_trials": 1}
     settings = prepared(Settings(subject={"channels": 32, "spike_uv": 100}, task=task))
     with local_link(settings, 0) as link:
-        FingerTask(link, settings, 0).run_protocol()
+        MovementTask(link, settings, 0).run_protocol()
     return link.decoder
 
 
@@ -121,7 +122,7 @@ def test_an_earlier_days_decoder_needs_no_hand_block(yesterday):
     subject = {"channels": 32, "spike_uv": 100, "can_move": False, **aged}
     settings = Settings(subject=subject, task={"assisted_trials": 25, "refit_trials": 20})
     with local_link(settings, 0, yesterday) as link:
-        (task := CarryOverTask(link, settings, 0)).run_protocol()
+        (task := task_named("carry-over", link, settings, 0)).run_protocol()
     *assisted, last = summaries(task.trials)
     assert [(each["assisted"], each["bit_rate"]) for each in assisted] == [(25, None)] * 2
     assert last["success_rate"] >= 0.9

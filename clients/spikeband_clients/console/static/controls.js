@@ -10,6 +10,9 @@ const isTaskBusy = () => Boolean(live.task) && live.task.state !== "idle";
 
 const chosenBlocks = () => [...byId("train-on").querySelectorAll(":checked")].map(({ value }) => value);
 
+// carry-over and observation differ from fingers only as protocols.
+const blockTask = () => (["carry-over", "observation"].includes(byId("protocol-name").value) ? null : byId("protocol-name").value);
+
 async function start(what, request) {
   isStarting = true;
   showControls();
@@ -25,9 +28,10 @@ function train(method, what) {
   // Left to itself the server gives ReFIT the last decoder block, but a Kalman filter the idle time as well.
   const lastHandBlock = live.blocks?.findLast(({ source }) => source === "hand")?.name;
   const blocks = chosenBlocks();
-  const block = (!blocks.length && method === "kalman" && lastHandBlock) || null;
+  const isFromHand = !method.endsWith("refit");
+  const block = (!blocks.length && isFromHand && lastHandBlock) || null;
   attempt(what, async () => {
-    if (method === "kalman" && !block && !blocks.length) throw new Error("there is no block of hand trials yet; run one first");
+    if (isFromHand && !block && !blocks.length) throw new Error("there is no block of hand trials yet; run one first");
     const settings = { position_mode: "integrate" };
     const { decoder, notes } = await control("train", { method, block, blocks, settings });
     return [`Trained ${decoder}`, ...notes].join("; ");
@@ -60,7 +64,7 @@ export function connectControls() {
     event.preventDefault();
     document.activeElement.blur();
     const [trials, block] = [byId("trials").valueAsNumber, byId("block-name").value.trim() || null];
-    start(`a block of ${trials} trials`, { action: "block", trials, block });
+    start(`a block of ${trials} trials`, { action: "block", trials, block, protocol: blockTask() });
   };
   byId("protocol").onclick = () => start("the protocol", { action: "protocol", protocol: byId("protocol-name").value });
   byId("load").onchange = ({ target }) => {
@@ -78,6 +82,11 @@ export function connectControls() {
     });
   byId("kalman").onclick = () => train("kalman", "Training");
   byId("refit").onclick = () => train("refit", "ReFIT");
+  byId("method").onchange = ({ target }) => {
+    train(target.value, `Training ${target.value}`);
+    target.value = "";
+    target.blur();
+  };
   // Neither the second half of a hurried double click nor a second F undoes a freeze.
   byId("freeze").onclick = ({ detail }) => detail < 2 && freeze(!live.status.frozen);
   addEventListener("keydown", (event) => {
@@ -115,12 +124,16 @@ export function showControls() {
     stop: mayAct && isTaskBusy() && task.takes_requests,
     kalman: mayTrain,
     refit: mayTrain,
+    method: mayTrain,
     freeze: mayAct,
     steer: mayAct,
     "add-note": mayAct,
   };
   for (const [id, isEnabled] of Object.entries(enabled)) byId(id).disabled = !isEnabled;
   byId("load").querySelector("input").disabled = !mayAct;
+  setChildren(byId("protocol-name"), live.tasks ?? [], (name) => element("option", {}, name));
+  const methods = (status?.methods ?? []).filter((name) => !["kalman", "refit"].includes(name));
+  setChildren(byId("method"), ["", ...methods], (name) => element("option", { value: name }, name || "Train another kind…"));
   byId("protocol-name").disabled = isBiofeedback();
   if (live.mayAct) byId("report").href = `/report?token=${encodeURIComponent(token)}`;
   else byId("report").removeAttribute("href");

@@ -7,9 +7,21 @@ const TRIALS = { key: "trials", heading: "Trials", format: count };
 const SUCCESS = { key: "success_rate", heading: "Success", format: (rate) => `${Math.round(100 * rate)}%` };
 const ACQUISITION = { key: "acquisition_s", heading: "Acquisition", format: (time) => `${time.toFixed(2)} s` };
 const BIT_RATE = { key: "bit_rate", heading: "Bit rate", format: (rate) => `${rate.toFixed(2)} bit/s` };
+const ACHIEVED = { key: "achieved_bit_rate", heading: "Achieved", format: BIT_RATE.format };
+const OWN_COLUMNS = 3;
 const DISTANCE = { key: "distance", heading: "Distance to target", format: (distance) => distance.toFixed(3) };
 
-const shown = (block, { key, format }) => (Number.isFinite(block?.[key]) ? format(block[key]) : "–");
+function shown(block, { key, format, isOwn }) {
+  const value = (isOwn ? block?.own : block)?.[key];
+  return Number.isFinite(value) ? format(value) : "–";
+}
+
+// Those that only some tasks have.
+function furtherMeasures(blocks) {
+  const own = [...new Set(blocks.flatMap((block) => Object.keys(block.own)))].slice(-OWN_COLUMNS);
+  const achieved = blocks.some((block) => block.achieved_bit_rate !== null) ? [ACHIEVED] : [];
+  return [...achieved, ...own.map((key) => ({ key, heading: key, format: (mean) => mean.toPrecision(3), isOwn: true }))];
+}
 
 function row(block, measures, bestRate) {
   const remarks = [block.open_loop && "open loop", block.assisted && "assisted", block.mixed_settings && "mixed settings"];
@@ -30,7 +42,7 @@ export function showResults() {
   const name = live.task?.block ?? blocks.at(-1)?.name;
   const current = blocks.find((block) => block.name === name);
   const isCursor = isBiofeedback();
-  const measures = isCursor ? [TRIALS, DISTANCE] : [TRIALS, SUCCESS, ACQUISITION, BIT_RATE];
+  const measures = isCursor ? [TRIALS, DISTANCE] : [TRIALS, SUCCESS, ACQUISITION, BIT_RATE, ...furtherMeasures(blocks)];
 
   setText(byId("current-name"), name ? `${live.task?.block ? "now" : "last"}: ${name}` : "none yet");
   const figures = measures.map((measure) => [measure.heading, shown(current, measure)]);
@@ -38,13 +50,13 @@ export function showResults() {
     element("div", {}, element("dt", {}, heading), element("dd", {}, figure)),
   );
   const recent = (!isCursor && current?.recent) || [];
-  setChildren(byId("outcomes"), recent, (outcome) => element("i", { className: outcome, title: outcome }));
+  setChildren(byId("outcomes"), recent, (outcome) => element("i", { className: ["success", "interrupted"].includes(outcome) ? outcome : "", title: outcome }));
   const successes = recent.filter((outcome) => outcome === "success").length;
   byId("outcomes").ariaLabel = `${successes} of the last ${recent.length} trials succeeded`;
 
   const headings = ["Block", ...measures.map(({ heading }) => heading)];
   setChildren(byId("block-headings"), headings, (heading) => element("th", { scope: "col" }, heading));
   const bestRate = Math.max(...blocks.map((block) => block.bit_rate ?? 0));
-  const rows = blocks.map((block) => [block, isCursor]).reverse();
+  const rows = blocks.map((block) => [block, measures.length]).reverse();
   setChildren(byId("blocks"), rows, ([block]) => row(block, measures, bestRate));
 }

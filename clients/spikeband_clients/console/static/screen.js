@@ -5,6 +5,7 @@ import { MUTED, label, onNextFrame, prepare } from "./drawing.js";
 import { drawFingerScene } from "./finger-scene.js";
 import { history } from "./history.js";
 import { isBiofeedback, live, signalProblem } from "./link.js";
+import { drawOwnScene } from "./own-scene.js";
 
 const SUCCESS_MS = 500;
 const REVIEW_MS = 250;
@@ -13,7 +14,7 @@ const RELAXED = [0.2, 0.2];
 // The picture in words, for a screen reader.
 function describe(position, task, isSuccess) {
   const percent = (values) => values.map((value) => `${Math.round(100 * value)}%`).join(" and ");
-  const parts = position.length ? [`${isBiofeedback() ? "Cursor" : "Fingers"} at ${percent(position)}`] : [];
+  const parts = position.length ? [`${isBiofeedback() || task?.scene ? "Cursor" : "Fingers"} at ${percent(position)}`] : [];
   if (task?.cue) parts.push(task.cue);
   else if (task?.target) parts.push(`target ${percent(task.target)}`);
   if (Number.isInteger(task?.score)) parts.push(`score ${task.score}`);
@@ -30,7 +31,8 @@ export function subjectScreen(root) {
     const position = live.position?.position ?? (isBiofeedback() ? [] : RELAXED);
     const isSuccess = trial?.outcome === "success" && performance.now() - live.trialAt < SUCCESS_MS;
     const surface = prepare(canvas);
-    if (isBiofeedback()) drawCursorScene(surface, position, task, history);
+    if (task?.scene) drawOwnScene(surface, position, task, isSuccess);
+    else if (isBiofeedback()) drawCursorScene(surface, position, task, history);
     else drawFingerScene(surface, position, task, isSuccess);
     if (task?.assist > 0) {
       const size = Math.max(10, surface.height / 40);

@@ -17,7 +17,6 @@ from spikeband.settings import TrainingSettings
 from spikeband.settings.features import LFP_RATE_HZ
 from spikeband.settings.training import MAX_REACH_BINS
 
-METHODS = ("biofeedback", "normalise", "rescale")
 # The appendix's signal-to-noise map, in samples at 1 kSps.
 MAP_WINDOW, BASELINE_STEP, ACTION_STEP, ACTION_LENGTH = 256, 500, 62, 1500
 LOWEST_HZ = 40

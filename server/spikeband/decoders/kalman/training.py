@@ -8,6 +8,7 @@ from spikeband.decoders import covariance
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.fitting import intention, search
 from spikeband.decoders.kalman import filter as kalman
+from spikeband.decoders.method import Method
 from spikeband.decoders.model import Lessons, Model, Trained
 from spikeband.decoders.refit import typical_speed, wanted_speed
 from spikeband.settings import TrainingSettings
@@ -15,23 +16,25 @@ from spikeband.settings import TrainingSettings
 WEAK_EVIDENCE = 2.0
 
 
-def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
-    return Trained(_solved(lessons, *_dynamics(lessons.movement), settings.position_mode == "integrate"))
+class Fit(Method):
+    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+        return Trained(_solved(lessons, *_dynamics(lessons.movement), settings.position_mode == "integrate"))
 
 
-def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
-    """Fitted to the user, unless the settings give a speed or an agility. docs/methods.md compares the two."""
-    if not intention.is_wanted(settings):
-        return Trained(_at_set_speed(lessons, settings, base))
-    if (meant := intention.estimate(lessons, settings)) is None or not meant.is_enough:
-        cautious = intention.cautious(settings, meant)
-        return Trained(_at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
-    shaping, note = search.best_shaping(meant.loop, meant.seen)
-    return Trained(
-        _unsmoothed(meant, "intention" not in settings.model_fields_set).without(lessons.active_inputs),
-        shaping,
-        (note,),
-    )
+class Refit(Method):
+    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+        """Fitted to the user, unless the settings give a speed or an agility. docs/methods.md compares the two."""
+        if not intention.is_wanted(settings):
+            return Trained(_at_set_speed(lessons, settings, base))
+        if (meant := intention.estimate(lessons, settings)) is None or not meant.is_enough:
+            cautious = intention.cautious(settings, meant)
+            return Trained(_at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
+        shaping, note = search.best_shaping(meant.loop, meant.seen)
+        return Trained(
+            _unsmoothed(meant, "intention" not in settings.model_fields_set).without(lessons.active_inputs),
+            shaping,
+            (note,),
+        )
 
 
 def _unsmoothed(meant: intention.Intention, is_pushed: bool) -> kalman.Kalman:

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.fitting import intention, search, user
+from spikeband.decoders.method import Method
 from spikeband.decoders.model import Lessons, Trained
 from spikeband.decoders.network import training
 from spikeband.decoders.network.network import Network
@@ -18,26 +19,33 @@ STRETCHES = 6  # of the block. The two halves of the network learn from every ot
 LINEAR_SHARE = 0.3  # the reading knows the position on show, so it takes out some bias, and it needs little data
 
 
-def refit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
-    if not intention.is_wanted(settings):
-        return Trained(training.at_set_speed(lessons, settings, base))
-    ends = training.span_ends(lessons)
-    meant = intention.estimate(lessons, settings, width=len(lessons.active_inputs) // ends[-1])
-    if meant is None or not meant.is_enough:
-        cautious = intention.cautious(settings, meant)
-        return Trained(training.at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
-    seen, fingers = meant.seen, meant.push.shape[1]
-    halves, output = _halves(meant, lessons.earlier, ends, settings.seed)
-    own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, output).speed, intention.LEAST_SLOPE)
-    linear = LINEAR_SHARE / meant.loop.speed
-    shaping, note = search.best_shaping(user.with_decoder(meant.loop, seen, own * output + linear * meant.output), seen)
-    first, second, last = _side_by_side(halves, own / 2, linear * meant.linear.weights)
-    last[:, fingers:] *= seen.bin_s
-    tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
-    correction = np.hstack([np.eye(fingers), linear * meant.linear.bias])
-    return Trained(
-        Network(ends, first, second, last, 0.0, tuning), dataclasses.replace(shaping, correction=correction), (note,)
-    )
+class Refit(Method):
+    history_s = CAUTION.history_s
+
+    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+        if not intention.is_wanted(settings):
+            return Trained(training.at_set_speed(lessons, settings, base))
+        ends = training.span_ends(lessons)
+        meant = intention.estimate(lessons, settings, width=len(lessons.active_inputs) // ends[-1])
+        if meant is None or not meant.is_enough:
+            cautious = intention.cautious(settings, meant)
+            return Trained(training.at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
+        seen, fingers = meant.seen, meant.push.shape[1]
+        halves, output = _halves(meant, lessons.earlier, ends, settings.seed)
+        own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, output).speed, intention.LEAST_SLOPE)
+        linear = LINEAR_SHARE / meant.loop.speed
+        shaping, note = search.best_shaping(
+            user.with_decoder(meant.loop, seen, own * output + linear * meant.output), seen
+        )
+        first, second, last = _side_by_side(halves, own / 2, linear * meant.linear.weights)
+        last[:, fingers:] *= seen.bin_s
+        tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
+        correction = np.hstack([np.eye(fingers), linear * meant.linear.bias])
+        return Trained(
+            Network(ends, first, second, last, 0.0, tuning),
+            dataclasses.replace(shaping, correction=correction),
+            (note,),
+        )
 
 
 def _halves(

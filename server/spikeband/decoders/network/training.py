@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.method import Method
 from spikeband.decoders.model import Lessons, Model, Trained
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.refit import wanted_speed
 from spikeband.settings import TrainingSettings
-from spikeband.settings.training import MAX_REACH_BINS
 
 SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6)  # and the end of the history
 HIDDEN = (128, 128)
@@ -38,13 +38,11 @@ MEASURED = Caution(1.0, 10_000, 0.3)
 INTENDED = Caution(0.25, 30_000, 0.8)
 
 
-def history_bins(method: str, bin_s: float) -> int:
-    history_s = (INTENDED if method == "network-refit" else MEASURED).history_s
-    return min(MAX_REACH_BINS, max(1, round(history_s / bin_s)) - 1)
+class Fit(Method):
+    history_s = MEASURED.history_s
 
-
-def fit(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
-    return Trained(_trained(lessons, settings, MEASURED, settings.position_mode == "integrate"))
+    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+        return Trained(_trained(lessons, settings, MEASURED, settings.position_mode == "integrate"))
 
 
 def at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:

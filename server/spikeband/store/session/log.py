@@ -113,6 +113,7 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         tally["targets"] -= execute(
             "DELETE FROM targets WHERE seq > (SELECT coalesce(max(seq), -1) FROM bins)"
         ).rowcount
+        execute(schema.ANSWERS)
         execute(f"PRAGMA user_version = {schema.FORMAT_VERSION}")
         return tally
 
@@ -121,6 +122,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         tally, execute = dict(self._tally), self._database.execute
         with self._database:
             for table, row in items:
+                if table == "bins" and (answer := row[0].answer):
+                    execute("REPLACE INTO answers VALUES (?, ?, ?, ?)", (row[0].seq, _blob(answer.values), *answer[1:]))
                 if table == "decoders":
                     tally[table] += self._write_decoder(*row)
                 elif execute(_INSERT[table], self._bin_row(*row) if table == "bins" else row).rowcount:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from spikeband.engine.update import HAND
 from spikeband.protocol import limits
+from spikeband.settings import sections
 from spikeband.settings.server import ServerSettings
 from spikeband.store.session.reader import Event, Session
 
@@ -30,7 +31,7 @@ def parts(session: Session) -> list[Part]:
     found = [Part(session.settings, 0, 0, limits.BIN_INDEX, None, [])]
     for event in session.events():
         if event.kind == "resume":
-            settings, detail = type(session.settings)(**event.detail["settings"]), event.detail
+            settings, detail = sections.stored(event.detail["settings"]), event.detail
             found[-1] = found[-1]._replace(last_seq=event.seq - 1)
             found.append(Part(settings, detail["epoch"], event.seq, limits.BIN_INDEX, detail["position"], []))
         found[-1].events.append(event)
@@ -53,7 +54,7 @@ def _rows(session: Session) -> Iterator[str]:
 
 def _decoders(session: Session) -> Iterator[str]:
     named = {each.detail.get("source") or each.detail["decoder"] for each in session.events("use", "trained")}
-    lost = sorted(named - {HAND, *session.decoder_ids()})
+    lost = sorted(named - {HAND, *session.decoder_ids(), *session.outside_decoders()})
     yield from (f"decoder {id}" for id in lost)
     if (unnamed := session.tally.get("decoders", 0) - session.counts("decoders")[0] - len(lost)) > 0:
         yield f"{unnamed:,} decoders that never drove"

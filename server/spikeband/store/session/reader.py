@@ -11,15 +11,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from spikeband.engine.update import ASSIST, HAND, Update
+from spikeband.engine.outside import Outside
+from spikeband.engine.update import ASSIST, HAND, Answer, Update
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.protocol.messages import Trial
 from spikeband.protocol.wire import StreamFormat
+from spikeband.settings import sections
 from spikeband.settings.features import Calibration, ReferenceFit
-from spikeband.settings.sections import whole_model
 from spikeband.settings.server import ServerSettings
-from spikeband.settings.training import REFINING
+from spikeband.settings.training import refines
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.flat_binary import Description, FlatFile
@@ -67,13 +68,14 @@ class Session:
         except SpikebandError:
             self.close()
             raise
-        self.settings = whole_model()(**{"guard": False} | meta["settings"])  # format 1 ran without the guard
+        self.settings = sections.stored({"guard": False} | meta["settings"])  # format 1 ran without the guard
         self.given: dict[str, Any] = meta.get("given") or self.settings.model_dump(
             mode="json", exclude_defaults=True, exclude={"guard": True, "adapt": {"drop_channels"}}
         )
         """The settings that the user or the decoder set."""
         self.tally: dict[str, int] = meta.get("tally", {})
         """How many rows the server wrote to each table; empty in format 1."""
+        self._has_answers = bool(self._value("SELECT 1 FROM sqlite_master WHERE name = 'answers'"))
         self._rescued = rescue.load(self.folder)
         self.started = datetime.fromisoformat(meta["started"])
         self.versions: dict[str, Any] = meta["versions"]
@@ -106,6 +108,11 @@ class Session:
         """In the order in which they were added."""
         return [row[0] for row in self._with_rescued("decoders", "id")]
 
+    def outside_decoders(self) -> dict[str, Outside]:
+        """Those that were put to use, by name."""
+        details = (each.detail for each in self.events("use", "scheduled"))
+        return {each["source"]: Outside(each["source"], each["fingers"]) for each in details if "fingers" in each}
+
     def counts(self, table: str) -> tuple[int, int]:
         """How many rows a table has, and its last row's number; -1 if it has none."""
         return next(self._rows(f"SELECT count(*), coalesce(max(rowid), -1) FROM {table}"))
@@ -121,12 +128,14 @@ class Session:
 
     def updates(self, first_seq: int = 0, last_seq: int = limits.BIN_INDEX) -> Iterator[Update]:
         """What the server published, bin by bin."""
-        query = "SELECT * FROM bins WHERE seq BETWEEN ? AND ? ORDER BY seq"
-        for *head, features, faults, source, position, velocity, hand, _ in self._rows(query, first_seq, last_seq):
-            seq, epoch, bin, t, quality = head
+        answers = "answers" if self._has_answers else "(SELECT -1 AS seq, NULL, NULL, NULL)"
+        query = f"SELECT * FROM bins LEFT JOIN {answers} USING (seq) WHERE seq BETWEEN ? AND ? ORDER BY seq"
+        for *row, _, answer, is_position, wait_us in self._rows(query, first_seq, last_seq):
+            seq, epoch, bin, t, quality, features, faults, source, position, velocity, hand = row
+            answer = answer and Answer(_floats(answer) or [], bool(is_position), wait_us)
             arrays = (np.frombuffer(features, "<f4"), None if faults is None else np.frombuffer(faults, np.uint8))
             fingers = _floats(position), _floats(velocity), _floats(hand)
-            yield Update(seq, epoch, bin, t, quality, *arrays, source, *fingers, None)
+            yield Update(seq, epoch, bin, t, quality, *arrays, source, *fingers, None, answer)
 
     def targets(self) -> dict[int, list[float]]:
         """The target on show during each bin, by seq."""
@@ -196,8 +205,9 @@ class Session:
         source, last_block = next(self._rows(query, HAND, *self.extent(block)), (None, None))
         if source == ASSIST:  # the subject watched, so what was on show stands in for the hand
             return self._table_rows(block or last_block, closed_loop=True), None
-        if source and method in REFINING:
-            return self._table_rows(block or last_block, closed_loop=True), self.decoder(source)
+        if source and refines(method):
+            base = None if source in self.outside_decoders() else self.decoder(source)
+            return self._table_rows(block or last_block, closed_loop=True), base
         rows = self._table_rows(block)
         if block is None and "watching" in self.blocks() and next(rows.pieces()).position is None:
             return self._table_rows("watching", closed_loop=True), None

@@ -1,6 +1,6 @@
 """The layout of a session folder. docs/sessions.md describes it for users."""
 
-# Version 2 has the same tables. It adds kinds of event, and a tally in `meta`, without which it cannot be run again.
+# Version 2 adds `answers`, kinds of event, and a tally in `meta`.
 FORMAT_VERSION = 2
 DATABASE = "session.sqlite"
 DECODERS = "decoders"
@@ -9,6 +9,10 @@ LOCK = "server.lock"
 RESERVE = "reserve"  # room that a running server gives up for trials, notes and decoders when the disk fills
 RESCUED = "rescued.jsonl"  # those that the database had still not taken when the server stopped
 COUNTED = ("bins", "targets", "trials", "decoders", "events")
+
+ANSWERS = """CREATE TABLE IF NOT EXISTS answers (
+    seq INTEGER PRIMARY KEY, answer BLOB NOT NULL, is_position INTEGER NOT NULL, wait_us REAL NOT NULL
+)"""
 
 # Blobs are little-endian: features float32, faults uint8, and everything by finger float64.
 TABLES = f"""
@@ -29,5 +33,6 @@ CREATE TABLE decoders (id TEXT PRIMARY KEY, file BLOB NOT NULL);
 CREATE TABLE events (
     id INTEGER PRIMARY KEY, kind TEXT NOT NULL, seq INTEGER NOT NULL, unix_s REAL NOT NULL, json TEXT NOT NULL
 );
+{ANSWERS};
 COMMIT;
 """

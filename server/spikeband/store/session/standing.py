@@ -58,11 +58,11 @@ class Standing:
         self.source: str = latest["use"].detail["source"] if "use" in latest else HAND
         choices = [event for event in events if event.kind in ("use", "scheduled")]
         self.scheduled: dict[str, Any] | None = choices[-1].detail if choices and choices[-1].kind != "use" else None
-        ids = session.decoder_ids()
+        ids, self.outside = session.decoder_ids(), session.outside_decoders()
         recalibrated = [id for id in ids[1:] if id.startswith("recalibrated")]
         wanted = {*ids} - {*recalibrated[:-1]} | {self.source, self.scheduled["source"] if self.scheduled else HAND}
         self.decoders: list[Decoder] = [
-            session.decoder(id) for id in dict.fromkeys([*ids, *wanted]) if id in wanted - {HAND}
+            session.decoder(id) for id in dict.fromkeys([*ids, *wanted]) if id in wanted - {HAND, *self.outside}
         ]
         bars = {
             (each.detail["stream"], each.detail["sender"]): each.kind for each in session.events("barred", "admitted")
@@ -98,6 +98,7 @@ class Standing:
             (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
         if "decoder" not in given.model_fields_set:
             tree.pop("decoder", None)  # the session has its own copy
+        tree = {key: each for key, each in tree.items() if key in type(self._settings).model_fields}  # as installed now
         return self._settings.model_validate(tree | {key: getattr(self._settings, key) for key in CALIBRATED})
 
     def resumed_with(self, settings: ServerSettings) -> dict[str, Any]:

@@ -3,15 +3,20 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from spikeband.engine.driver import Driver
+from spikeband.engine.outside import Outside
 from spikeband.engine.streams import NeuralStream
 from spikeband.engine.update import HAND, STALE, Update
+from spikeband.errors import PluginError
+from spikeband.features import calls
 from spikeband.features.binner import Bin
+from spikeband.features.calls import PLUGIN_FAULT
 from spikeband.protocol.wire import Block
 from spikeband.settings.server import ServerSettings
 from spikeband.store.flat_binary import FlatFile
@@ -43,29 +48,32 @@ class Verification:
 def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Verification:
     """Features come from raw samples where there are any, and positions from the logged features and hand.
 
-    Which stream was late for a bin, which bin was stale, and which hand sample had arrived depended on the wall
-    clock, so those facts are taken from the log.
+    Which stream was late for a bin, which bin was stale, which hand sample had arrived and which plug-in overran
+    depended on the wall clock, so those facts are taken from the log. So are an outside decoder's answers.
     """
     result, raw, known = Verification(missing=losses.missing(session)), _RawFeatures(session), session.decoder_ids()
+    outside = session.outside_decoders()
     for part in losses.parts(session):
         driver: Driver | None = Driver(part.settings)
         assert driver
         driver.resume(part.epoch, part.first_seq, part.position)
-        changes = deque(each for each in part.events if each.kind in ("use", "mask", "freeze", "assist", "set"))
+        changes = deque(
+            each for each in part.events if each.kind in ("use", "mask", "freeze", "assist", "set", "relearn")
+        )
         next_seq, without_raw = part.first_seq, []
         for logged in session.updates(part.first_seq, part.last_seq):
             result.unlogged_bins += logged.seq - next_seq
             next_seq = logged.seq + 1
             while driver and changes and changes[0].seq <= logged.seq:
                 driver.seq = logged.seq
-                if changes[0].detail.get("source", HAND) in (HAND, *known):
+                if changes[0].detail.get("source", HAND) in (HAND, *known, *outside):
                     _apply(changes.popleft(), driver, session)
                 else:  # its decoder is lost, and with it the way to every later position
                     driver = None
             if driver:
                 _decode(logged, driver, result)
             pieces = list(raw.at(logged))
-            for name, columns, values in pieces:
+            for name, columns, values in pieces if PLUGIN_FAULT not in logged.quality else ():
                 result.compare(logged, f"features of {name}", logged.features[columns], values)
             result.bins += 1
             if pieces and len(pieces) == raw.expected(logged):
@@ -82,7 +90,10 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
 
 def _decode(logged: Update, driver: Driver, result: Verification) -> None:
     flags = (STALE,) if STALE in logged.quality.split(",") else ()
-    again = driver.step(logged.epoch, Bin(logged.bin, logged.features, logged.faults, flags), logged.hand)
+    driver.call = (lambda name, job: None) if PLUGIN_FAULT in logged.quality.split(",") else calls.in_line
+    again = driver.step(
+        logged.epoch, Bin(logged.bin, logged.features, logged.faults, flags), logged.hand, answer=logged.answer
+    )
     driver.learn()
     for what in ("source", "position", "velocity"):
         result.compare(logged, what, getattr(logged, what), getattr(again, what))
@@ -99,9 +110,17 @@ def _apply(event: Event, driver: Driver, session: Session) -> None:
     if event.kind == "assist":
         driver.assist(**event.detail)
         return
+    if event.kind == "relearn":
+        driver.relearn()
+        return
+    if "fingers" in event.detail:
+        driver.use(Outside(event.detail["source"], event.detail["fingers"]))
+        return
     source = event.detail.get("source", driver.source)
     masked = tuple(event.detail.get("channels", driver.masked))
-    decoder = None if source == HAND else session.decoder(source).without(masked)
+    decoder = (
+        None if source == HAND or (event.kind == "mask" and driver.outside) else session.decoder(source).without(masked)
+    )
     if event.kind == "use":
         driver.use(decoder)
     else:
@@ -148,7 +167,7 @@ class _RawFeatures:
 
 def _bins_of(file: FlatFile, settings: ServerSettings, masks: list[dict[str, Any]]) -> Iterator[Bin]:
     """`masks` are the changes of the channels that its regression reference leaves out."""
-    stream = NeuralStream(file.format, settings, file.description.epoch)
+    stream = NeuralStream(file.format, settings, file.description.epoch, call=_or_nothing)
     due = deque(each for each in masks if (each["stream"], each["epoch"]) == (file.format.stream, stream.epoch))
     rows = max(1, PIECE_BYTES // (4 * file.format.channels))
     for first_sample, row, length in file.segments():
@@ -161,3 +180,9 @@ def _bins_of(file: FlatFile, settings: ServerSettings, masks: list[dict[str, Any
                 count = min(count, max(1, stream.binner.clock.start(due[0]["bin"]) - first_sample - done))
             yield from stream.add(Block(file.format, first_sample + done, file.read(row + done, row + done + count)))
             done += count
+
+
+def _or_nothing(name: str, job: Callable[[], Any]) -> Any:
+    """A feature that raised in the session raises again."""
+    with suppress(PluginError):
+        return calls.in_line(name, job)

@@ -1,0 +1,1 @@
+"""A decoder, a feature and a task for spikeband."""

@@ -1,0 +1,115 @@
+"""A decoder from another package: two functions, and the plain arrays that pass from one to the other."""
+
+from abc import abstractmethod
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spikeband import registry
+from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.method import Method
+from spikeband.decoders.model import Lessons, Trained
+from spikeband.features import calls
+from spikeband.protocol import limits
+from spikeband.settings import TrainingSettings, sections
+
+MOST_VALUES = 100_000_000  # of a longer day, a plug-in gets the end
+Arrays = dict[str, np.ndarray]
+
+
+class TrainingData(NamedTuple):
+    inputs: np.ndarray  # (bins, inputs): each feature's score of unit variance, the newest bin first
+    position: np.ndarray  # (bins, fingers)
+    velocity: np.ndarray  # (bins, fingers), per second. It is the intended one if the plug-in's name ends in "refit"
+    bin_s: float
+    is_for_closed_loop: bool  # a subject will correct it, so it need not estimate where the fingers are
+
+
+class DecoderPlugin(Method):
+    """The server does the scoring, lag, history, masks, guards, bounds and gain. A masked input reads 0."""
+
+    @abstractmethod
+    def fit(self, data: TrainingData, settings: Any) -> Arrays:
+        """All that `step` needs, as arrays of numbers. `settings` is the section of the plug-in's name, or None."""
+
+    @abstractmethod
+    def step(self, arrays: Arrays, inputs: np.ndarray, position: np.ndarray, state: Any) -> tuple[ArrayLike, Any]:
+        """One bin's velocity per second, and the `state` for the next bin. The first is None.
+
+        It must change nothing that it is given, and depend on nothing else, so that a session can be run again.
+        """
+
+    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+        kept: deque[tuple[np.ndarray, ...]] = deque()
+        for inputs, position, velocity, _ in lessons.examples():
+            kept.append((inputs, position, velocity / lessons.bin_s))
+            while len(kept) > 1 and sum(each[0].size for each in kept) > MOST_VALUES:
+                kept.popleft()
+        inputs, position, velocity = map(np.concatenate, zip(*kept, strict=True))
+        is_closed = (settings.position_mode or ("integrate" if name.endswith("refit") else "estimate")) == "integrate"
+        key, data = registry.section_name(name), TrainingData(inputs, position, velocity, lessons.bin_s, is_closed)
+        if sections.is_broken(key):
+            raise registry.failure("decoders", name, "cannot run without its settings")
+        own = settings._sections.get(key) or sections.registered().get(key, lambda: None)()
+        arrays = calls.in_line(
+            name, lambda: {key: np.array(each, order="C") for key, each in self.fit(data, own).items()}
+        )
+        if odd := [key for key, each in arrays.items() if each.dtype.kind not in "biuf" or not np.isfinite(each).all()]:
+            raise registry.failure("decoders", name, f"gave {odd[0]!r}, which is no array of finite numbers")
+        return Trained(Plugged(name, registry.package("decoders", name), arrays))
+
+
+@dataclass(frozen=True)
+class Plugged:
+    kind: ClassVar[str] = "plugin"
+    integrates: ClassVar[bool] = True
+    name: str
+    package: str
+    arrays: Arrays
+
+    def expected(self, position: np.ndarray) -> np.ndarray:
+        return np.zeros(1)
+
+    def without(self, active_inputs: np.ndarray) -> Self:
+        return self
+
+    def start(
+        self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
+    ) -> "PluggedStepper":
+        registry.load("decoders", self.name, self.package)
+        return PluggedStepper(self, inputs, position, bounds, bin_s)
+
+
+class PluggedStepper:
+    def __init__(
+        self, model: Plugged, inputs: np.ndarray, position: np.ndarray, bounds: tuple[float, float], bin_s: float
+    ) -> None:
+        self.call: calls.Caller = calls.in_line
+        self.has_failed = False  # in the last bin
+        self._plugin: DecoderPlugin = registry.made("decoders", model.name, DecoderPlugin)
+        self._model, self._inputs, self._position, self._bounds, self._bin_s = model, inputs, position, bounds, bin_s
+        self._state: Any = None
+
+    def move_to(self, position: list[float]) -> None:
+        self._position = np.array(position)
+
+    def step(self) -> tuple[list[float], list[float]] | None:
+        given = self._model.arrays, self._inputs.copy(), self._position.copy(), self._state
+
+        def job() -> tuple[np.ndarray, Any]:
+            answer, state = self._plugin.step(*given)
+            velocity = np.array(answer, float).ravel()
+            if velocity.shape != given[2].shape or not (np.abs(velocity) <= limits.ANSWER).all():
+                raise ValueError(f"it gave {velocity[:8].tolist()} as the velocity of {len(given[2])} finger groups")
+            return velocity, state
+
+        result = self.call(self._model.name, job)
+        self.has_failed = result is None
+        if result is None:
+            return None
+        velocity, self._state = result
+        self._position = np.clip(self._position + self._bin_s * velocity, *self._bounds)
+        return self._position.tolist(), velocity.tolist()
