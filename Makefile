@@ -6,13 +6,17 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.px
 # Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench soak fuzz clean
+.PHONY: demo test test-windows test-arm lint bench soak fuzz clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 3
+
+# Each says which of Debian's packages it needs.
+test-windows test-arm: test-%: .venv/installed
+	bash tests/platforms/$*.sh
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -21,7 +25,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-bench
-	for each in kernel features decoder server pipeline outside control guard replay_memory long_day; do \
+	for each in kernel features decoder server pipeline outside bridges control guard replay_memory long_day; do \
 		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$each.py || exit; done
 
 soak: .venv/installed-dev

@@ -11,7 +11,7 @@ from setuptools.command.build_py import build_py
 KERNELS = Path("cython_ext/spikeband_kernels")
 # Fused multiply-adds are written out in the source. Left to the compiler, they could differ
 # between the unrolled and the remaining turns of a loop, and so with how a stream is cut.
-FLAGS = ["/O2"] if sys.platform == "win32" else ["-O3", "-ffp-contract=off", "-g0"]
+FLAGS = ["/O2", "/fp:precise"] if sys.platform == "win32" else ["-O3", "-ffp-contract=off", "-g0"]
 
 
 class BuildWithExamples(build_py):

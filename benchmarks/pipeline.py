@@ -34,11 +34,11 @@ class Rig(ez.Unit):  # type: ignore[misc]
     @ez.publisher(BLOCKS)  # type: ignore[untyped-decorator]
     async def send(self) -> AsyncGenerator[Any, None]:
         blocks, self.sent, self.answers = Load(self.SETTINGS.channels, SECONDS).blocks(), list[float](), list[tuple]()
-        began = time.monotonic()
+        began = time.perf_counter()
         for index in range(1000 * SECONDS):
-            await asyncio.sleep(began + index / 1000 - time.monotonic())
+            await asyncio.sleep(began + index / 1000 - time.perf_counter())
             if index % 50 == 49:
-                self.sent.append(time.monotonic())
+                self.sent.append(time.perf_counter())
             axes = {"time": AxisArray.TimeAxis(fs=30_000, offset=index / 1000)}
             yield self.BLOCKS, AxisArray(blocks[index % len(blocks)], dims=["time", "ch"], axes=axes)
         await asyncio.sleep(0.5)
@@ -46,7 +46,7 @@ class Rig(ez.Unit):  # type: ignore[misc]
 
     @ez.subscriber(POSITIONS)  # type: ignore[untyped-decorator]
     async def receive(self, answer: tuple) -> None:
-        self.answers.append((time.monotonic(), answer[1]))
+        self.answers.append((time.perf_counter(), answer[1]))
 
 
 class Kalman(ez.Unit):  # type: ignore[misc]

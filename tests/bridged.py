@@ -32,13 +32,23 @@ def bridged(rig, **settings):
                 if stop.is_set():
                     return
 
+    def block():
+        assert ingest.poll(TIMEOUT_S * 1000), f"nothing came; {said}; {running}"
+        return parser.parse(*ingest.recv_multipart())
+
     def updates(count):
         found = []
         while len(found) < count:
-            if not ingest.poll(TIMEOUT_S * 1000):
-                raise AssertionError(f"only {len(found)} of {count} bins came; {said}; {running}")
-            found += engine.process(parser.parse(*ingest.recv_multipart()))
+            found += engine.process(block())
         return found
+
+    def samples(count):
+        """Their numbers, and their values in µV."""
+        blocks = []
+        while sum(len(each.samples) for each in blocks) < count:
+            blocks.append(block())
+        numbers = [each.first_sample + row for each in blocks for row in range(len(each.samples))]
+        return numbers, np.vstack([each.samples * each.format.scale for each in blocks])
 
     with zmq.Context() as context, context.socket(zmq.PULL) as ingest, ThreadPoolExecutor(1) as threads:
         ingest.bind("tcp://127.0.0.1:*")
@@ -47,7 +57,7 @@ def bridged(rig, **settings):
             bridge = Bridge(rig_named(rig), Request(RigSettings(**settings), said.append), sender, said.append)
             running = threads.submit(forward)
             try:
-                yield SimpleNamespace(updates=updates, counts=bridge.counts, said=said)
+                yield SimpleNamespace(updates=updates, block=block, samples=samples, counts=bridge.counts, said=said)
             finally:
                 stop.set()
                 while not running.done():

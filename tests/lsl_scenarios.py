@@ -40,7 +40,10 @@ def positions_out(pylsl, folder):
             server.send_rows([[1.0]], bin)
             take(feed, 1)
 
-        [info] = until(lambda: move([0, 0]) or pylsl.resolve_byprop("name", "fingers", timeout=0.3), "the outlet")
+        [info] = until(lambda: pylsl.resolve_byprop("name", "fingers", timeout=0.3), "the outlet, before any position")
+        markers = pylsl.StreamInlet(until(lambda: pylsl.resolve_byprop("name", "fingers-events", timeout=3))[0])
+        markers.open_stream(TIMEOUT_S)
+        assert until(lambda: server.control.event("cue", 3) and markers.pull_sample(0.3)[0]) == ["cue 3"]
         inlet = pylsl.StreamInlet(info)
         inlet.open_stream(TIMEOUT_S)
         path = [[step / 8, 1 - step / 8] for step in range(1, 8)]

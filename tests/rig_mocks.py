@@ -1,29 +1,50 @@
 """Stand-ins for acquisition systems, on loopback only. Each plays blocks of (first sample, int16 counts)."""
 
+import ctypes
 import enum
 import json
+import signal
+import socket as sockets
 import socketserver
+import subprocess
 import threading
 import time
 from collections import deque
 from contextlib import contextmanager, suppress
-from types import SimpleNamespace
 
 import flatbuffers
 import numpy as np
+import redis
 import zmq
 
 from rig import TIMEOUT_S, until
 
 MICROVOLTS = 0.25  # a count
+STANDBY, RUNNING = 30, 50
+
+
+class Publisher(zmq.Socket):
+    heart = None
 
 
 @contextmanager
 def publisher(address="tcp://127.0.0.1:*"):
     """XPUB sends as PUB does, and also tells when someone has subscribed."""
-    with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
-        socket.linger, socket.sndhwm, socket.rcvtimeo = 1000, 0, TIMEOUT_S * 1000
-        socket.bind(address)
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.XPUB, socket_class=Publisher) as socket,
+        context.socket(zmq.REP) as heart,
+    ):
+        socket.linger, socket.sndhwm, socket.rcvtimeo, socket.heart = 1000, 0, TIMEOUT_S * 1000, heart
+        heart.linger, heart.rcvtimeo = 0, TIMEOUT_S * 1000
+        while True:
+            socket.bind(address)
+            try:  # Open Ephys takes heartbeats on the next port
+                heart.bind(f"tcp://127.0.0.1:{int(socket.last_endpoint.rpartition(b':')[2]) + 1}")
+                break
+            except zmq.ZMQError:
+                assert address.endswith("*")
+                socket.unbind(socket.last_endpoint)
         yield socket
 
 
@@ -47,10 +68,10 @@ def open_ephys_messages(first, counts, rate_hz, version="1.0.0", channels=None, 
     return [[topic, json.dumps(header).encode(), *rest] for topic, header, *rest in messages]
 
 
-def falcon_message(first, counts, rate_hz, version="0.2.1"):
+def falcon_message(first, counts, rate_hz, version="0.2.1", name="probe"):
     builder = flatbuffers.Builder()
     samples = builder.CreateNumpyVector((counts.T * MICROVOLTS).astype("<f4").ravel())
-    codes, stream = builder.CreateNumpyVector(np.zeros(len(counts), "<u2")), builder.CreateString("probe")
+    codes, stream = builder.CreateNumpyVector(np.zeros(len(counts), "<u2")), builder.CreateString(name)
     offset, u32, u64 = builder.PrependUOffsetTRelativeSlot, builder.PrependUint32Slot, builder.PrependUint64Slot
     shape = [(u32, counts.shape[1]), (u32, len(counts)), (u64, first)]
     if version != "0.1.0":
@@ -73,7 +94,7 @@ class _SpikeGlxClient(socketserver.StreamRequestHandler):
 class SpikeGlx(socketserver.ThreadingTCPServer):
     """One probe, with an LF column for each AP column, and sync. A block is acquired when the last was fetched."""
 
-    daemon_threads = True
+    daemon_threads, max_int = True, 8192
 
     def __init__(self, blocks, rate_hz, stops=True):
         super().__init__(("127.0.0.1", 0), _SpikeGlxClient)
@@ -91,6 +112,7 @@ class SpikeGlx(socketserver.ThreadingTCPServer):
             return self.fetch(count, int(arguments[2]), int(arguments[3]), arguments[4])
         replies = {"ISRUNNING": 1, "GETSTREAMNP": int(arguments[:1] == ("2",)), "GETSTREAMSAMPLERATE": self.rate_hz}
         replies |= {"GETSTREAMACQCHANS": f"{self.channels} {self.channels} 1", "GETSTREAMSAMPLECOUNT": count}
+        replies["GETSTREAMMAXINT"] = self.max_int
         replies["GETSTREAMI16TOVOLTS"] = MICROVOLTS * 1e-6
         return f"{replies[command]}\nOK\n".encode()
 
@@ -119,27 +141,41 @@ class Cerebus:
     def __init__(self, electrodes, failures=()):
         self.electrodes, self.failures = electrodes, list(failures)
         self.devices, self.callbacks = [], {}
+        self.ids, self.filter, self.runlevel, self.resets = list(range(1, electrodes + 2)), 0, RUNNING, 0
 
-    @contextmanager
-    def _open(self):
-        last = self.electrodes + 1
-        yield SimpleNamespace(
-            get_group_channels=lambda group: list(range(1, last + 1)),
-            get_channel_label=lambda id: "flex" if id == last else None,
-            get_channel_conversion=lambda id: {
-                "scale": MICROVOLTS,
-                "offset": 0.0,
-                "unit": "mV" if id == last else "uV",
-            },
-            on_group_batch=lambda group: lambda callback: self.callbacks.update({group.name: callback}),
-        )
+    def get_group_channels(self, group):
+        return self.ids
+
+    def get_channel_label(self, id):
+        return "flex" if id == self.electrodes + 1 else None
+
+    def get_channel_conversion(self, id):
+        return {"scale": MICROVOLTS, "offset": 0.0, "unit": "mV" if id == self.electrodes + 1 else "uV"}
+
+    def get_channel_smpfilter(self, id):
+        return self.filter
+
+    def get_filter_info(self, id):
+        return dict(zip(("hpfreq", "lpfreq"), {2: (250_000, 0), 6: (0, 250_000)}[id], strict=True))
+
+    def on_group_batch(self, group):
+        return lambda callback: self.callbacks.update({group.name: callback})
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
         self.callbacks.clear()
 
     def Session(self, device_type):
+        """As the real one, it resets a device that is not running, and takes over Ctrl-C behind Python's back."""
         self.devices.append(device_type.name)
         if self.failures:
             raise self.failures.pop(0)
-        return self._open()
+        self.resets, self.runlevel = self.resets + (self.runlevel != RUNNING), RUNNING
+        if threading.current_thread() is threading.main_thread():
+            ctypes.CDLL(None).signal(signal.SIGINT, ctypes.c_void_p(signal.SIG_IGN))
+        return self
 
     def play(self, stamps, counts, flex=0, group="SR_30kHz"):
         callback = until(lambda: self.callbacks.get(group), "the bridge to subscribe")
@@ -147,3 +183,87 @@ class Cerebus:
         rows = np.column_stack([counts, np.broadcast_to(flex, len(counts)), padding]).astype(np.int16)
         for start in range(0, len(rows), 32):
             callback(rows[start : start + 32].copy(), stamps[start : start + 32].astype(np.uint64))
+
+
+class Rhx:
+    """Each port takes one client. Words go out in the order of the channels, whatever order they were enabled in."""
+
+    def __init__(self, ports=(0, 0), running=False):
+        self.listeners = [sockets.create_server(("127.0.0.1", port)) for port in ports]
+        self.ports = [each.getsockname()[1] for each in self.listeners]
+        self.values = {"sampleratehertz": 30_000, "runmode": "record" if running else "stop"}
+        self.values |= {"a.numberamplifierchannels": 8, "b.numberamplifierchannels": 8}
+        self.enabled, self.commands, self.clients = {"b-007"}, [], []
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for each in self.listeners + self.clients:
+            with suppress(OSError):
+                each.shutdown(sockets.SHUT_RDWR)
+            each.close()
+
+    def _serve(self):
+        with suppress(OSError):
+            while True:
+                self.clients.append(client := self.listeners[0].accept()[0])
+                while text := client.recv(1024).decode().lower():
+                    for command in filter(None, text.split(";")):
+                        self.commands.append(command)
+                        client.sendall(self._answer(*command.split()).encode())
+
+    def _answer(self, verb, name, value=None):
+        if verb == "get":
+            return (
+                f"Return: {name.title()} {self.values[name]}"
+                if name in self.values
+                else "Error: Unrecognized parameter"
+            )
+        if name == "clearalldataoutputs":
+            self.enabled = set()
+        elif name.endswith(".tcpdataoutputenabled"):
+            self.enabled.add(name.partition(".")[0])
+        else:
+            self.values[name] = value
+        return ""
+
+    def accept(self):
+        self.listeners[1].settimeout(TIMEOUT_S)
+        self.clients.append(waveforms := self.listeners[1].accept()[0])
+        until(lambda: self.values["runmode"] != "stop")
+        return waveforms
+
+    def blocks(self, first, counts):
+        columns = [8 * (name[0] == "b") + int(name[2:]) for name in sorted(self.enabled)]
+        frames = np.zeros(len(counts), [("counter", "<u4"), ("words", "<u2", (len(columns),))])
+        frames["counter"], frames["words"] = (
+            (first + np.arange(len(counts))) % 2**32,
+            counts[:, columns].astype(int) + 32768,
+        )
+        return b"".join(b"\x08\x7a\xf0\x2e" + each.tobytes() for each in frames.reshape(-1, 128))
+
+
+@contextmanager
+def brand(path, channels=16, port=0):
+    """A real Redis server on a Unix socket, with a graph as BRAND's supervisor publishes it."""
+    command = ["redis-server", "--port", str(port), "--bind", "127.0.0.1", "--unixsocket", path, "--save", ""]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        try:
+            until(path.exists)
+            shapes = {"chan_per_stream": [4, channels], "samp_per_stream": [1, 30], "samp_freq": [1000, 30_000]}
+            adapter = {"parameters": {"stream_names": ["nsp_aux", "nsp_neural"], **shapes}}
+            with redis.Redis(unix_socket_path=str(path)) as server:
+                server.xadd(
+                    "supergraph_stream", {"data": json.dumps({"nodes": {"other": {}, "cerebusAdapter": adapter}})}
+                )
+                yield server
+        finally:
+            process.terminate()
+
+
+def brand_entries(server, stamps, counts):
+    for start in range(0, len(counts), 30):
+        rows = slice(start, start + 30)
+        server.xadd("nsp_neural", {"samples": counts[rows].T.tobytes(), "timestamps": stamps[rows].tobytes()})

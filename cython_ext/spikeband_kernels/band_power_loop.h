@@ -31,23 +31,26 @@ TARGET SB_INLINE void NAME(sb_strip)(const sb_filter *filter, size_t channel, co
         SB_PREFETCH(samples + 256);
         for (int v = 0; v < abreast; v++) {
             VEC *s = state[v];
-            VEC y = is_float ? NAME(sb_load)(samples + v * LANES * 4) : LOAD_INT16(samples + v * LANES * 2);
-            VEC input = high_pass ? (s[SB_LAST] - s[SB_BEFORE_LAST]) - (y - s[SB_LAST]) : y - s[SB_BEFORE_LAST];
+            VEC y;
+            if (is_float) y = NAME(sb_load)(samples + v * LANES * 4);
+            else y = LOAD_INT16(samples + v * LANES * 2);
+            VEC input = SUB(y, s[SB_BEFORE_LAST]);
+            if (high_pass) input = SUB(SUB(s[SB_LAST], s[SB_BEFORE_LAST]), SUB(y, s[SB_LAST]));
             s[SB_BEFORE_LAST] = s[SB_LAST];
             s[SB_LAST] = y;
             s[SB_PEAK] = MAX(ABS(y), s[SB_PEAK]);
             for (int k = 0; k < sections; k++) {
                 VEC *level = s + SB_SECTION_ROWS + 2 * k, *step = level + 1;
                 VEC next = FMA(SPLAT(own.spring[k]), *level, FMA(SPLAT(own.damping[k]), *step, input));
-                input = next + *step; /* y[n] - y[n-2]: the next section's zeros */
+                input = ADD(next, *step); /* y[n] - y[n-2]: the next section's zeros */
                 *step = next;
-                y = *level = *level + next;
+                y = *level = ADD(*level, next);
             }
             if (measure == SB_OUTPUT) memcpy(sb_output(&own, channel + v * LANES) + i * SB_GROUP, &y, sizeof y);
-            y = rectify && !high_pass ? ABS(y) : y;
-            if (measure == SB_ENERGY) y = y * y;
+            if (rectify && !high_pass) y = ABS(y);
+            if (measure == SB_ENERGY) y = MUL(y, y);
             if (measure == SB_CROSSINGS) {
-                VEC change = ABOVE(y * SPLAT(own.sign), s[SB_THRESHOLD]) - s[SB_WAS_OVER];
+                VEC change = SUB(ABOVE(MUL(y, SPLAT(own.sign)), s[SB_THRESHOLD]), s[SB_WAS_OVER]);
                 s[SB_WAS_OVER] = FMA(change, SPLAT(weight[i]), s[SB_WAS_OVER]);
                 y = FMA(y, SPLAT(0.0f), MAX(change, SPLAT(0.0f))); /* a sample that is not finite spoils the count */
             }
@@ -111,6 +114,9 @@ TARGET static void NAME(sb_add)(const sb_filter *filter, const char *samples, in
 #undef LANES
 #undef ABREAST
 #undef SPLAT
+#undef ADD
+#undef SUB
+#undef MUL
 #undef FMA
 #undef ABS
 #undef MAX

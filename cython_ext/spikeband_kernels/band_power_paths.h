@@ -1,24 +1,30 @@
 /* The vector operations of each instruction set, and the choice among them at run time.
  * Each block below compiles band_power_loop.h once more under its own name.
- * ABOVE is 1 where its first argument is the larger, and else 0. */
+ * ABOVE is 1 where its first argument is the larger, and else 0.
+ * On x86-64 all are intrinsics, since MSVC has no operators for vectors. */
 
 #if defined(__GNUC__)
 #define SB_INLINE static inline __attribute__((always_inline))
 #define SB_PREFETCH(address) __builtin_prefetch(address, 0, 2)
+#define SB_TARGET(set) __attribute__((target(set)))
 #else
-#define SB_INLINE static inline
+#define SB_INLINE static __forceinline
 #define SB_PREFETCH(address)
+#define SB_TARGET(set)
 #endif
 
-#if defined(__GNUC__) && defined(__x86_64__)
+#if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
 #define SB_HAS_AVX
 
 #define NAME(name) name##_avx512
-#define TARGET __attribute__((target("avx512f")))
+#define TARGET SB_TARGET("avx512f")
 #define VEC __m512
 #define LANES 16
 #define ABREAST 2
 #define SPLAT _mm512_set1_ps
+#define ADD _mm512_add_ps
+#define SUB _mm512_sub_ps
+#define MUL _mm512_mul_ps
 #define FMA _mm512_fmadd_ps
 #define ABS _mm512_abs_ps
 #define MAX _mm512_max_ps
@@ -27,11 +33,14 @@
 #include "band_power_loop.h"
 
 #define NAME(name) name##_avx2
-#define TARGET __attribute__((target("avx2,fma")))
+#define TARGET SB_TARGET("avx2,fma")
 #define VEC __m256
 #define LANES 8
 #define ABREAST 2
 #define SPLAT _mm256_set1_ps
+#define ADD _mm256_add_ps
+#define SUB _mm256_sub_ps
+#define MUL _mm256_mul_ps
 #define FMA _mm256_fmadd_ps
 #define ABS(v) _mm256_andnot_ps(_mm256_set1_ps(-0.0f), v)
 #define MAX _mm256_max_ps
@@ -43,9 +52,23 @@
 #define NAME(name) name##_portable
 #define TARGET
 #define ABREAST 2
-#define FMA(a, b, c) ((a) * (b) + (c))
-#if defined(__GNUC__)
-/* The compiler's own 128-bit vectors: NEON on ARM, SSE2 on x86-64. */
+#define FMA(a, b, c) ADD(MUL(a, b), c)
+#if defined(SB_HAS_AVX)
+SB_INLINE __m128 sb_load_int16(const char *from) {
+    const __m128i shorts = _mm_loadl_epi64((const __m128i *)from);
+    return _mm_cvtepi32_ps(_mm_srai_epi32(_mm_unpacklo_epi16(shorts, shorts), 16));
+}
+#define VEC __m128
+#define LANES 4
+#define SPLAT _mm_set1_ps
+#define ADD _mm_add_ps
+#define SUB _mm_sub_ps
+#define MUL _mm_mul_ps
+#define ABS(v) _mm_andnot_ps(_mm_set1_ps(-0.0f), v)
+#define MAX _mm_max_ps
+#define ABOVE(a, b) _mm_and_ps(_mm_cmpgt_ps(a, b), SPLAT(1.0f))
+#elif defined(__GNUC__)
+/* The compiler's own 128-bit vectors, which are NEON on ARM. */
 typedef float sb_floats __attribute__((vector_size(16)));
 typedef int32_t sb_ints __attribute__((vector_size(16)));
 typedef int16_t sb_shorts __attribute__((vector_size(8)));
@@ -78,15 +101,37 @@ SB_INLINE float sb_load_int16(const char *from) {
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define ABOVE(a, b) ((float)((a) > (b)))
 #endif
+#ifndef ADD
+#define ADD(a, b) ((a) + (b))
+#define SUB(a, b) ((a) - (b))
+#define MUL(a, b) ((a) * (b))
+#endif
 #define LOAD_INT16 sb_load_int16
 #include "band_power_loop.h"
+
+#if defined(SB_HAS_AVX) && defined(_WIN32)
+#include <intrin.h>
+/* The processor must have the set, and the system must save its registers. */
+SB_TARGET("xsave") static int sb_can_run(int is_avx512) {
+    const unsigned fma_and_xsave = 1u << 12 | 1u << 27, registers = is_avx512 ? 0xe6 : 0x06;
+    int most[4], basic[4], extended[4];
+    __cpuidex(most, 0, 0);
+    __cpuidex(basic, 1, 0);
+    __cpuidex(extended, 7, 0);
+    return most[0] >= 7 && (basic[2] & fma_and_xsave) == fma_and_xsave && (_xgetbv(0) & registers) == registers &&
+           extended[1] >> (is_avx512 ? 16 : 5) & 1;
+}
+#elif defined(SB_HAS_AVX)
+static inline int sb_can_run(int is_avx512) {
+    return is_avx512 ? __builtin_cpu_supports("avx512f") : __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+}
+#endif
 
 /* The named path, or NULL where this processor cannot run it. */
 static inline sb_path sb_find_path(const char *name) {
 #ifdef SB_HAS_AVX
-    if (!strcmp(name, "avx512") && __builtin_cpu_supports("avx512f")) return sb_add_avx512;
-    if (!strcmp(name, "avx2") && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return sb_add_avx2;
+    if (!strcmp(name, "avx512") && sb_can_run(1)) return sb_add_avx512;
+    if (!strcmp(name, "avx2") && sb_can_run(0)) return sb_add_avx2;
 #endif
     return strcmp(name, "portable") ? NULL : sb_add_portable;
 }

@@ -1,6 +1,7 @@
 cdef class Freshness:
     cdef double stale_s, rate_hz, monotonic_s, unix_s
-    cdef double least_lag, last_lag  # arrival less sample time
+    cdef readonly double least_lag  # arrival less sample time
+    cdef double last_lag
     cdef double least_transit  # arrival less stamp; NaN before the first
     cdef double window_end, window_lag, window_transit, earlier_lag
     cdef unsigned long long next_sample

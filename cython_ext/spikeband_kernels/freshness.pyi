@@ -5,6 +5,9 @@ class Freshness:
     A stamp shows a delay after it was made, and also in a first block, if it is from a clock that we know.
     """
 
+    least_lag: float
+    """The `now` at which a sample of time 0 would have come, by the promptest recent block."""
+
     def __init__(self, stale_s: float, rate_hz: float, monotonic_s: float, unix_s: float) -> None:
         """The last two are what this machine's clocks read when `now` is 0."""
 

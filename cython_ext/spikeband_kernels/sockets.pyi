@@ -11,3 +11,5 @@ class Frame:
 class Socket:
     def __init__(self, underlying: int) -> None:
         """It does not own pyzmq's socket, which must stay open for as long as this is used."""
+    def frames(self, count: int) -> list[bytes]:
+        """So many, or those that come before the socket's time-out."""

@@ -62,6 +62,13 @@ cdef class Socket:
     def __init__(self, uintptr_t underlying):
         self.handle = <void *>underlying
 
+    def frames(self, Py_ssize_t count):
+        cdef Frame frame = Frame()
+        cdef list found = []
+        while len(found) < count and (self.receive(frame, False) or self.receive(frame, True)):
+            found.append(frame.data[:frame.size])
+        return found
+
     cdef bint receive(self, Frame frame, bint waits) except -1:
         """False if nothing has come. It replaces the frame's bytes, so nothing may still view those."""
         cdef int size

@@ -158,7 +158,12 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
     _add_events(nwb, session, log.offsets)
     regions: dict[str, Any] = {}
     for file in session.raw_files():
-        _add_raw(nwb, file, log.offsets.get(file.description.epoch, log.last_s + EPOCH_PAUSE_S), regions)
+        # A stream with its own clock starts in step. Its drift is left in.
+        shifts = session.shifts().get((file.format.stream, file.description.epoch), {})
+        offset_s = log.offsets.get(file.description.epoch, log.last_s + EPOCH_PAUSE_S) + bin_s * next(
+            iter(shifts.values()), 0
+        )
+        _add_raw(nwb, file, offset_s, regions)
     with archive.replacing(out) as partial, NWBHDF5IO(partial, "w") as io:
         io.write(nwb)
 

@@ -83,8 +83,10 @@ class Control(Connection):
 
     def result(self, ticket: int, timeout_s: float | None, meanwhile: Callable[[], object] | None = None) -> Reply:
         """The answer to a submitted request. `meanwhile` is called a few times a second until then."""
-        deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
-        while not self.is_answered(ticket, 0.2) and self._socket.poll(0, zmq.POLLOUT) and time.monotonic() <= deadline:
+        deadline = time.perf_counter() + (math.inf if timeout_s is None else timeout_s)
+        while (
+            not self.is_answered(ticket, 0.2) and self._socket.poll(0, zmq.POLLOUT) and time.perf_counter() <= deadline
+        ):
             if meanwhile:
                 meanwhile()
         return self._answer(ticket, timeout_s)

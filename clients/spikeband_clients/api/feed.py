@@ -65,9 +65,9 @@ class Feed(Connection):
             yield update
 
     def _read_until(self, condition: Callable[[], object], timeout_s: float | None) -> bool:
-        deadline = None if timeout_s is None else time.monotonic() + timeout_s
+        deadline = None if timeout_s is None else time.perf_counter() + timeout_s
         while not condition():
-            if not self._socket.poll(milliseconds(None if deadline is None else deadline - time.monotonic())):
+            if not self._socket.poll(milliseconds(None if deadline is None else deadline - time.perf_counter())):
                 return False
             self._read()
         return True

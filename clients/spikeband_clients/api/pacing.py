@@ -13,7 +13,7 @@ class Pacer:
     def wait_until(self, stream_s: float) -> None:
         if self._speed is None:
             return
-        now, offset = time.monotonic(), stream_s / self._speed
+        now, offset = time.perf_counter(), stream_s / self._speed
         # After a hold-up of a second or more it carries on from here, rather than racing to catch up.
         if self._origin is None or now - (self._origin + offset) > 1.0:
             self._origin = now - offset

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from spikeband.errors import SpikebandError
-from spikeband.service.children import EXIT_WITH_STDIN
+from spikeband.service.children import APART, EXIT_WITH_STDIN, ask_to_stop
 from spikeband.settings.files import flatten
 
 FREE_PORTS = [part for name in ("ingest", "updates", "control") for part in (f"--{name}", "tcp://127.0.0.1:*")]
@@ -30,12 +30,12 @@ def child(
         stderr=stderr,
         env=os.environ | {EXIT_WITH_STDIN: "1"} | (environment or {}),
         text=True,
-        start_new_session=True,
+        **APART,
     ) as process:
         try:
             yield process
         finally:
-            process.terminate()
+            ask_to_stop(process)
             try:
                 process.wait(30)
             except subprocess.TimeoutExpired:

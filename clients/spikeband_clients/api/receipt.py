@@ -30,7 +30,7 @@ class Receipt(Control):
 
     def review(self) -> None:
         """It never waits, so call it after every block."""
-        if (now := time.monotonic()) - self._asked > ASK_S:
+        if (now := time.perf_counter()) - self._asked > ASK_S:
             self._asked = now
             if self._ticket and self.is_answered(self._ticket):
                 self._taken(self.result(self._ticket, 0))
@@ -38,8 +38,8 @@ class Receipt(Control):
 
     def is_confirmed(self) -> bool:
         """Waits until the server has taken every block. False if that cannot be learnt."""
-        self.timeout_s, seen, since = PATIENCE_S, -1, time.monotonic()
-        while time.monotonic() - since < PATIENCE_S:
+        self.timeout_s, seen, since = PATIENCE_S, -1, time.perf_counter()
+        while time.perf_counter() - since < PATIENCE_S:
             try:
                 status = self.status()
             except SpikebandError:
@@ -47,7 +47,7 @@ class Receipt(Control):
             if (taken := self._taken(status)) >= self._sender.sent_blocks:
                 return True
             if taken > seen or status["backlog_s"]:
-                seen, since = taken, time.monotonic()
+                seen, since = taken, time.perf_counter()
             time.sleep(0.02)
         return False
 

@@ -1,5 +1,6 @@
 """Sending samples to the server."""
 
+import dataclasses
 import secrets
 import time
 from contextlib import suppress
@@ -51,7 +52,7 @@ class Sender(Connection):
             self._socket.sndhwm = min(4000, max(32, round(LIVE_QUEUE_S * format.rate_hz / count)))
             self._is_queue_sized = True
         if block.drift is not None and block.sent_ns is not None:
-            block = block._replace(unix_ns=time.time_ns() - time.monotonic_ns() + block.sent_ns)
+            block = block._replace(unix_ns=time.time_ns() - time.perf_counter_ns() + block.sent_ns)
         header = wire.pack_header(block, self.sender_id)
         try:
             self._socket.send(header, self._flags | zmq.SNDMORE)
@@ -86,6 +87,7 @@ class Source(Sender):
     `wait`, as for a file, nothing is dropped, and `close` returns when all has been handed over.
 
     The server judges the age of a live source's samples. `live` says so where `wait` would suggest otherwise.
+    `rail` is the size at which the converter stops, in the samples' unit, if that is not int16's.
     """
 
     def __init__(
@@ -99,11 +101,12 @@ class Source(Sender):
         wait: bool = False,
         keys: KeySettings | None = None,
         live: bool | None = None,
+        rail: float | None = None,
     ) -> None:
         self._is_live, self._is_told = not wait if live is None else live, live is not None
         self._began: tuple[float, int] | None = None  # the time and the number of the first samples
         self._is_ahead = False
-        self._format = StreamFormat(stream, kind, float(rate_hz), 1, "float32", float(scale))
+        self._format = StreamFormat(stream, kind, float(rate_hz), 1, "float32", float(scale), rail=rail and float(rail))
         self.next_sample = 0
         super().__init__(endpoint, wait=wait, keys=keys)
 
@@ -119,12 +122,12 @@ class Source(Sender):
             )
         dtype, known = "int16" if rows.dtype == np.int16 else "float32", self._format
         if (known.channels, known.dtype) != (rows.shape[1], dtype):
-            self._format = StreamFormat(known.stream, known.kind, known.rate_hz, rows.shape[1], dtype, known.scale)
+            self._format = dataclasses.replace(known, channels=rows.shape[1], dtype=dtype)
         first = self.next_sample if first_sample is None else int(first_sample)
         self.next_sample = first + len(rows)
         rows = np.ascontiguousarray(rows, wire.DTYPES[dtype])
         drift = self._drift(first, is_counted=first_sample is None) if self._is_live else None
-        return self.send_block(Block(self._format, first, rows, time.monotonic_ns(), None, drift))
+        return self.send_block(Block(self._format, first, rows, time.perf_counter_ns(), None, drift))
 
     def send_hand(self, position: ArrayLike, first_sample: int | None = None) -> bool:
         """Send the measured finger positions, 0 to 1, that hold from this sample on, or from the next one."""
@@ -138,7 +141,7 @@ class Source(Sender):
         A script that counts its own samples and sleeps between blocks runs slow. One that runs ahead of real time has
         no clock at all, so only the time since `send` can tell the age of its samples.
         """
-        now = time.monotonic()
+        now = time.perf_counter()
         if self._began is None or first < self._began[1]:
             self._began = now, first
         lead_s = (self.next_sample - self._began[1]) / self._format.rate_hz - (now - self._began[0]) * (1 + wire.DRIFT)

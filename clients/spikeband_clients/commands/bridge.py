@@ -25,6 +25,7 @@ from spikeband_clients.rigs.bridge import OUTPUTS, Bridge, bridges, rig_named
 from spikeband_clients.rigs.pulses import INPUT, Pulser
 from spikeband_clients.rigs.rig import DIGITAL, Request
 from spikeband_clients.rigs.settings import RigSettings
+from spikeband_clients.tasks.settings import TaskSettings
 
 
 @click.command()
@@ -32,6 +33,7 @@ from spikeband_clients.rigs.settings import RigSettings
 @click.option("--address", metavar="EP", help="The rig's HOST[:PORT] or endpoint. Default: this machine.")
 @click.option("--device", help=f"blackrock: one of {', '.join(blackrock.DEVICES)}. No default.")
 @click.option("--group", type=click.Choice(list(blackrock.GROUPS)), help="blackrock: the sample group. Default: 30k.")
+@click.option("--reset", is_flag=True, help="blackrock: connect again to a silent device, which may reset it.")
 @with_choices("stream", "name", "channels", "kind", "scale", "hand")
 @click.option("--hand-only", is_flag=True, help="Send only the --hand, from a device that need not share a clock.")
 @click.option("--pulse", "pulses", multiple=True, metavar="EVENT:LINE[:SECONDS]", help="Pulse a line at an event.")
@@ -43,7 +45,8 @@ from spikeband_clients.rigs.settings import RigSettings
 def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings, as_json: bool, **flags: Any) -> None:
     """Send a rig's samples to the server, or its positions to LSL or UDP.
 
-    RIG is blackrock, falcon, lsl, open-ephys or spikeglx; serial only pulses; lsl-out and udp-out give positions.
+    RIG is blackrock, brand, falcon, intan, lsl, open-ephys or spikeglx.
+    serial only pulses; lsl-out and udp-out give positions.
     A bridge waits for its rig and its server, and connects again when either restarts. The bridges are tested
     against stand-ins, and are untried on hardware.
 
@@ -59,14 +62,18 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
         wanted = RigSettings.model_validate(RigSettings.of(settings).model_dump() | given)
     except ValidationError as error:
         raise SpikebandError(explain(error)) from None
+    follow = functools.partial(Feed, endpoint=settings.updates, keys=settings.keys)
     if rig in OUTPUTS:
         # [rig] describes the amplifier, so only the flags count here.
         name, address = choices.name or "spikeband", flags["address"]
-        with Feed(endpoint=settings.updates, keys=settings.keys) as feed:
+        with follow("position", *["event", "status"] * (rig == "lsl-out")) as feed:
             where = f"as the LSL stream {name!r}" if rig == "lsl-out" else f"to {address or f'UDP port {udp.PORT}'}"
             _say(f"Publishing the positions from {settings.updates} {where}.")
             count = _run(
-                lsl.publish_positions(feed, name) if rig == "lsl-out" else udp.send_positions(feed, address), seconds
+                lsl.publish_positions(feed, name, TaskSettings.of(settings).fingers)
+                if rig == "lsl-out"
+                else udp.send_positions(feed, address),
+                seconds,
             )
         report, line = {"positions": count}, f"Published {count:,} positions."
     else:
@@ -75,10 +82,10 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
             sender = stack.enter_context(Sender(settings.ingest, keys=settings.keys, is_queued=not wanted.hand_only))
             # A rig may repeat its fault with every message, so each warning is given once.
             warn = functools.lru_cache(64)(_warn)
-            pulser = Pulser(
-                wanted, lambda: Feed("event", "status", endpoint=settings.updates, keys=settings.keys), warn
+            pulser = Pulser(wanted, lambda: follow("event", "status"), warn)
+            request = Request(
+                wanted, warn, pulser.driving, feed=follow, own_settings=vars(settings).get(registry.section_name(rig))
             )
-            request = Request(wanted, warn, pulser.driving, own_settings=vars(settings).get(registry.section_name(rig)))
             if wanted.inputs:
                 control = stack.enter_context(Control(settings.control, keys=settings.keys))
                 request = dataclasses.replace(request, on_input=functools.partial(_log_input, control, wanted))
@@ -98,7 +105,7 @@ def _check(rig: str, wanted: RigSettings) -> None:
         HandCalibration.readings(each)
     if wanted.hand_only and not wanted.hand:
         raise SpikebandError("--hand-only needs a --hand for each finger group")
-    if (wanted.pulses or wanted.comments) and rig in ("falcon", "lsl"):
+    if (wanted.pulses or wanted.comments) and rig in ("brand", "falcon", "intan", "lsl"):
         raise SpikebandError(f"{rig} has no outputs; `spikeband bridge serial` can give the pulses")
     if DIGITAL in wanted.inputs and rig not in ("blackrock", "open-ephys"):
         raise SpikebandError(f"{rig} has no input called {DIGITAL}; name the column that holds the lines, such as SY0")
@@ -112,13 +119,13 @@ def _log_input(control: Control, wanted: RigSettings, sample: int, data: dict[st
 
 def _run(steps: Generator[Any, None, None], seconds: float | None) -> int:
     """Takes steps until the time is up, Ctrl-C or SIGTERM, which is how a bridge ends. Counts the true ones."""
-    count, end = 0, time.monotonic() + (seconds or float("inf"))
+    count, end = 0, time.perf_counter() + (seconds or float("inf"))
     with suppress(KeyboardInterrupt), closing(steps), ExitStack() as stack:
         # A service manager's SIGTERM must close the rig's session too, and print the losses.
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         for step in steps:
             count += bool(step)
-            if time.monotonic() >= end:
+            if time.perf_counter() >= end:
                 break
     return count
 

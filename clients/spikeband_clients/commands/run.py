@@ -1,4 +1,3 @@
-import signal
 import sys
 from datetime import datetime
 from pathlib import Path
@@ -6,6 +5,7 @@ from pathlib import Path
 import click
 
 from spikeband.commands import options
+from spikeband.service.children import noted_signals
 from spikeband.settings.files import load_settings
 from spikeband_clients.day.supervisor import Supervisor
 
@@ -25,11 +25,9 @@ def run(config: Path, session: Path | None, resume: bool, assignments: tuple[str
     Example:
       spikeband run configs/simulated-day.toml
     """
-    settings, signals = load_settings(config, assignments, session=session), list[int]()
+    settings, signals = load_settings(config, assignments, session=session), noted_signals()
     if resume and not settings.session:
         raise click.UsageError("--resume needs the session's folder; name it with --session")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, _: signals.append(number))
     supervisor = Supervisor(settings, resume, lambda line: click.echo(f"{datetime.now():%H:%M:%S} {line}", err=True))
     with supervisor as ready:
         options.print_json(ready) if as_json else click.echo(ready["console"])

@@ -118,11 +118,11 @@ class _Silence:
             return
         # While the server is away the replay only waits, so silence counts from the server's return.
         if not self._link.control.notify("status"):
-            self._unheard = time.monotonic()
-        if self._ends_task and self.task and self.task.trials and time.monotonic() - self._unheard > SILENCE_S:
+            self._unheard = time.perf_counter()
+        if self._ends_task and self.task and self.task.trials and time.perf_counter() - self._unheard > SILENCE_S:
             raise Stopped
         message = f"Waiting for a server at {self._link.feed.endpoint}"
-        if self._link.feed.status and time.monotonic() - self._unheard > 1:
+        if self._link.feed.status and time.perf_counter() - self._unheard > 1:
             message = "Waiting for positions: the server needs samples, and a decoder or a hand stream"
             if rejection := self._link.feed.status["last_rejection"]:
                 message = f"Waiting for positions; the server has refused input because {rejection}"

@@ -51,9 +51,9 @@ class Actions:
             ticket = self._control.submit(**request)
         except (OverflowError, TypeError, ValueError) as error:
             raise SpikebandError(f"the request cannot be sent: {error}") from None
-        sent = time.monotonic()
+        sent = time.perf_counter()
         while not self._control.is_answered(ticket):
-            is_gone = min(self._board.silent_s, time.monotonic() - sent) > GONE_S
+            is_gone = min(self._board.silent_s, time.perf_counter() - sent) > GONE_S
             if is_gone or (run and run != self._board.status["run"]):
                 raise SpikebandError("the server went away before it answered")
             await asyncio.sleep(POLL_S)
@@ -63,8 +63,8 @@ class Actions:
         if not self._task_client.may_start or (await self._ask({"op": "status"}))["task"]:
             return
         self._task_client.start()
-        deadline = time.monotonic() + TASK_START_S
+        deadline = time.perf_counter() + TASK_START_S
         while not self._board.task:
-            if not self._task_client.is_running or time.monotonic() > deadline:
+            if not self._task_client.is_running or time.perf_counter() > deadline:
                 raise SpikebandError("the task client did not start; the console's terminal may say why")
             await asyncio.sleep(POLL_S)

@@ -51,10 +51,10 @@ class Board:
 
     @property
     def silent_s(self) -> float:
-        return time.monotonic() - self._heard
+        return time.perf_counter() - self._heard
 
     def take(self, update: dict[str, Any]) -> None:
-        self._heard = time.monotonic()
+        self._heard = time.perf_counter()
         match topic := update["topic"]:
             case "status":
                 self._take_status(update)
@@ -77,7 +77,7 @@ class Board:
 
     def review(self) -> None:
         """Post what depends on time passing. Call it several times a second."""
-        now = time.monotonic()
+        now = time.perf_counter()
         if self.silent_s > SILENCE_S:
             self._post("status", None)
             self._take_task(None)

@@ -28,7 +28,7 @@ class Program:
 
     def review(self) -> str | None:
         """Says so if it has just died."""
-        now = time.monotonic()
+        now = time.perf_counter()
         if self._due is not None and now >= self._due:
             self._start()
         elif self._due is None and (code := self.process.poll()) is not None:
@@ -47,4 +47,4 @@ class Program:
         self.process: subprocess.Popen[str] = self._stack.enter_context(
             child(self.arguments, stderr=log, environment=self._environment)
         )
-        self._started, self._due = time.monotonic(), None
+        self._started, self._due = time.perf_counter(), None

@@ -75,16 +75,16 @@ class Generator:
 
     def run(self, seconds: float) -> None:
         count, rate_hz = self._load.block_samples, self._load.rate_hz
-        began, first_bin = time.monotonic_ns(), max(0, self._clock.bin_of(self._next_sample))
+        began, first_bin = time.perf_counter_ns(), max(0, self._clock.bin_of(self._next_sample))
         for index in range(max(1, round(seconds * rate_hz / count))):
             due = began + round((index + 1) * count * 1e9 / rate_hz)
             self._receive_until(due)
             self._send(self._blocks[index % len(self._blocks)], due)
         last_bin = self._clock.bin_of(self._next_sample) - 1
         self.bins += last_bin + 1 - first_bin
-        deadline = time.monotonic() + DRAIN_S
-        while self._answered_bin < last_bin and time.monotonic() < deadline:
-            self._receive_until(time.monotonic_ns() + 1_000_000)
+        deadline = time.perf_counter() + DRAIN_S
+        while self._answered_bin < last_bin and time.perf_counter() < deadline:
+            self._receive_until(time.perf_counter_ns() + 1_000_000)
 
     def close(self) -> None:
         self._ingest.close(0)
@@ -93,7 +93,7 @@ class Generator:
     def _send(self, samples: np.ndarray, due: int) -> None:
         first, self._next_sample = self._next_sample, self._next_sample + len(samples)
         ends_bin = self._clock.bin_of(first) != self._clock.bin_of(self._next_sample)
-        sent = time.monotonic_ns()
+        sent = time.perf_counter_ns()
         try:
             # Live, as a rig is. It pauses for the other side's turn, so only its stamps can tell a block's age.
             header = wire.pack_header(Block(self._format, first, samples, sent, drift=1.0), self._sender)
@@ -110,13 +110,13 @@ class Generator:
         while True:
             while self._updates.get(zmq.EVENTS):
                 frames = self._updates.recv_multipart()
-                arrived, update = time.monotonic_ns(), msgpack.unpackb(frames[1])
+                arrived, update = time.perf_counter_ns(), msgpack.unpackb(frames[1])
                 self._answered_bin = update["bin"]
                 self.flagged_bins += update["quality"] != "ok"
                 if (due := self._due_ns.get(update.get("sent_ns"))) is not None:
                     self.from_sent_ns.append(arrived - update["sent_ns"])
                     self.from_due_ns.append(arrived - due)
             # ZeroMQ's own poll counts in whole milliseconds, which is too coarse to pace by.
-            left_s = (until_ns - time.monotonic_ns()) / 1e9
+            left_s = (until_ns - time.perf_counter_ns()) / 1e9
             if left_s <= 0 or not select.select([self._updates.fileno()], [], [], left_s)[0]:
                 return

@@ -30,6 +30,8 @@ class Columns:
     offset_uv: np.ndarray | None = None
     is_neural: np.ndarray | None = None  # by default, judged by name
     scale_hint: str = ""  # the usual --scale, for a source that states no unit
+    rail: float | None = None  # in counts, if it is not the type's own
+    objection: str | None = None  # why a rig's samples cannot be used as it is set up now
 
     def neural(self, choices: Choices) -> list[int]:
         if choices.channels:
@@ -59,7 +61,7 @@ def unit_sizes(units: Iterable[object]) -> np.ndarray:
 
 def electrodes(names: Sequence[str], unit_uv: np.ndarray) -> np.ndarray:
     """Among channels in µV, those in mV or V are analog inputs, unless they are named like an electrode."""
-    is_named_so = np.array([bool(_ELECTRODE.match(name)) for name in names])
+    is_named_so = np.array([bool(_ELECTRODE.match(name)) for name in names], bool)
     return (unit_uv == 1) | is_named_so | (not (unit_uv == 1).any())
 
 
@@ -87,8 +89,16 @@ def neural_stream(
     index = slice(chosen[0], chosen[-1] + 1) if is_range else np.array(chosen)
 
     def stream(dtype: str, scale: float, convert: Conversion) -> tuple[StreamFormat, Conversion]:
+        # Where the gains differ, the narrowest range counts for all.
+        rail = columns.rail and float(np.float32(columns.rail * np.abs(gain / scale).min()))
         format = StreamFormat(
-            choices.name or name, kind or "broadband", float(columns.rate_hz), len(chosen), dtype, float(scale)
+            choices.name or name,
+            kind or "broadband",
+            float(columns.rate_hz),
+            len(chosen),
+            dtype,
+            float(scale),
+            rail=rail,
         )
         return format, lambda rows: np.ascontiguousarray(convert(rows[:, index]), DTYPES[dtype])
 

@@ -63,6 +63,9 @@ class Track:
     def between(self, start_s: float, stop_s: float | None) -> "Track":
         low = math.ceil(exact(start_s) * exact(self.format.rate_hz))
         high = 2**64 if stop_s is None else math.ceil(exact(stop_s) * exact(self.format.rate_hz))
+        return self.samples_between(low, high)
+
+    def samples_between(self, low: int, high: int) -> "Track":
         stretches = []
         for first, row, length, read in self.stretches:
             if (start := max(first, low)) < (stop := min(first + length, high)):

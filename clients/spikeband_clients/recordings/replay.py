@@ -20,5 +20,5 @@ def replay(
         if (due := due_s(block)) < last_due:
             pacer = Pacer(speed)
         pacer.wait_until(last_due := due)
-        sender.send_block(block._replace(sent_ns=time.monotonic_ns()))
+        sender.send_block(block._replace(sent_ns=time.perf_counter_ns()))
         on_sent(len(block.samples) * (block.format.kind != "hand"))

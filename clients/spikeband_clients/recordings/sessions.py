@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from spikeband.features.bin_clock import BinClock
+from spikeband.protocol import limits
 from spikeband.protocol.wire import StreamFormat
 from spikeband.store.session.reader import Session
 from spikeband_clients.recordings.choices import Choices
@@ -14,6 +16,7 @@ from spikeband_clients.recordings.signals.flat import track_of
 def read(path: Path, choices: Choices) -> Recording:
     with Session(path) as session:
         bin_s, targets, raw = session.settings.bin_s, session.targets(), session.raw_files()
+        shifts = session.shifts()
         rows, width, names = [], 1, list(session.streams())
         for update in session.updates():
             rows.append((update.epoch, update.seq, update.bin, update.hand))
@@ -35,7 +38,11 @@ def read(path: Path, choices: Choices) -> Recording:
     recording = Recording("session, from its raw samples" if raw else "session, from its features", [])
     for epoch in sorted({row[0] for row in rows} | {file.description.epoch for file in raw}):
         seqs, numbers = np.array([row[1:3] for row in rows if row[0] == epoch], int).reshape(-1, 2).T
-        tracks = [track_of(file) for file in raw if file.description.epoch == epoch]
+        tracks = [
+            _shifted(track_of(file), shifts.get((file.format.stream, epoch), {}), bin_s)
+            for file in raw
+            if file.description.epoch == epoch
+        ]
         if not raw:
             # Where the log lost bins to a full disk, seq skips as well as the bin number.
             stretches = [
@@ -51,3 +58,15 @@ def read(path: Path, choices: Choices) -> Recording:
             recording.cues = cues_of(np.array(shown), bin_s, numbers)
         recording.epochs.append(tracks)
     return recording
+
+
+def _shifted(track: Track, shifts: dict[int, int], bin_s: float) -> Track:
+    """A stream with its own clock, numbered as the server joined it. Each slip drops a bin, or leaves a gap of one."""
+    start, stretches, done = BinClock(bin_s, track.format.rate_hz).start, [], 0
+    spans = {0: 0} | shifts
+    for (first, offset), end in zip(spans.items(), [*list(spans)[1:], limits.BIN_INDEX], strict=True):
+        own = max(first - offset, done, 0)
+        done, by = max(own, end - offset), start(own + offset) - start(own)
+        cut = track.samples_between(start(own), start(done))
+        stretches += [each._replace(first_sample=each.first_sample + by) for each in cut.stretches]
+    return Track(track.format, stretches)

@@ -1,6 +1,8 @@
 """Where a rig is, and listening to one that publishes over ZeroMQ."""
 
-from collections.abc import Generator
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 from urllib.parse import urlsplit
 
 import zmq
@@ -25,21 +27,27 @@ def host_and_port(address: str | None, port: int) -> tuple[str, int]:
     )
 
 
-def published(address: str | None, port: int, backlog: int) -> Generator[list[bytes] | None, None, None]:
-    """Each message's frames, or None after a silence. ZeroMQ connects again by itself."""
-    if not (address and address.startswith("ipc://")):
-        host, port = host_and_port(address, port)
-        address = f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"
+@contextmanager
+def subscribed(address: str | None, port: int, backlog: int) -> Iterator[zmq.Socket]:
+    """Its `recv` raises zmq.Again after a silence. ZeroMQ connects again by itself."""
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, backlog, limits.FRAME_BYTES
         socket.rcvtimeo, socket.reconnect_ivl = milliseconds(IDLE_S), 20
         # A rig that lost power never closes its connection; only probing finds that out.
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 2, 1
         socket.subscribe(b"")
-        access.connect(socket, address)
-        while True:
-            try:
-                frames = socket.recv_multipart()
-            except zmq.Again:
-                frames = None
-            yield frames
+        access.connect(
+            socket, address if address and address.startswith("ipc://") else endpoint(*host_and_port(address, port))
+        )
+        yield socket
+
+
+def endpoint(host: str, port: int) -> str:
+    return f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}"
+
+
+def next_message(socket: zmq.Socket, copy: bool = True) -> list[Any] | None:
+    try:
+        return socket.recv_multipart(copy=copy)
+    except zmq.Again:
+        return None

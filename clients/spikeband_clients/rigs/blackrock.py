@@ -1,6 +1,9 @@
 """Blackrock Cerebus and Gemini systems, through pycbsdk."""
 
+import math
 import queue
+import signal
+import threading
 import time
 from collections import deque
 from contextlib import suppress
@@ -9,15 +12,18 @@ from typing import Any
 import numpy as np
 
 from spikeband.errors import SpikebandError, require
+from spikeband.service.children import STOP_SIGNALS
 from spikeband_clients.recordings.columns import BAND_RATE_HZ, Columns, electrodes, unit_sizes
+from spikeband_clients.rigs.device_clock import DeviceClock
 from spikeband_clients.rigs.pulses import Port, check_numbered
-from spikeband_clients.rigs.rig import DIGITAL, IDLE_S, Chunks, Request, RigLostError, split
+from spikeband_clients.rigs.rig import DIGITAL, IDLE_S, Chunk, Chunks, Request, RigLostError
 
 DEVICES = ("legacy-nsp", "nsp", "hub1", "hub2", "hub3", "nplay")
 GROUPS = {"30k": ("SR_30kHz", 30_000), "raw": ("SR_RAW", 30_000), "10k": ("SR_10kHz", 10_000), "2k": ("SR_2kHz", 2000)}
 QUEUED_BATCHES = 2000  # about two seconds
 SILENCE_S = 5.0
-NANOSECONDS = 10**9
+FILTERS_S = 0.25
+OVERTAKEN_S, OVERTAKING_BATCHES = 0.002, 4
 
 
 def chunks(request: Request) -> Chunks:
@@ -40,7 +46,7 @@ def chunks(request: Request) -> Chunks:
     def receive(samples: np.ndarray, stamps: np.ndarray) -> None:
         """On the library's thread, which must not wait. A batch that is dropped shows as a gap."""
         with suppress(queue.Full):
-            batches.put_nowait((samples, stamps, time.monotonic_ns()))
+            batches.put_nowait((samples, stamps, time.perf_counter_ns()))
 
     def receive_word(header: Any, payload: Any) -> None:
         words.append((int(header.time), int.from_bytes(bytes(payload)[:4], "little")))
@@ -49,24 +55,82 @@ def chunks(request: Request) -> Chunks:
     with _session(pycbsdk, device) as session, request.driving(_port(session)):
         if DIGITAL in settings.inputs:
             session.on_event(pycbsdk.ChannelType.DIGITAL_IN)(receive_word)
-        columns, clock, heard = _columns(session, group, rate_hz), Clock(rate_hz), time.monotonic()
+        setup, clock, heard = _Setup(session, group, rate_hz, request), DeviceClock(rate_hz), time.perf_counter()
         session.on_group_batch(group)(receive)
-        while time.monotonic() - heard < SILENCE_S:
+        while True:
             try:
-                samples, stamps, arrived_ns = batches.get(timeout=IDLE_S)
+                samples, stamps, arrived_ns = _next_batch(batches, clock)
             except queue.Empty:
-                yield None
+                if time.perf_counter() - heard > SILENCE_S:
+                    silent = f"{device} has sent nothing for {SILENCE_S:g} s, at run level {session.runlevel}"
+                    if settings.reset:
+                        raise RigLostError(silent) from None
+                    request.warn(f"{silent}; waiting. With --reset the bridge would connect again, which resets it")
+                yield Chunk(setup.now(), 0, np.empty(0))
                 continue
-            heard, width = time.monotonic(), len(columns.names)
-            # An odd number of channels comes with a column of padding.
-            if samples.shape[1] not in (width, width + width % 2):
-                raise RigLostError("the channels of the sample group have changed")
-            if len(stamps):
-                yield from split(columns, clock.numbers(stamps), samples[:, :width], arrived_ns)
-                while words:
-                    stamp, value = words.popleft()
-                    request.on_input(clock.number_at(stamp), {"line": DIGITAL, "value": value})
-    raise RigLostError(f"{device} has sent nothing for {SILENCE_S:g} s")
+            heard, columns = time.perf_counter(), setup.now()
+            # An odd number of channels comes with a column of padding. Any other width is from before a change.
+            if samples.shape[1] in (width := len(columns.names), width + width % 2):
+                yield from clock.chunks(columns, stamps, samples[:, :width], arrived_ns)
+            while words:
+                stamp, value = words.popleft()
+                request.on_input(clock.number_at(stamp), {"line": DIGITAL, "value": value})
+            yield Chunk(columns, 0, np.empty(0))
+
+
+def _next_batch(batches: queue.Queue, clock: DeviceClock) -> tuple[np.ndarray, np.ndarray, int]:
+    """After a gap it waits a moment, for a packet that was overtaken on the network."""
+    samples, stamps, arrived_ns = batches.get(timeout=IDLE_S)
+    with suppress(queue.Empty):
+        for _ in range(OVERTAKING_BATCHES):
+            if not (len(stamps) and clock.has_gap(stamps)):
+                break
+            more, later, _ = batches.get(timeout=OVERTAKEN_S)
+            if more.shape[1] == samples.shape[1]:
+                samples, stamps = np.concatenate([samples, more]), np.concatenate([stamps, later])
+    return samples, stamps, arrived_ns
+
+
+class _Setup:
+    """The group as the operator has it set up now. Its channels are checked for each batch, and their filters often."""
+
+    def __init__(self, session: Any, group: Any, rate_hz: int, request: Request) -> None:
+        self._session, self._group, self._rate_hz, self._request = session, group, rate_hz, request
+        self._ids: list[int] | None = None
+        self._filters: list[int] = []
+        self._due = 0.0
+        if objection := self.now().objection:
+            raise SpikebandError(objection)
+
+    def now(self) -> Columns:
+        session, ids = self._session, list(self._session.get_group_channels(self._group))
+        if ids != self._ids or time.perf_counter() > self._due:
+            is_raw, self._due = self._request.settings.group == "raw", time.perf_counter() + FILTERS_S
+            filters = [0 if is_raw else session.get_channel_smpfilter(id) for id in ids]
+            if (ids, filters) != (self._ids, self._filters):
+                self._ids, self._filters, self._columns = ids, filters, _columns(session, ids, self._rate_hz)
+                self._columns.objection = self._objection()
+        return self._columns
+
+    def _objection(self) -> str | None:
+        settings = self._request.settings
+        if not self._ids:
+            return "the device has no channels in that sample group; set them in Central, or change --group"
+        if settings.hand_only or settings.kind == "broadband":
+            return None
+        try:
+            used = {self._filters[column]: column for column in self._columns.neural(self._request.choices)}
+        except SpikebandError as error:
+            return str(error)
+        for id, column in used.items():
+            info = (id and self._session.get_filter_info(id)) or {"hpfreq": 0, "lpfreq": 0}
+            low_hz, high_hz = info["hpfreq"] / 1000, info["lpfreq"] / 1000 or math.inf
+            if low_hz >= 1000 or high_hz < 700 or (settings.kind == "band" and id and low_hz < 100):
+                return (
+                    f"the device filters {self._columns.names[column]} to {low_hz:g}-{high_hz:g} Hz, which is not the "
+                    "spiking band. Change that filter, read --group raw, or give --kind broadband if it is meant"
+                )
+        return None
 
 
 def _port(session: Any) -> Port:
@@ -78,6 +142,9 @@ def _port(session: Any) -> Port:
 
 
 def _session(pycbsdk: Any, device: str) -> Any:
+    """The library installs signal handlers of its own, under which Ctrl-C ends in a crash, so ours are put back."""
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS if is_main}
     try:
         return pycbsdk.Session(pycbsdk.DeviceType[device.upper().replace("-", "_")])
     except OSError as error:
@@ -89,42 +156,14 @@ def _session(pycbsdk: Any, device: str) -> Any:
         if "buffer size" in str(error).casefold():
             raise SpikebandError(f"{error}. Raise the limit: sudo sysctl -w net.core.rmem_max=8388608") from None
         raise RigLostError(f"{device}: {error}") from None
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
-def _columns(session: Any, group: Any, rate_hz: int) -> Columns:
-    if not (ids := list(session.get_group_channels(group))):
-        raise SpikebandError("the device has no channels in that sample group; set them in Central, or change --group")
+def _columns(session: Any, ids: list[int], rate_hz: int) -> Columns:
     names = [session.get_channel_label(id) or f"chan{id}" for id in ids]
     maps = [session.get_channel_conversion(id) or {"scale": np.nan, "offset": 0, "unit": ""} for id in ids]
     unit = unit_sizes(each["unit"] for each in maps)
     gain, offset = (np.array([each[key] for each in maps]) * unit for key in ("scale", "offset"))
     return Columns(rate_hz, "int16", names, gain, offset_uv=offset, is_neural=electrodes(names, unit))
-
-
-class Clock:
-    """Sample numbers from nanoseconds.
-
-    The first comes from the device's time and the rest from steps, because PTP time drifts against the
-    sample clock, and rounding each stamp would then skip or repeat a number now and then.
-    """
-
-    def __init__(self, rate_hz: int) -> None:
-        self._rate_hz = rate_hz
-        self._last: tuple[int, int] | None = None
-
-    def number_at(self, stamp: int) -> int:
-        last_stamp, last_number = self._last or (0, 0)
-        return max(0, last_number + round((stamp - last_stamp) * self._rate_hz / NANOSECONDS))
-
-    def numbers(self, stamps: np.ndarray) -> np.ndarray:
-        stamps = stamps.astype(np.int64)
-        last_stamp, last_number = self._last or (stamps[0], 0)
-        steps = np.rint(np.diff(stamps, prepend=last_stamp) * (self._rate_hz / NANOSECONDS)).astype(np.int64)
-        is_start = steps < -1
-        is_start[0] |= self._last is None
-        numbers = last_number + np.cumsum(np.maximum(steps, 1))
-        for row in np.flatnonzero(is_start):
-            # In Python's integers: a float does not hold PTP's nanoseconds since 1970.
-            numbers[row:] += (int(stamps[row]) * self._rate_hz + NANOSECONDS // 2) // NANOSECONDS - numbers[row]
-        self._last = int(stamps[-1]), int(numbers[-1])
-        return numbers

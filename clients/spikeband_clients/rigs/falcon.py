@@ -1,14 +1,13 @@
 """The Open Ephys Falcon Output plugin: one FlatBuffer a block."""
 
 import struct
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spikeband.errors import require
-from spikeband_clients.rigs.addresses import published
-from spikeband_clients.rigs.rig import Chunk, Chunks, Request, numbered_columns
+from spikeband_clients.rigs.addresses import next_message, subscribed
+from spikeband_clients.rigs.rig import Chunk, Chunks, Request, StreamChoice, numbered_columns
 
 PORT = 3335
 
@@ -22,19 +21,21 @@ class Layout(NamedTuple):
     rate_hz: int
 
 
-SAMPLES = 4
+SAMPLES, STREAM = 4, 8
 CURRENT = Layout(10, 12, 14, 20)
 VERSION_0_1 = Layout(6, 8, 10, 14)
 
 
 def chunks(request: Request) -> Chunks:
     flatbuffers, columns = require("flatbuffers", "falcon"), None
-    with closing(published(request.settings.address, PORT, backlog=1000)) as messages:
-        for frames in messages:
-            chunk = None
+    stream = StreamChoice(request)
+    with subscribed(request.settings.address, PORT, backlog=1000) as socket:
+        while True:
+            frames, chunk = next_message(socket, copy=False), None
             try:
                 if frames:
-                    rate_hz, first_sample, samples = _parse(flatbuffers, frames[0])
+                    name, rate_hz, first_sample, samples = _parse(flatbuffers, frames[0].buffer)
+                if frames and stream.admits(name):
                     if not columns or (columns.rate_hz, len(columns.names)) != (rate_hz, samples.shape[1]):
                         columns = numbered_columns(rate_hz, samples.shape[1])
                     chunk = Chunk(columns, first_sample, samples)
@@ -43,7 +44,7 @@ def chunks(request: Request) -> Chunks:
             yield chunk
 
 
-def _parse(flatbuffers: Any, frame: bytes) -> tuple[int, int, np.ndarray]:
+def _parse(flatbuffers: Any, frame: memoryview) -> tuple[str, int, int, np.ndarray]:
     types = flatbuffers.number_types
     table = flatbuffers.table.Table(frame, flatbuffers.encode.Get(flatbuffers.packer.uoffset, frame, 0))
     # Only the current layout reaches as far as its rate, which is never 0 and so never left out.
@@ -55,4 +56,6 @@ def _parse(flatbuffers: Any, frame: bytes) -> tuple[int, int, np.ndarray]:
         raise ValueError("no samples")
     values = table.GetVectorAsNumpy(types.Float32Flags, table.Offset(SAMPLES))
     samples = values[: channels * length].reshape(channels, length).T
-    return rate_hz, table.GetSlot(layout.first_sample, 0, types.Uint64Flags), samples
+    at = table.Offset(STREAM) if layout is CURRENT else 0
+    name = table.String(table.Pos + at).decode() if at else ""
+    return name, rate_hz, table.GetSlot(layout.first_sample, 0, types.Uint64Flags), samples

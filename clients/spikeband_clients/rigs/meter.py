@@ -17,10 +17,10 @@ def metered(steps: Iterator[None], counts: Counts) -> Generator[None, None, None
     """One line that is redrawn each second on a terminal; elsewhere a new line now and then."""
     console = Console(stderr=True)
     every_s = 1.0 if console.is_terminal else LOG_EVERY_S
-    since, samples = time.monotonic(), 0
+    since, samples = time.perf_counter(), 0
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
         for step in steps:
-            if (now := time.monotonic()) - since >= every_s:
+            if (now := time.perf_counter()) - since >= every_s:
                 line = _line((counts.samples - samples) / (now - since), counts)
                 since, samples = now, counts.samples
                 if console.is_terminal:

@@ -1,65 +1,102 @@
-"""The Open Ephys ZMQ Interface plugin: a message for each channel of each block, or one a block before 0.3."""
+"""The Open Ephys ZMQ Interface plugin."""
 
 import http.client
 import json
-from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from itertools import pairwise
 
-import numpy as np
+import zmq
 
-from spikeband.errors import SpikebandError
-from spikeband.protocol import limits
-from spikeband_clients.recordings.choices import abridged
-from spikeband_clients.recordings.columns import Columns
-from spikeband_clients.rigs.addresses import host_and_port, published
+from spikeband.protocol import access
+from spikeband_clients.rigs.addresses import endpoint, host_and_port, next_message, subscribed
+from spikeband_clients.rigs.open_ephys_blocks import DATA, Blocks, Piece, parse
 from spikeband_clients.rigs.pulses import Port, check_numbered
-from spikeband_clients.rigs.rig import DIGITAL, Chunk, Chunks, Request
+from spikeband_clients.rigs.rig import DIGITAL, Chunks, Request, StreamChoice
+from spikeband_kernels import sockets
 
 PORT = 5556
 TTL = 3
-# No message says how many channels there are, and a subscriber may join within a block.
-LEARNING_BLOCKS = 3
-LEARNING_SILENCES = 3
-BROKEN_BLOCKS = 20  # so many in a row, and the plugin's selection must have changed
-
-
-class Piece(NamedTuple):
-    """One channel of one block."""
-
-    stream: str
-    rate_hz: float
-    first_sample: int
-    channel: int
-    name: str
-    samples: np.ndarray
+HEARTBEAT_S = 2.0
+_GARBLED = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 
 
 def chunks(request: Request) -> Chunks:
-    blocks, stream = Blocks(request), request.settings.stream
+    blocks, stream = Blocks(request), StreamChoice(request)
     check_numbered(request.settings)
+
+    def pieces_of(frames: list[bytes]) -> list[Piece]:
+        try:
+            pieces = parse(frames)
+            if not pieces and DIGITAL in request.settings.inputs:
+                _report_ttl(frames, stream.name, request)
+        except _GARBLED:
+            request.warn("skipping messages that are not the ZMQ Interface plugin's; is the address right?")
+            return []
+        return pieces if pieces and stream.admits(pieces[0].stream) else []
+
     with (
-        closing(published(request.settings.address, PORT, backlog=50_000)) as messages,
+        subscribed(request.settings.address, PORT, backlog=50_000) as socket,
+        _heart(socket.context, request.settings.address) as beat,
         request.driving(_port(request)),
     ):
-        for frames in messages:
+        while True:
+            frames = next_message(socket)
+            if pieces := pieces_of(frames) if frames else []:
+                beat()
             if frames is None:
                 yield from blocks.after_silence()
-            try:
-                pieces = parse(frames) if frames else []
-                if frames and not pieces and DIGITAL in request.settings.inputs:
-                    _report_ttl(frames, stream, request)
-            except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError):
-                request.warn("skipping messages that are not the ZMQ Interface plugin's; is the address right?")
-                pieces = []
+            elif len(pieces) == 1 and len(frames) == 3 and (rest := blocks.rest_after(pieces[0])):
+                frames += _frames(socket, 3 * rest)
+                with suppress(*_GARBLED):
+                    if chunk := blocks.at_once(pieces[0], frames):
+                        yield chunk
+                        continue
+                starts = [at for at, frame in enumerate(frames) if frame in (DATA, b"EVENT\0")]
+                pieces = [each for a, b in pairwise([*starts, len(frames)]) for each in pieces_of(frames[a:b])]
             for piece in pieces:
-                stream = piece.stream if stream is None else stream
-                if piece.stream.casefold() == stream.casefold() or not piece.stream:
-                    yield from blocks.add(piece)
-                else:
-                    request.warn(f"skipping the stream {piece.stream!r}, and reading {stream!r}; --stream chooses")
+                yield from blocks.add(piece)
             yield None
+
+
+def _frames(socket: zmq.Socket, count: int) -> list[bytes]:
+    """So many, or those that come before a silence, and then up to the end of a message."""
+    frames: list[bytes] = []
+    with suppress(zmq.Again):
+        if sockets.IS_AVAILABLE:
+            frames = sockets.Socket(socket.underlying).frames(count)
+        else:
+            frames.extend(socket.recv() for _ in range(count))
+        while socket.rcvmore:
+            frames.append(socket.recv())
+    return frames
+
+
+@contextmanager
+def _heart(context: zmq.Context, address: str | None) -> Iterator[Callable[[], None]]:
+    """The GUI lists its clients by their heartbeats. None goes out until the data has shown that it is the plugin."""
+    message = json.dumps({"application": "spikeband", "uuid": str(uuid.uuid4()), "type": "heartbeat"}).encode()
+    due, is_connected = 0.0, False
+
+    def beat() -> None:
+        nonlocal due, is_connected
+        if time.perf_counter() < due or (address or "").startswith("ipc://"):
+            return
+        if not is_connected:
+            host, port = host_and_port(address, PORT)
+            access.connect(socket, endpoint(host, port % 65_535 + 1))
+        due, is_connected = time.perf_counter() + HEARTBEAT_S, True
+        with suppress(zmq.Again):
+            socket.send_multipart([b"", message], zmq.NOBLOCK)
+        while socket.poll(0):
+            socket.recv()
+
+    # Unlike REQ, it does not stop at a reply that never comes.
+    with context.socket(zmq.DEALER) as socket:
+        socket.linger, socket.sndhwm = 0, 1
+        yield beat
 
 
 def _port(request: Request) -> Port:
@@ -84,107 +121,3 @@ def _report_ttl(frames: list[bytes], stream: str | None, request: Request) -> No
         and str(content["stream"]).casefold() == (stream or "").casefold()
     ):
         request.on_input(int(content["sample_num"]), {"line": frames[2][0], "value": frames[2][1]})
-
-
-def parse(frames: list[bytes]) -> list[Piece]:
-    """Nothing for an event or a spike."""
-    header = json.loads(frames[1].rstrip(b"\0"))
-    if header["type"] != "data":
-        return []
-    content, values = header["content"], np.frombuffer(frames[2], "<f4")
-    if "n_channels" in content:
-        first, channel = int(content["timestamp"]), 0
-        rows = values.reshape(content["n_channels"], content["n_samples"])[:, : content["n_real_samples"]]
-    else:
-        first, channel = int(content["sample_num"]), int(content["channel_num"])
-        rows = values.reshape(1, content["num_samples"])
-    rate_hz = float(content["sample_rate"])
-    if not (0 <= first < 2**63 and 0 <= channel <= limits.CHANNELS - len(rows) and 0 < rate_hz <= limits.RATE_HZ):
-        raise ValueError("out of range")
-    stream, name = str(content.get("stream", "")), str(content.get("channel_name", ""))
-    return [
-        Piece(stream, rate_hz, first, number, name or f"CH{number + 1}", row)
-        for number, row in enumerate(rows, channel)
-        if len(row)
-    ]
-
-
-@dataclass
-class _Block:
-    first_sample: int
-    length: int
-    rows: dict[int, np.ndarray] = field(default_factory=dict)
-    is_sent: bool = False
-
-
-class Blocks:
-    """Puts pieces together. A block that lacks a needed channel is left out whole, and so becomes a gap."""
-
-    def __init__(self, request: Request) -> None:
-        self._request = request
-        self._forget()
-
-    def _forget(self) -> None:
-        self._names: dict[int, str] = {}
-        self._held: list[_Block] = []
-        self._columns: Columns | None = None
-        self._needed: set[int] = set()
-        self._rate_hz, self._broken, self._silences = 0.0, 0, 0
-
-    def add(self, piece: Piece) -> Iterator[Chunk]:
-        if self._columns and self._has_changed(piece):
-            # The block under way may already hold channels of the new layout.
-            names, held = self._names, [each for each in self._held if each.first_sample == piece.first_sample]
-            self._forget()
-            self._held = held
-            self._names = {channel: names[channel] for block in held for channel in block.rows}
-        block = self._held[-1] if self._held else None
-        if (
-            not block
-            or piece.channel in block.rows
-            or (block.first_sample, block.length) != (piece.first_sample, len(piece.samples))
-        ):
-            if not self._columns and len(self._held) == LEARNING_BLOCKS:
-                yield from self._learn()
-            if self._columns and block:
-                self._broken = 0 if block.is_sent else self._broken + 1
-                self._held.clear()
-            self._held.append(block := _Block(piece.first_sample, len(piece.samples)))
-        block.rows[piece.channel] = piece.samples
-        self._names[piece.channel], self._rate_hz, self._silences = piece.name, piece.rate_hz, 0
-        yield from self._if_whole(block)
-
-    def after_silence(self) -> Iterator[Chunk]:
-        self._silences += 1
-        if not self._columns and len(self._held) > 1 and self._silences >= LEARNING_SILENCES:
-            yield from self._learn()
-
-    def _has_changed(self, piece: Piece) -> bool:
-        is_other = self._names.get(piece.channel) != piece.name or piece.rate_hz != self._rate_hz
-        return is_other or self._broken >= BROKEN_BLOCKS
-
-    def _learn(self) -> Iterator[Chunk]:
-        """Columns are the plugin's own channel numbers, with holes where its selection has them."""
-        names = [self._names.get(channel, "") for channel in range(max(self._names) + 1)]
-        microvolts = np.array([1e6 if name.upper().startswith("ADC") else 1.0 for name in names])
-        columns = Columns(self._rate_hz, "float32", names, microvolts, is_neural=np.array(list(map(bool, names))))
-        self._columns, self._needed = columns, set(columns.needed(self._request.choices))
-        if absent := self._needed - self._names.keys():
-            sent = abridged([str(channel) for channel in sorted(self._names)])
-            raise SpikebandError(f"the plugin does not send channel {min(absent)}; choose with --channels from {sent}")
-        for block in self._held:
-            yield from self._if_whole(block)
-        del self._held[:-1]
-
-    def _if_whole(self, block: _Block) -> Iterator[Chunk]:
-        if (
-            self._columns
-            and not block.is_sent
-            and len(block.rows) >= len(self._needed)
-            and self._needed <= block.rows.keys()
-        ):
-            block.is_sent = True
-            samples = np.zeros((len(self._columns.names), block.length), np.float32)
-            for channel in self._needed:
-                samples[channel] = block.rows[channel]
-            yield Chunk(self._columns, block.first_sample, samples.T)

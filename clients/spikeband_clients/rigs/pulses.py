@@ -72,8 +72,8 @@ class Pulser:
         try:
             with self._feed() as feed:
                 while not is_over.is_set():
-                    self._lower(port, low_at, time.monotonic())
-                    wait_s = min([0.05, *(max(0.002, each - time.monotonic()) for each in low_at.values())])
+                    self._lower(port, low_at, time.perf_counter())
+                    wait_s = min([0.05, *(max(0.002, each - time.perf_counter()) for each in low_at.values())])
                     if (update := feed.get(wait_s)) and self._is_fresh(update) and update["topic"] == "event":
                         self._send(port, update, low_at)
         finally:
@@ -94,7 +94,7 @@ class Pulser:
             length = length or (min(asked, LONGEST_PULSE_S) if isinstance(asked, int | float) else PULSE_S)
             if length > 0 and port.set_line:
                 self.pulses += self._attempt(port.set_line, line, True)
-                low_at[line] = max(low_at.get(line, 0), time.monotonic() + length)
+                low_at[line] = max(low_at.get(line, 0), time.perf_counter() + length)
             elif length > 0:
                 self.pulses += self._attempt(port.pulse, line, length)
         if self._comments and name != INPUT:
@@ -104,7 +104,7 @@ class Pulser:
 
     def _is_fresh(self, update: dict[str, Any]) -> bool:
         """By how much later it came than the promptest update of this server, which needs no shared clock."""
-        now = time.monotonic()
+        now = time.perf_counter()
         if update.get("run", self._run) != self._run:
             self._run, self._least_transit = update["run"], math.inf
         transit = now - update.get("sent_ns", 0) / 1e9

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spikeband_clients.api.feed import Feed
 from spikeband_clients.recordings.choices import Choices, select
 from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.rigs.pulses import Port
@@ -20,7 +21,7 @@ class Chunk(NamedTuple):
     columns: Columns  # the same object for as long as the rig's layout stays the same
     first_sample: int
     samples: np.ndarray  # (samples, columns); columns after the last needed one may be left off
-    arrived_ns: int | None = None  # by `time.monotonic_ns`, if it has waited in a queue since
+    arrived_ns: int | None = None  # by `time.perf_counter_ns`, if it has waited in a queue since
 
 
 class RigLostError(Exception):
@@ -33,6 +34,7 @@ class Request:
     warn: Callable[[str], None]
     driving: Callable[[Port], AbstractContextManager] = nullcontext  # passes events out for as long as it is entered
     on_input: Callable[[int, dict[str, Any]], None] = lambda sample, data: None  # for each change of a digital input
+    feed: Callable[..., Feed] | None = None  # follows these topics of the server
     own_settings: Any = None  # a plug-in's: the section of its name
 
     @property
@@ -56,6 +58,21 @@ def split(columns: Columns, numbers: np.ndarray, samples: np.ndarray, arrived_ns
         Chunk(columns, int(numbers[a]), run, arrived_ns)
         for a, run in zip(starts, np.split(samples, starts[1:]), strict=True)
     ]
+
+
+class StreamChoice:
+    """Among a rig's named streams: the one that --stream names, or else the first to come."""
+
+    def __init__(self, request: Request) -> None:
+        self.name, self._warn = request.settings.stream, request.warn
+
+    def admits(self, name: str) -> bool:
+        if not name and self.name:
+            self._warn("this version of the plugin sends no names, so --stream cannot be checked")
+        self.name = name if self.name is None else self.name
+        if is_other := bool(name) and name.casefold() != self.name.casefold():
+            self._warn(f"skipping the stream {name!r}, and reading {self.name!r}; --stream chooses")
+        return not is_other
 
 
 def word_columns(columns: Columns, settings: RigSettings) -> list[int]:

@@ -1,4 +1,4 @@
-"""Settings for `spikeband bridge`. Each has a flag of the same name, which wins over it."""
+"""Settings for `spikeband bridge`. Most have a flag of the same name, which wins over them."""
 
 from typing import Annotated, Any, Literal
 
@@ -21,6 +21,10 @@ class RigSettings(Section):
     pulses: tuple[Annotated[str, Field(pattern=r"^[^:]+:[^:]+(:[0-4]?\.?[0-9]+)?$")], ...] = ()  # EVENT:LINE[:SECONDS]
     comments: bool = False
     inputs: tuple[str, ...] = ()
+    reset: bool = False
+    field: str = "samples"
+    out_stream: str = "spikeband_position"
+    data_port: int | None = Field(default=None, ge=1, le=65_535)
     http_port: int = Field(default=37_497, ge=1, le=65_535)
     baud: int = Field(default=115_200, ge=1)
     gap_s: Positive = 0.02

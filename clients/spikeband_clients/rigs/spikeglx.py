@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import BinaryIO
 
 import numpy as np
@@ -37,8 +38,7 @@ class _Commands:
 
     def fetch(self, stream: str, start: int, most: int, channels: int) -> tuple[int, np.ndarray]:
         """From the stream's first `channels` columns: the first sample's number, and the samples."""
-        subset = "".join(f"{channel}#" for channel in range(channels))
-        self._connection.sendall(f"FETCH {stream} {start} {most} {subset} 1\n".encode())
+        self._connection.sendall(f"FETCH {stream} {start} {most} {_subset(channels)} 1\n".encode())
         header = re.fullmatch(r"BINARY_DATA (\d+) (\d+) uint64\((\d+)\)", self._line())
         if not header:
             raise ValueError("no samples in the reply to FETCH")
@@ -56,6 +56,11 @@ class _Commands:
         if (reply := line.decode(errors="replace").strip()).startswith("ERROR"):
             raise _RefusedError(reply.removeprefix("ERROR").strip())
         return reply
+
+
+@cache
+def _subset(channels: int) -> str:
+    return "".join(f"{channel}#" for channel in range(channels))
 
 
 @contextmanager
@@ -101,7 +106,7 @@ def _run(server: _Commands, kind: str, index: int, request: Request) -> Chunks:
     def acquired() -> int:
         return int(server.ask(f"GETSTREAMSAMPLECOUNT {stream}"))
 
-    start = acquired()
+    start, empty = acquired(), 0
     while True:
         try:
             first, samples = server.fetch(stream, start, most, channels)
@@ -112,8 +117,8 @@ def _run(server: _Commands, kind: str, index: int, request: Request) -> Chunks:
             yield None
             continue
         if len(samples):
-            start = first + len(samples)
-        elif acquired() < start:
+            start, empty = first + len(samples), 0
+        elif (empty := empty + 1) % 20 == 0 and acquired() < start:
             raise RigLostError("SpikeGLX has started a new run")
         else:
             time.sleep(0.0005)
@@ -131,4 +136,9 @@ def _columns(server: _Commands, stream: str, kinds: tuple[str, ...]) -> Columns:
         for column, name in enumerate(names)
     ]
     rate_hz = float(server.ask(f"GETSTREAMSAMPLERATE {stream}"))
-    return Columns(rate_hz, "int16", names, np.array(volts, float) * 1e6, is_neural=np.arange(len(names)) < counts[0])
+    try:
+        rail = int(server.ask(f"GETSTREAMMAXINT {stream}")) - 1  # the counts run from -512 to 511
+    except _RefusedError:  # an old SpikeGLX
+        rail = None
+    is_neural = np.arange(len(names)) < counts[0]
+    return Columns(rate_hz, "int16", names, np.array(volts, float) * 1e6, is_neural=is_neural, rail=rail)

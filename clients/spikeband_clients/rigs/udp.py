@@ -2,7 +2,6 @@
 
 import socket
 import struct
-import time
 from collections.abc import Generator
 from typing import Any
 
@@ -10,13 +9,12 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.rigs.addresses import host_and_port
-from spikeband_clients.rigs.rig import IDLE_S
+from spikeband_clients.rigs.outputs import updates
 
 PORT, VERSION = 5590, 1
 # docs/protocol.md has the layout. A flag that is not listed sets the first bit.
 DATAGRAM = struct.Struct(f"<4sHHQdII{limits.FINGERS}f{limits.FINGERS}f")
 BITS = {"held": 2, "stale": 4, "frozen": 8, "no_hand": 16, "assisted": 32}
-PAUSE_S, CAUGHT_UP_S = 0.25, 0.005
 
 
 def datagram(update: dict[str, Any]) -> bytes:
@@ -28,17 +26,14 @@ def datagram(update: dict[str, Any]) -> bytes:
 
 
 def send_positions(feed: Feed, address: str | None) -> Generator[bool, None, None]:
-    """For as long as it is iterated. What has queued up while this process was held up is marked stale."""
+    """For as long as it is iterated."""
     host, port = host_and_port(address and address.removeprefix("udp://"), PORT)
     try:
         family, *_, peer = min(socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM))
     except OSError as error:
         raise SpikebandError(f"cannot send to {host}: {error.strerror}") from None
     with socket.socket(family, socket.SOCK_DGRAM) as out:
-        before, is_behind = time.monotonic(), False
-        while True:
-            update, now = feed.get(CAUGHT_UP_S if is_behind else IDLE_S / 4), time.monotonic()
-            before, is_behind = now, now - before > PAUSE_S or (is_behind and bool(update))
+        for update in updates(feed):
             if update:
-                out.sendto(datagram(update | {"quality": update["quality"] + ",stale" * is_behind}), peer)
+                out.sendto(datagram(update), peer)
             yield bool(update)

@@ -33,13 +33,13 @@ class Screen:
     @property
     def lent_push(self) -> list[float] | None:
         """What a person at the console intends in the subject's place."""
-        return self._lent[0] if time.monotonic() < self._lent[1] else None
+        return self._lent[0] if time.perf_counter() < self._lent[1] else None
 
     def view(self, bin: int) -> View | None:
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.perf_counter() + PATIENCE_S
         while True:
             is_due = self._position_bin < bin or (self._task_bin is not None and self._task_bin < bin)
-            update = self._feed.get(deadline - time.monotonic() if is_due else 0)
+            update = self._feed.get(deadline - time.perf_counter() if is_due else 0)
             if update is None:
                 break
             if update["topic"] == "position":
@@ -49,11 +49,11 @@ class Screen:
                     self._epoch, self._position_bin = update["epoch"], update["bin"]
             elif update["topic"] == "request":
                 if update["action"] == "intend":
-                    self._lent = update["push"], time.monotonic() + LENT_S
+                    self._lent = update["push"], time.perf_counter() + LENT_S
             else:
                 self._take_report(update)
                 if self._position_bin >= bin:
-                    deadline = time.monotonic() + PATIENCE_S
+                    deadline = time.perf_counter() + PATIENCE_S
         shown, report = self._positions.pop(bin, None), self._reports.pop(bin, None)
         view = View(shown["position"], shown["velocity"]) if shown else View([], [])
         return view.under(report) if report else view
@@ -82,5 +82,5 @@ def run(
         blocks = subject.step(screen.view(subject.seen_bin), screen.lent_push)
         pacer.wait_until(subject.bin * subject.bin_s)
         for block in blocks:
-            sender.send_block(block._replace(sent_ns=time.monotonic_ns()))
+            sender.send_block(block._replace(sent_ns=time.perf_counter_ns()))
         on_bin()

@@ -102,20 +102,20 @@ class LiveLink:
 
     def join(self) -> None:
         """Wait for the server, and make this task known to it."""
-        began = time.monotonic()
+        began = time.perf_counter()
         while not self.feed.status:
             if not self.feed.is_ready(HEARTBEAT_S):
-                self.on_silence(time.monotonic() - began)
+                self.on_silence(time.perf_counter() - began)
         if self.is_biofeedback:  # its first block comes before there is any position
             self.feed.add("features")
             self.feed.wait_ready()
-        self._run, self._session, began = self.feed.status["run"], self.feed.status["session"], time.monotonic()
+        self._run, self._session, began = self.feed.status["run"], self.feed.status["session"], time.perf_counter()
         while True:
             try:
                 self.control.request("task", **self._last_report.model_dump())
                 return
             except SpikebandError as error:
-                if TASK_TAKEN not in str(error) or time.monotonic() - began > TAKEOVER_S:
+                if TASK_TAKEN not in str(error) or time.perf_counter() - began > TAKEOVER_S:
                     raise
                 time.sleep(HEARTBEAT_S)
 
@@ -128,13 +128,13 @@ class LiveLink:
         return self.feed.status["bin_s"]
 
     def next_position(self) -> Shown:
-        began = time.monotonic()
+        began = time.perf_counter()
         while True:
             update = self.feed.get(HEARTBEAT_S)
             self._follow_resume()
             if update is None:
                 self._repeat()
-                self.on_silence(time.monotonic() - began)
+                self.on_silence(time.perf_counter() - began)
             elif update["topic"] != "request" and "awaits" not in update:
                 # A position comes before its bin's features, which count only where there is none.
                 if (update["epoch"], update["seq"]) != self._last_bin or update["topic"] == "position":

@@ -3,6 +3,7 @@
 import ast
 import importlib.util
 import os
+import signal
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -68,5 +69,7 @@ def main() -> None:
     Example:
       spikeband demo
     """
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
     if os.environ.pop(EXIT_WITH_STDIN, None):
         exit_with_stdin()

@@ -61,6 +61,11 @@ class Driver:
         return self.decoder.id if self.decoder else self.outside.id if self.outside else HAND
 
     @property
+    def fingers(self) -> int | None:
+        chosen = self.decoder or self.outside
+        return chosen.fingers if chosen else len(self._position or ()) or None
+
+    @property
     def awaited(self) -> Outside | None:
         """The outside decoder whose answer the next bin needs."""
         chosen = self.scheduled[1] if self.scheduled and self.scheduled[0] <= self.seq else self.outside

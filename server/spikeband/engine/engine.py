@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.driver import Ahead, Driver
@@ -32,7 +33,9 @@ class Engine:
         self.driver = Driver(settings, log, call)
         self.streams: dict[str, NeuralStream] = {}
         self.hand: HandStream | None = None
-        self.join = Join(settings.streams, settings.join_wait_s) if len(settings.streams) > 1 else None
+        self.join: Join | None = None
+        if len(settings.streams) > 1:
+            self.join = Join(settings.streams, settings.join_wait_s, settings.bin_s, self._shifted)
         self.epoch = 0
         self.missing_samples = 0
         self.clocks: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)  # the monotonic and Unix time at `now` 0
@@ -59,8 +62,12 @@ class Engine:
     @property
     def time_s(self) -> float | None:
         """Of the first stream's next sample."""
-        first = next(iter(self.streams.values()), None)
-        return first.binner.next_sample / first.format.rate_hz if first else None
+        name = next((each for each in self.settings.streams or self.streams if each in self.streams), None)
+        return self.time_of(name, self.streams[name].binner.next_sample) if name else None
+
+    def time_of(self, stream: str, sample: int) -> float:
+        """On the clock of the published bins."""
+        return sample / self.streams[stream].format.rate_hz + (self.join.offset_s(stream) if self.join else 0)
 
     def process(self, block: Block) -> list[Update]:
         """The updates that this block completes."""
@@ -99,7 +106,7 @@ class Engine:
             return ()
         if self.join:
             if stream.epoch == self.epoch:
-                self.join.add(format.stream, bins, stream.binner.open_bin, now)
+                self.join.add(format.stream, bins, stream.binner.open_bin, now, stream.zero)
             bins = self.join.ready(now)
         return bins
 
@@ -139,6 +146,9 @@ class Engine:
         decoder.check_width(width)
         if not self.settings.other_array:
             decoder.check_streams(names)
+
+    def _shifted(self, detail: dict[str, Any]) -> None:
+        self._log("shifted", self.driver.seq, detail | {"epoch": self.epoch})
 
     def _calibrated(self, calibration: Calibration | ReferenceFit) -> None:
         """Thresholds and weights outlast a restart of the source, and go into the decoders trained from here on."""
@@ -195,7 +205,10 @@ class Engine:
         if self.join and self._is_repeat(stream, block):
             raise SpikebandError(f"stream {format.stream!r} repeated the samples from {block.first_sample:,} on")
         # After one stream has restarted, the others join its epoch at their own next jump, or when it is back.
-        is_restart = jump < 0 or (stream.epoch != self.epoch and (jump > 0 or self._is_overtaken(stream)))
+        # A live one joins at once, since its clock may be its own.
+        is_restart = jump < 0 or (
+            stream.epoch != self.epoch and (jump > 0 or stream.zero is not None or self._is_overtaken(stream))
+        )
         check_unchanged(stream.format, format, is_restart)
         stream.check_extent(block)
         if is_restart:

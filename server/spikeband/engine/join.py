@@ -1,7 +1,12 @@
-"""Joins the bins of several streams, in the configured order, without waiting long for any."""
+"""Joins the bins of several streams, in the configured order, without waiting long for any.
 
+The joined bins have the first stream's numbers. A live stream with another zero or a drift is shifted by whole bins.
+"""
+
+import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +14,9 @@ from spikeband.features.binner import MISSING, Bin
 
 # How many of one stream's feature values may wait for the others.
 WAITING_VALUES = 4_000_000
+SLIP_BINS = 0.75  # how far off a stream may be. Over a half, so that jitter cannot make it slip to and fro
+FIRST_DOUBT_S, DOUBT_S = 0.15, 1.0  # for how long it must be off: a backlog looks the same at first
+PLAINLY_OFF_S = 1.0
 
 
 class _Member:
@@ -17,14 +25,24 @@ class _Member:
         self.capacity = max(16, WAITING_VALUES // max(width, 100))
         self.open_bin = 0  # it can no longer deliver a bin before this one
         self.is_late = False
-        self.last_values = np.zeros(width, np.float32)
+        self.last = Bin(-1, np.zeros(width, np.float32), None, ())
+        self.offset = 0  # what a joined bin's number has over its own
+        self.zero: float | None = None  # when its sample 0 would have arrived, if it has a real clock
+        self.off_since: float | None = None
+        self.is_placed = False
 
 
 class Join:
     """A stream that misses the wait is flagged, and is not waited for again until it has caught up."""
 
-    def __init__(self, names: Sequence[str], wait_s: float) -> None:
-        self._names, self._wait_s = names, wait_s
+    def __init__(
+        self,
+        names: Sequence[str],
+        wait_s: float,
+        bin_s: float,
+        on_shift: Callable[[dict[str, Any]], None] = lambda detail: None,
+    ) -> None:
+        self._names, self._wait_s, self._bin_s, self._on_shift = names, wait_s, bin_s, on_shift
         self._members: dict[str, _Member] = {}
         self._next_bin = 0
         self._complete_since = 0.0
@@ -41,6 +59,10 @@ class Join:
     def late(self) -> list[str]:
         return [name for name, member in self._members.items() if member.is_late]
 
+    def offset_s(self, name: str) -> float:
+        """What to add to a stream's own time."""
+        return self._members[name].offset * self._bin_s
+
     def enrol(self, name: str, width: int, now: float) -> None:
         self._members[name] = _Member(width)
         self._complete_since = now
@@ -51,16 +73,18 @@ class Join:
         for member in self._members.values():
             self.dropped_bins += len(member.waiting)
             member.waiting.clear()
-            member.open_bin, member.is_late = 0, False
+            member.open_bin, member.is_late, member.last = 0, False, member.last._replace(number=-1)
+            member.offset, member.zero, member.off_since, member.is_placed = 0, None, None, False
 
-    def add(self, name: str, bins: Sequence[Bin], open_bin: int, now: float) -> None:
+    def add(self, name: str, bins: Sequence[Bin], open_bin: int, now: float, zero: float | None = None) -> None:
         member = self._members[name]
-        fresh = [(each, now) for each in bins if each.number >= self._next_bin]
-        self.dropped_bins += len(bins) - len(fresh)
-        member.waiting.extend(fresh)
-        member.open_bin = open_bin
-        member.is_late = member.is_late and open_bin < self._next_bin
-        if len(self._members) < len(self._names):
+        member.waiting.extend((each, now) for each in bins)
+        member.open_bin, member.zero = open_bin, zero
+        self._place(now)
+        if member.is_placed or member.off_since is None:
+            self.dropped_bins += self._drop_past(member)
+        member.is_late = member.is_late and open_bin + member.offset < self._next_bin
+        if len(self._members) < len(self._names) or not self._members[self._names[0]].open_bin:
             while len(member.waiting) > member.capacity:
                 member.waiting.popleft()
                 self.dropped_bins += 1
@@ -70,12 +94,22 @@ class Join:
         joined: list[Bin] = []
         self.deadline = None
         members = self._members.values()
+        self._place(now)
+        if doubted := [each.off_since for each in members if not each.is_placed and each.off_since is not None]:
+            self.deadline = max(doubted) + FIRST_DOUBT_S
+            return joined
         while len(members) == len(self._names):
-            heads = [(each.waiting[0][0].number, each.waiting[0][1]) for each in members if each.waiting]
+            # Until the first stream is back after a restart, a live one has no place among its numbers.
+            placed = (
+                each
+                for each in members
+                if each.is_placed or each.zero is None or self._members[self._names[0]].open_bin
+            )
+            heads = [(each.waiting[0][0].number + each.offset, each.waiting[0][1]) for each in placed if each.waiting]
             if not heads:
                 break
             number, arrived = min(heads)
-            if behind := [each for each in members if each.open_bin <= number and not each.is_late]:
+            if behind := [each for each in members if each.open_bin + each.offset <= number and not each.is_late]:
                 deadline = max(arrived, self._complete_since) + self._wait_s
                 if now < deadline and all(len(each.waiting) <= each.capacity for each in members):
                     self.deadline = deadline
@@ -85,17 +119,45 @@ class Join:
             joined.append(self._assemble(number))
         return joined
 
+    def _place(self, now: float) -> None:
+        """Shift each live stream so that its bins end when the first stream's do."""
+        first = self._members.get(self._names[0])
+        for name, member in self._members.items():
+            if not first or first.zero is None or member.zero is None:
+                member.off_since = None
+                continue
+            wanted = (member.zero - first.zero) / self._bin_s
+            if (error := abs(wanted - member.offset)) <= SLIP_BINS:
+                member.off_since, member.is_placed = None, True
+                continue
+            member.off_since = now if member.off_since is None else member.off_since
+            doubt_s = DOUBT_S if member.is_placed else FIRST_DOUBT_S
+            if error * self._bin_s > PLAINLY_OFF_S or now - member.off_since >= doubt_s:
+                member.offset, member.off_since, member.is_placed, member.is_late = round(wanted), None, True, False
+                if (
+                    0 <= member.last.number < (member.waiting[0][0].number if member.waiting else math.inf)
+                ):  # a slow stream gives its last bin twice
+                    member.waiting.appendleft((member.last, now))
+                self._drop_past(member)
+                self._on_shift({"stream": name, "bin": self._next_bin, "offset": member.offset})
+
+    def _drop_past(self, member: _Member) -> int:
+        before = len(member.waiting)
+        while member.waiting and member.waiting[0][0].number + member.offset < self._next_bin:
+            member.waiting.popleft()
+        return before - len(member.waiting)
+
     def _assemble(self, number: int) -> Bin:
         self._next_bin = number + 1
         parts = []
         for name in self._names:
             member = self._members[name]
-            if member.waiting and member.waiting[0][0].number == number:
-                parts.append(member.waiting.popleft()[0])
-                member.last_values = parts[-1].values
+            if member.waiting and member.waiting[0][0].number + member.offset == number:
+                member.last = member.waiting.popleft()[0]
+                parts.append(member.last)
             else:
-                missing = np.full(len(member.last_values), MISSING, np.uint8)
-                parts.append(Bin(number, member.last_values, missing, (f"missing:{name}",)))
+                missing = np.full(len(member.last.values), MISSING, np.uint8)
+                parts.append(Bin(number, member.last.values, missing, (f"missing:{name}",)))
         faults = None
         if any(part.faults is not None for part in parts):
             faults = np.concatenate(

@@ -84,7 +84,7 @@ def read_unsound(faults: np.ndarray | None, is_mended: np.ndarray | None, masked
     if faults is None or is_mended is None:
         return False
     is_read = np.broadcast_to(~is_mended, faults.shape)
-    return bool(faults[is_read].any() or np.count_nonzero(faults) > max(np.count_nonzero(is_read), masked))
+    return bool(faults[is_read].any() or np.count_nonzero(faults) > max(int(is_read.sum()), masked))
 
 
 def attending(guard: Guard | None, masked: Sequence[int], settings: FeatureSettings) -> Guard | None:

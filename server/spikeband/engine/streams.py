@@ -24,7 +24,7 @@ LINED_UP_S, OFF_FOR_S = 0.25, 1.0
 
 def check_unchanged(known: StreamFormat, new: StreamFormat, is_restart: bool) -> None:
     """A restarted source may change its sample type and scale, but nothing that features depend on."""
-    for key in ("kind", "rate_hz", "channels") + (() if is_restart else ("dtype", "scale")):
+    for key in ("kind", "rate_hz", "channels") + (() if is_restart else ("dtype", "scale", "rail")):
         if getattr(known, key) != getattr(new, key):
             raise SpikebandError(
                 f"stream {new.stream!r} changed its {key} from {getattr(known, key)} to {getattr(new, key)}; "
@@ -51,6 +51,11 @@ class NeuralStream:
         clock = self.binner.clock
         self._longest_block = clock.start(limits.BINS_PER_BLOCK)
         self._last_sample = min(clock.start(limits.BIN_INDEX), 2**64)
+
+    @property
+    def zero(self) -> float | None:
+        """When its sample 0 would have arrived, if it keeps real time."""
+        return self.freshness.least_lag if self.freshness and self.drift is not None and self.drift < 1 else None
 
     def check_extent(self, block: Block) -> None:
         count = len(block.samples)
@@ -84,7 +89,11 @@ def _rail(format: StreamFormat, settings: ServerSettings) -> float:
     """In the stream's own unit."""
     if format.kind == "features":
         return np.inf
-    return min(INT16_RAIL if format.dtype == "int16" else np.inf, (settings.rail_uv or np.inf) / abs(format.scale))
+    return min(
+        INT16_RAIL if format.dtype == "int16" else np.inf,
+        format.rail or np.inf,
+        (settings.rail_uv or np.inf) / abs(format.scale),
+    )
 
 
 class HandStream:

@@ -31,6 +31,7 @@ class StreamFormat:
     dtype: str
     scale: float = 1.0
     sender: str | bytes | int | None = None
+    rail: float | None = None  # the size at which the converter stops, in the samples' own unit
 
     def __post_init__(self) -> None:
         most = limits.FINGERS if self.kind == "hand" else limits.CHANNELS
@@ -45,6 +46,7 @@ class StreamFormat:
             "channels": (_is_whole(self.channels) and 0 < self.channels <= most, f"from 1 to {most:,}"),
             "dtype": (self.dtype in tuple(DTYPES), "int16 or float32"),
             "scale": (_is_number(scale) and scale != 0, "a finite number other than 0"),
+            "rail": (self.rail is None or (_is_number(self.rail) and self.rail > 0), "a finite number above 0"),
             "sender": (
                 sender is None
                 or ((isinstance(sender, str | bytes | int) or _is_whole(sender)) and len(repr(sender)) <= 1024),
@@ -60,7 +62,7 @@ class StreamFormat:
     def describe(self) -> dict[str, Any]:
         """The format without its sender, as plain values."""
         keys = ("stream", "kind", "rate_hz", "channels", "dtype", "scale")
-        return {key: getattr(self, key) for key in keys}
+        return {key: getattr(self, key) for key in keys} | ({"rail": self.rail} if self.rail else {})
 
 
 class Block(NamedTuple):
@@ -71,6 +73,7 @@ class Block(NamedTuple):
     quality: str | None = None  # of a forwarded bin, if it was not ok
     drift: float | None = None  # of a live block: the share by which its sample clock may run slow. Else None
     unix_ns: int | None = None  # the moment of `sent_ns`, on a clock that other machines share
+    refused: str | None = None  # of an empty block: why its sender holds the samples back
 
 
 def _is_number(value: object) -> bool:
@@ -101,6 +104,8 @@ def pack_header(block: Block, sender: str) -> bytes:
         fields["sent_ns"] = block.sent_ns
     if block.quality is not None:
         fields["quality"] = block.quality
+    if block.refused is not None:
+        fields["refused"] = block.refused
     if block.drift is not None:
         fields["live"] = True
         if block.drift != DRIFT:
@@ -147,6 +152,8 @@ class BlockParser:
                 f"a payload of {size} bytes is no whole number of samples of {format.channels} {format.dtype} channels"
             )
         samples = np.ndarray((count, format.channels), dtype, payload)
+        if not count and type(reason := fields.get("refused")) is str:
+            return Block(format, first_sample, samples, refused=reason[:500])
         quality = fields.get("quality") if format.kind == "features" else None
         quality = quality[:256] if type(quality) is str else None
         if not (live := fields.get("live")):
@@ -162,14 +169,14 @@ class BlockParser:
 
     @staticmethod
     def _key(fields: dict[str, Any]) -> tuple:
-        return _required_values(fields), fields.get("scale"), fields.get("sender"), len(fields)
+        return _required_values(fields), fields.get("scale"), fields.get("sender"), fields.get("rail"), len(fields)
 
     def _learn(self, fields: dict[str, Any]) -> StreamFormat:
         if fields.get("kind") == "hand" and fields.get("first_sample") is None:
             fields.setdefault("rate_hz", HAND_RATE_HZ)
         if missing := [key for key in _REQUIRED if key not in fields]:
             raise SpikebandError(f"the header lacks {', '.join(missing)}")
-        given = {key: fields[key] for key in ("scale", "sender") if fields.get(key) is not None}
+        given = {key: fields[key] for key in ("scale", "sender", "rail") if fields.get(key) is not None}
         format = StreamFormat(**{key: fields[key] for key in _REQUIRED}, **given)
         if len(self._known) > 4 * limits.STREAMS:
             self._known.clear()

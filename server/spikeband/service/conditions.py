@@ -14,6 +14,7 @@ from spikeband.service.pipeline import Pipeline
 from spikeband.store.session.background import BackgroundWriter
 
 RECENT_S = 5.0  # how long a counted fault stays on show
+HELD_BACK_S = 2.0  # a source repeats its reason more often than this
 LEVEL_BINS = 20
 LOW_DISK_BYTES = 1024 * limits.MIB
 BACKLOG_S = 0.25
@@ -67,6 +68,8 @@ class Conditions:
         alarms, warnings = self.doubts.alarms(now), {}
         if self.state == "stalled":
             alarms["stalled"] = "no samples are arriving; the position holds still"
+        if pipeline.held_back and now - pipeline.held_back[1] < HELD_BACK_S:
+            alarms["held back"] = pipeline.held_back[0]
         for what, writer in self._writers.items():
             if writer.error:
                 alarms[what] = f"the {what} cannot be written to disk ({writer.error}); decoding goes on"

@@ -18,12 +18,14 @@ class Markers:
     def add(self, event: Event) -> dict[str, Any]:
         engine, t = self._engine, self._engine.time_s
         if event.sample is not None:
-            if (stream := engine.streams.get(event.stream or next(iter(engine.streams), ""))) is None:
+            if (
+                stream := event.stream or next(iter(engine.settings.streams or engine.streams), "")
+            ) not in engine.streams:
                 raise SpikebandError(f"a sample number needs its stream, and {event.stream or 'one'} has not arrived")
-            t = event.sample / stream.format.rate_hz
+            t = engine.time_of(stream, event.sample)
         place = {"seq": engine.driver.seq, "t": t}
         detail = {"name": event.name, "data": event.data, "epoch": engine.epoch, "t": t}
-        self._publish("event", detail | place | {"sent_ns": time.monotonic_ns()})
+        self._publish("event", detail | place | {"sent_ns": time.perf_counter_ns()})
         self._log.event("event", engine.driver.seq, detail)
         self.rewards += event.name == REWARD
         return place

@@ -42,6 +42,7 @@ class Pipeline:
         self.engine = engine
         self.blocks = self.samples = self.rejected_blocks = 0
         self.last_rejection: str | None = None
+        self.held_back: tuple[str, float] | None = None  # a source's own reason, and when it was last given
         self.receipts = Receipts()
         self.heard: float | None = None  # when neural samples last arrived
         self.followers: list[Callable[[Update], None]] = []  # told of each bin once it is published
@@ -51,7 +52,7 @@ class Pipeline:
         self.gate = SenderGate(
             engine.settings.stall_s, self.refuse, lambda kind, detail: log.event(kind, engine.driver.seq, detail)
         )
-        engine.clocks = lambda: (time.monotonic() - perf_counter(), time.time() - perf_counter())
+        engine.clocks = lambda: (0.0, time.time() - perf_counter())
         self._publisher, self._log, self._raw = publisher, log, raw
 
     @property
@@ -68,6 +69,12 @@ class Pipeline:
     def take(self, block: Block, started: float, is_backlog: bool) -> bool:
         """Whether the engine took this block, and no other. `started` is when its reading began."""
         now, before, admitted = perf_counter(), self.blocks, None
+        if block.refused:
+            self.held_back = (
+                f"the source of stream {block.format.stream!r} holds its samples back: {block.refused}",
+                now,
+            )
+            return False
         for admitted in self.gate.admit(block, self.awake.at(now)):
             self._run(admitted, started, now, is_backlog or admitted is not block)
         return admitted is block and self.blocks == before + 1

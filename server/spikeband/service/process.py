@@ -1,11 +1,6 @@
 """The server as a process: start-up, scheduling, signals and a clean end."""
 
 import asyncio
-import ctypes
-import faulthandler
-import gc
-import os
-import platform
 import shutil
 import signal
 import sys
@@ -15,12 +10,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from spikeband import registry
 from spikeband.errors import SpikebandError
-from spikeband.protocol import limits
 from spikeband.service.announcer import Announcer
+from spikeband.service.children import STOP_SIGNALS, noted_signals
+from spikeband.service.scheduling import tune
 from spikeband.service.server import Server
 from spikeband.service.sockets import Sockets
 from spikeband.settings.server import ServerSettings
@@ -33,20 +27,14 @@ from spikeband.store.session.raw import RawRecorder
 from spikeband.store.session.reader import Session
 from spikeband.store.session.standing import Standing
 
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-
 
 def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None], resumes: bool = False) -> None:
     """Run until a signal says stop. `on_ready` gets the endpoints and the session folder."""
-    signals: list[int] = []
-    # From here on a signal only sets a flag, so no number of them can interrupt a write.
-    for number in STOP_SIGNALS:
-        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # nohup stays in force
-            signal.signal(number, lambda number, _: signals.append(number))
+    signals = noted_signals()
 
     async def run() -> None:
         with opened(settings, resumes) as (server, ready):
-            _tune_process(server.engine.settings, server.announcer)
+            tune(server.engine.settings, server.announcer)
             on_ready(ready)
             await server.run(lambda: bool(signals))
 
@@ -127,32 +115,3 @@ def _discard_unless_used(folder: Path, server: Server | None, announcer: Announc
         announcer.say(f"The temporary session holds trials or decoders, so it is kept: {folder}")
     else:
         shutil.rmtree(folder, ignore_errors=True)
-
-
-def _tune_process(settings: ServerSettings, announcer: Announcer) -> None:
-    threadpool_limits(1)
-    faulthandler.enable(2)  # a crash in a library then says where it happened
-    # A background thread must hand the interpreter back quickly when a block arrives.
-    sys.setswitchinterval(0.0002)
-    if platform.libc_ver()[0] == "glibc":
-        # Else each large block's memory goes back to the system, and the next pays a fault for every page.
-        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
-        mallopt(mmap_threshold, 4 * limits.MIB)
-        mallopt(trim_threshold, 32 * limits.MIB)
-    gc.collect()
-    gc.freeze()
-    if settings.cpus:
-        try:
-            for thread in Path("/proc/self/task").iterdir():
-                os.sched_setaffinity(int(thread.name), settings.cpus)
-        except (OSError, ValueError, OverflowError) as error:
-            announcer.say(f"warning: cannot pin to cpus {list(settings.cpus)} ({error}); using every core")
-    if settings.realtime_priority:
-        try:
-            # ZeroMQ's own threads carry every block too, so they get the same priority.
-            for thread in Path("/proc/self/task").iterdir():
-                if int(thread.name) == os.getpid() or (thread / "comm").read_text().startswith("ZMQbg/IO"):
-                    policy = os.SCHED_FIFO | os.SCHED_RESET_ON_FORK
-                    os.sched_setscheduler(int(thread.name), policy, os.sched_param(settings.realtime_priority))
-        except OSError as error:
-            announcer.say(f"warning: cannot take real-time priority ({error}); running at normal priority")

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Train
-from spikeband.service.children import exit_with_stdin, step_aside
+from spikeband.service.children import APART, exit_with_stdin, step_aside
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.training import train_on_session
@@ -30,7 +30,7 @@ class Trainer:
         pipe = subprocess.PIPE
         with (
             tempfile.TemporaryFile() as errors,
-            subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, start_new_session=True) as process,
+            subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, **APART) as process,
         ):
             self._process = process
             assert process.stdin and process.stdout

@@ -26,6 +26,7 @@ class Description(BaseModel):
     channels: int
     dtype: str = "int16"
     scale: float
+    rail: float | None = None
     # (row in the file, its sample number) for the first row and for each row after a gap
     segments: list[tuple[Index, Index]] = Field(default=[(0, 0)], min_length=1)
     epoch: int = 0
@@ -33,7 +34,7 @@ class Description(BaseModel):
     origin: str | None = None
 
     def format(self) -> StreamFormat:
-        return StreamFormat(self.stream, self.kind, self.rate_hz, self.channels, self.dtype, self.scale)
+        return StreamFormat(self.stream, self.kind, self.rate_hz, self.channels, self.dtype, self.scale, rail=self.rail)
 
     def save(self, samples: Path) -> None:
         with archive.replacing(samples.with_suffix(".json")) as partial:

@@ -16,6 +16,7 @@ from oracles import noise
 from rig import TIMEOUT_S, take, until
 from rig_mocks import SpikeGlx, open_ephys_messages, publisher
 from spikeband_clients.rigs import blackrock
+from spikeband_clients.rigs.device_clock import DeviceClock
 
 
 def test_a_serial_line_is_pulsed_left_low_and_never_for_an_old_event(server):
@@ -34,6 +35,7 @@ def test_a_serial_line_is_pulsed_left_low_and_never_for_an_old_event(server):
     until(lambda: server.control.event("mark") and select.select([terminal], [], [], 0.5)[0])
     assert next_bytes(2) == [8, 0]
     bridge.send_signal(signal.SIGSTOP)
+    os.waitpid(bridge.pid, os.WUNTRACED)
     server.control.event("mark")
     time.sleep(0.5)
     bridge.send_signal(signal.SIGCONT)
@@ -105,6 +107,6 @@ def test_blackrock_sets_an_output_cuts_a_comment_and_places_an_input():
     port.set_line("281", True)
     port.comment("é" * 100)
     assert calls == [(281, 1), "é" * 63]
-    clock = blackrock.Clock(30_000)
+    clock = DeviceClock(30_000)
     clock.numbers(np.array([10**9, 10**9 + 33_333]))
     assert clock.number_at(10**9 - 10**6) == 29_970

@@ -1,6 +1,8 @@
 import json
 import os
+import signal
 import sys
+import threading
 from pathlib import Path
 from socket import socket as TcpSocket
 
@@ -12,9 +14,13 @@ from bridged import Session, bridged
 from oracles import band_power, noise
 from rig import TIMEOUT_S, error_of, run_json, take, until
 from spikeband import registry
+from spikeband.protocol import wire
 from spikeband.settings.files import dotted_keys, load_settings
 from spikeband_clients.rigs import blackrock, lsl
+from spikeband_clients.rigs.device_clock import DeviceClock
+from spikeband_clients.rigs.rig import numbered_columns
 from spikeband_clients.rigs.settings import RigSettings
+from spikeband_kernels import sockets
 
 ROOT = Path(__file__).parents[3]
 NOWHERE = ["--ingest", "inproc://nowhere", "--seconds", 5]
@@ -83,13 +89,54 @@ def test_open_ephys_selects_by_its_own_numbers_and_sends_a_hand(session, channel
     np.testing.assert_allclose([each.hand for each in updates], np.c_[[1499, 2999, 4499, 5999]] / 6000, rtol=1e-6)
 
 
-def test_open_ephys_says_when_its_channels_change(session):
+def test_open_ephys_holds_back_other_channels_and_sends_heartbeats(session):
     with mocks.publisher() as socket, bridged("open-ephys", address=socket.last_endpoint.decode()) as bridge:
         socket.recv()
         send(socket, open_ephys(session, session.runs[0], channels=[0, 1]))
-        send(socket, open_ephys(session, session.runs[1], channels=[0, 1, 2]))
-        until(lambda: bridge.counts.channels == 3)
-    assert any("have changed" in line for line in bridge.said)
+        bridge.updates(len(session.tables[0]))
+        assert json.loads(socket.heart.recv()).items() >= {"application": "spikeband", "type": "heartbeat"}.items()
+        send(socket, open_ephys(session, session.runs[1], channels=[0, 2]))
+        assert "have changed" in bridge.block().refused
+
+
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_open_ephys_notices_any_odd_message_in_a_usual_block(session, monkeypatch, is_compiled):
+    monkeypatch.setattr(sockets, "IS_AVAILABLE", is_compiled)
+    blocks = [open_ephys(session, [(at, session.counts[at : at + 300])]) for at in range(0, 6000, 300)]
+    blocks[6][5], blocks[6][6] = blocks[6][6], blocks[6][5]
+    blocks[9].insert(7, blocks[9][0])
+    blocks[12][8] = blocks[3][8]
+    blocks[15][4][1] = blocks[15][4][1].replace(b"probe", b"other")
+    kept = np.flatnonzero(~np.isin(np.arange(6000) // 300, (12, 15)))
+    with mocks.publisher() as socket, bridged("open-ephys", address=socket.last_endpoint.decode()) as bridge:
+        socket.recv()
+        send(socket, [each for block in blocks for each in block])
+        numbers, microvolts = bridge.samples(len(kept))
+    assert numbers == kept.tolist()
+    np.testing.assert_array_equal(microvolts, session.counts[kept] / 4)
+
+
+def test_falcon_reads_the_stream_that_is_named(session):
+    with mocks.publisher() as socket, bridged("falcon", address=socket.last_endpoint.decode(), stream="b") as bridge:
+        socket.recv()
+        for first in (0, 100):
+            send(
+                socket,
+                [
+                    [mocks.falcon_message(first, session.counts[first:][:100] * sign, 30_000, name=name)]
+                    for name, sign in (("A", -1), ("B", 1))
+                ],
+            )
+        np.testing.assert_array_equal(bridge.samples(200)[1], session.counts[:200] / 4)
+
+
+def test_a_neuropixels_channel_at_its_rail_is_flagged():
+    counts = np.zeros((4500, 2), np.int16)
+    counts[[10, 1600, 3100], 1] = 510, 511, -512
+    with mocks.SpikeGlx([(at, counts[at : at + 1500]) for at in (0, 1500, 3000)], 30_000) as rig:
+        rig.max_int = 512
+        with bridged("spikeglx", address=rig.address) as bridge:
+            assert [each.quality for each in bridge.updates(3)] == ["ok", "railed", "railed"]
 
 
 def test_the_command_feeds_a_real_server_across_a_restart_of_the_rig(session, server, tmp_path):
@@ -157,7 +204,7 @@ def test_blackrock_equals_the_file_on_ticks_and_on_ptp(session, cerebus, start_s
 def test_blackrocks_band_limited_group_is_only_rectified_and_a_silent_device_is_reopened(session, cerebus, monkeypatch):
     monkeypatch.setattr(blackrock, "SILENCE_S", 0.5)
     cerebus.failures.append(RuntimeError("no answer"))
-    with bridged("blackrock", device="nsp", group="2k", kind="band") as bridge:
+    with bridged("blackrock", device="nsp", group="2k", kind="band", reset=True) as bridge:
         cerebus.play(np.arange(200) * 500_000, session.counts[:200], group="SR_2kHz")
         features = [each.features for each in bridge.updates(2)]
         until(lambda: len(cerebus.devices) > 2)
@@ -166,15 +213,96 @@ def test_blackrocks_band_limited_group_is_only_rectified_and_a_silent_device_is_
 
 def test_drifting_ptp_time_makes_no_gaps():
     stamps = 1_700_000_000 * 10**9 + np.rint(np.arange(90_000) * 1e9 / 29_997).astype(np.int64)
-    clock = blackrock.Clock(30_000)
+    clock = DeviceClock(30_000)
     numbers = np.concatenate([clock.numbers(batch) for batch in np.split(stamps, 3000)])
     np.testing.assert_array_equal(numbers, 1_700_000_000 * 30_000 + np.arange(90_000))
+
+
+def lsl_numbers(clock, pulls):
+    runs = [run for stamps in [*pulls, np.empty(0)] for run in clock.take(stamps, stamps)]
+    return np.concatenate([first + np.arange(len(rows)) for first, rows in runs])
+
+
+@pytest.mark.parametrize(
+    "late", [slice(15_000, 15_001), slice(15_299, 15_300), slice(15_000, 15_300), slice(15_100, 15_900)]
+)
+@pytest.mark.parametrize("by_s", [0.001, 0.05, 0.4])
+def test_late_lsl_stamps_make_no_gap_and_a_lost_sample_does(late, by_s):
+    numbers = np.delete(np.arange(90_001), 80_000)
+    stamps = 500 + numbers / 30_000
+    stamps[late] += by_s
+    np.testing.assert_array_equal(lsl_numbers(lsl.Clock(30_000, 0.02), np.split(stamps, 300)), numbers)
+
+
+def ticks(first, count):
+    return 60 * 10**9 + (first + np.arange(count)) * 10**9 // 30_000
+
+
+def test_ctrl_c_ends_the_blackrock_bridge(cerebus):
+    interrupter = threading.Thread(
+        target=lambda: (until(lambda: cerebus.callbacks), os.kill(os.getpid(), signal.SIGINT))
+    )
+    interrupter.start()
+    assert run_json("bridge", "blackrock", "--device", "nplay", "--ingest", "inproc://nowhere")["samples"] == 0
+    interrupter.join()
+
+
+@pytest.mark.parametrize(
+    "change", [{"ids": [*range(2, 18), 30]}, {"ids": list(range(2, 18))}, {"ids": []}, {"filter": 6}]
+)
+def test_a_changed_blackrock_group_is_held_back_until_it_is_set_back(session, cerebus, change, server):
+    before = {key: getattr(cerebus, key) for key in change}
+    with bridged("blackrock", device="hub1") as bridge:
+        cerebus.play(ticks(0, 32), session.counts[:32])
+        bridge.block()
+        vars(cerebus).update(change)
+        if "filter" in change:
+            until(lambda: "ALARM" in bridge.said[-1])
+        cerebus.play(ticks(32, 32), session.counts[32:64, : len(cerebus.ids) - 1])
+        refusal = bridge.block()
+        assert not len(refusal.samples)
+        server.ingest.send_multipart([wire.pack_header(refusal, "bridge"), b""])
+        server.status_when(lambda status: refusal.refused in " ".join(status["alarms"]))
+        vars(cerebus).update(before)
+        until(
+            lambda: cerebus.play(ticks(64, 32), session.counts[64:96]) or bridge.said[-1] == "Sending again.", "samples"
+        )
+
+
+def test_a_group_that_is_filtered_to_the_lfp_band_is_refused(cerebus):
+    cerebus.filter = 6
+    assert "0-250 Hz" in error_of("bridge", "blackrock", "--device", "hub1", *NOWHERE)
+    assert "0-250 Hz" in error_of(
+        "bridge", "blackrock", "--device", "hub1", "--group", "2k", "--kind", "band", *NOWHERE
+    )
+    for meant in (["--kind", "broadband"], ["--group", "raw"]):
+        run_json("bridge", "blackrock", "--device", "hub1", *meant, *NOWHERE, "--seconds", 0.01)
+
+
+def test_a_device_in_standby_is_left_alone(session, cerebus, monkeypatch):
+    monkeypatch.setattr(blackrock, "SILENCE_S", 0.1)
+    with bridged("blackrock", device="nsp") as bridge:
+        until(lambda: cerebus.callbacks)
+        cerebus.runlevel = mocks.STANDBY
+        until(lambda: sum("run level 30" in line for line in bridge.said) > 4)
+        cerebus.play(ticks(0, 1500), session.counts[:1500])
+        bridge.updates(1)
+    assert (cerebus.resets, cerebus.devices) == (0, ["NSP"])
+
+
+def test_packets_out_of_turn_are_no_restart(session):
+    clock, columns, counts = DeviceClock(30_000), numbered_columns(30_000, 16), session.counts
+    batches = [[0, 1, 2], [4, 3, 5], [6, 6, 8], [7], [9, 2, 10]]
+    chunks = [each for rows in batches for each in clock.chunks(columns, ticks(0, 11)[rows], counts[rows])]
+    numbers = [each.first_sample - 1_800_000 + row for each in chunks for row in range(len(each.samples))]
+    assert numbers == [0, 1, 2, 3, 4, 5, 6, 8, 9, 10]
+    np.testing.assert_array_equal(np.vstack([each.samples for each in chunks]), counts[numbers])
 
 
 def test_lsl_stamps_from_the_time_of_each_push_make_a_gap_only_beyond_gap_s():
     clock, rng = lsl.Clock(30_000, 0.02), np.random.default_rng(0)
     chunks = [first + np.arange(300) for first in range(0, 30_000, 300) if not 15_000 <= first < 18_000]
-    numbers = np.concatenate([clock.numbers(each / 30_000 + rng.uniform(0, 0.005)) for each in chunks])
+    numbers = lsl_numbers(clock, [each / 30_000 + rng.uniform(0, 0.005) for each in chunks])
     [row] = np.flatnonzero(np.diff(numbers) != 1)
     assert (row, numbers[row + 1]) == (14_999, pytest.approx(18_000, abs=150))
 
@@ -204,7 +332,9 @@ def test_blackrock_names_the_cause_of_a_broken_installation(cerebus, failure, me
     assert message in error_of("bridge", "blackrock", "--device", "nplay", *NOWHERE)
 
 
-@pytest.mark.parametrize(("rig", "module"), [("blackrock", "pycbsdk"), ("falcon", "flatbuffers"), ("lsl", "pylsl")])
+@pytest.mark.parametrize(
+    ("rig", "module"), [("blackrock", "pycbsdk"), ("brand", "redis"), ("falcon", "flatbuffers"), ("lsl", "pylsl")]
+)
 def test_a_missing_extra_names_the_install_command(monkeypatch, rig, module):
     monkeypatch.setitem(sys.modules, module, None)
     assert f"pip install 'spikeband[{rig}]'" in error_of("bridge", rig, "--device", "nplay", "--stream", "x", *NOWHERE)

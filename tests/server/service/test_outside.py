@@ -64,7 +64,7 @@ def test_answers_move_the_fingers_within_the_operators_rules(start_server):
     assert (shown["quality"], shown["velocity"]) == ("assisted", [0, 0])
     assert verified(server)["positions"] == 7
     own = run_json("report", server.session, "--out", server.session / "report.html")
-    assert own["outside_decoders"]["my net"]["answers"] == 6
+    assert own["sessions"][0]["outside_decoders"]["my net"]["answers"] == 6
 
 
 @pytest.mark.parametrize("answer", [[math.nan, 0], [math.inf, 0], [1e300, 0], [1.0], [1.0] * 3])

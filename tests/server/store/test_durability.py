@@ -1,14 +1,16 @@
 import json
 import os
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import psutil
+import pytest
 
 from oracles import SOUND
 from spikeband import train
 from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.store.session.raw import RawRecorder
+from spikeband.store.session.reader import read_only_uri
 
 FORMAT = StreamFormat("neural", "broadband", 30_000, 1, "int16")
 
@@ -31,3 +33,10 @@ def test_noting_a_gap_does_not_write_the_earlier_ones_again(tmp_path):
     recorder.close()
     assert psutil.Process().io_counters().write_chars - before < 500_000  # rewriting takes 6 MB
     assert json.loads((tmp_path / "000-neural.json").read_text())["segments"] == [[5 * n, 10 * n] for n in range(1000)]
+
+
+@pytest.mark.parametrize(
+    ("path", "uri"), [(r"\\lab\data\day #1", "file:////lab/data/day%20%231"), (r"C:\day", "file:///C:/day")]
+)
+def test_a_windows_path_makes_a_uri_without_a_host(path, uri):
+    assert read_only_uri(PureWindowsPath(path)) == f"{uri}?mode=ro"

@@ -57,6 +57,7 @@ def read(path: Path, choices: Choices) -> Recording:
         [str(number) for number in range(format.channels)],
         np.full(format.channels, format.scale),
         track.stretches,
+        rail=format.rail,
     )
     stated_kind = description.kind if "kind" in description.model_fields_set else None
     tracks = tracks_of(columns, choices, stated_kind, format.stream)

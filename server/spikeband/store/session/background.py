@@ -29,7 +29,7 @@ class BackgroundWriter(ABC, Generic[Item]):
         self._waiting: deque[tuple[Item, int]] = deque()
         self._precious: deque[Item] = deque()
         self._bytes_in = self._bytes_out = 0  # each changed by one thread only
-        self._progressed = time.monotonic()
+        self._progressed = time.perf_counter()
         self._asked: deque[Future[None]] = deque()
         self._lock, self._wake, self._is_closing = threading.Lock(), threading.Event(), False
         self._thread = threading.Thread(target=self._run, name=type(self).__name__, daemon=True)
@@ -88,7 +88,7 @@ class BackgroundWriter(ABC, Generic[Item]):
         """Returns how many items never reached the disk."""
         self._is_closing = True
         self._wake.set()
-        while self._thread.is_alive() and time.monotonic() - self._progressed < STUCK_S:
+        while self._thread.is_alive() and time.perf_counter() - self._progressed < STUCK_S:
             self._thread.join(0.1)
         return self.dropped + len(self._waiting) + len(self._precious)
 
@@ -103,13 +103,13 @@ class BackgroundWriter(ABC, Generic[Item]):
             self._precious.popleft()
         for _ in batch:
             self._bytes_out += self._waiting.popleft()[1]
-        self._progressed = time.monotonic()
+        self._progressed = time.perf_counter()
         if batch or not self._waiting:
             self.error = None
         return True
 
     def _is_working(self) -> bool:
-        return not self.error and time.monotonic() - self._progressed < STUCK_S
+        return not self.error and time.perf_counter() - self._progressed < STUCK_S
 
     def _idle(self) -> None:
         """Called after each round of writing."""

@@ -81,7 +81,7 @@ class RawRecorder(BackgroundWriter[tuple[Block, int]]):
         self._runs: dict[tuple[str, int], _Run] = {}
         numbers = (path.name.partition("-")[0] for path in folder.iterdir())  # a resumed session has some already
         self._count = 1 + max((int(each) for each in numbers if each.isdecimal()), default=-1)
-        self._synced = time.monotonic()
+        self._synced = time.perf_counter()
         super().__init__(period_s=0.05, capacity_bytes=256 * limits.MIB)
 
     def block(self, block: Block, epoch: int) -> None:
@@ -105,8 +105,8 @@ class RawRecorder(BackgroundWriter[tuple[Block, int]]):
                 self._runs.pop((stream, epoch)).close()
 
     def _idle(self) -> None:
-        if time.monotonic() - self._synced >= SYNC_S:
-            self._synced = time.monotonic()
+        if time.perf_counter() - self._synced >= SYNC_S:
+            self._synced = time.perf_counter()
             self._for_each_run(_Run.sync)
 
     def _finish(self) -> None:

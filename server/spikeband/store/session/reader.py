@@ -6,8 +6,9 @@ import json
 import sqlite3
 from collections.abc import Iterator
 from datetime import datetime
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple, Self
+from urllib.parse import quote
 
 import numpy as np
 
@@ -42,6 +43,13 @@ def is_session(path: Path) -> bool:
     return path.name == schema.DATABASE or (path / schema.DATABASE).is_file()
 
 
+def read_only_uri(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so the server of a UNC path goes into the path."""
+    return (
+        f"file://{quote('/' * path.drive.endswith(':') + path.as_posix(), safe='/:', errors='surrogateescape')}?mode=ro"
+    )
+
+
 def _floats(blob: bytes | None) -> list[float] | None:
     return None if blob is None else np.frombuffer(blob, "<f8").tolist()
 
@@ -55,7 +63,7 @@ class Session:
             raise SpikebandError(f"{path} is not a session: it has no {schema.DATABASE}")
         self.folder = path.parent if path.name == schema.DATABASE else path
         try:
-            self._database = sqlite3.connect((self.folder / schema.DATABASE).resolve().as_uri() + "?mode=ro", uri=True)
+            self._database = sqlite3.connect(read_only_uri((self.folder / schema.DATABASE).resolve()), uri=True)
             self._database.execute("BEGIN")
         except sqlite3.Error as error:
             raise SpikebandError(f"cannot open the session in {self.folder}: {error}") from None
@@ -112,6 +120,13 @@ class Session:
         """Those that were put to use, by name."""
         details = (each.detail for each in self.events("use", "scheduled"))
         return {each["source"]: Outside(each["source"], each["fingers"]) for each in details if "fingers" in each}
+
+    def shifts(self) -> dict[tuple[str, int], dict[int, int]]:
+        """For each stream with its own clock, by epoch: what is added to its bin numbers, from each joined bin on."""
+        found: dict[tuple[str, int], dict[int, int]] = {}
+        for each in (event.detail for event in self.events("shifted")):
+            found.setdefault((each["stream"], each["epoch"]), {})[each["bin"]] = each["offset"]
+        return found
 
     def counts(self, table: str) -> tuple[int, int]:
         """How many rows a table has, and its last row's number; -1 if it has none."""

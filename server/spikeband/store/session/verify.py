@@ -146,6 +146,8 @@ class _RawFeatures:
             )
             for file in session.raw_files()
         }
+        self._shifts = {run: deque(each.items()) for run, each in session.shifts().items()}
+        self._offsets: dict[tuple[str, int], int] = {}
         self._heads: dict[tuple[str, int], Bin | None] = {}
 
     def expected(self, update: Update) -> int:
@@ -154,11 +156,14 @@ class _RawFeatures:
     def at(self, update: Update) -> Iterator[tuple[str, slice, np.ndarray]]:
         for name in self._present(update):
             run, head = (name, update.epoch), self._heads.get((name, update.epoch))
-            while run in self._runs and (head is None or head.number < update.bin):
+            while (shifts := self._shifts.get(run)) and shifts[0][0] <= update.bin:
+                self._offsets[run] = shifts.popleft()[1]
+            number = update.bin - self._offsets.get(run, 0)
+            while run in self._runs and (head is None or head.number < number):
                 if (head := next(self._runs[run], None)) is None:
                     del self._runs[run]
             self._heads[run] = head
-            if head and head.number == update.bin:
+            if head and head.number == number:
                 yield name, self._columns[name], head.values
 
     def _present(self, update: Update) -> list[str]:
