@@ -33,9 +33,11 @@ FORMATS: dict[str, Callable[[Path, np.ndarray], Path]] = {
     "flat binary": flat,
     "NSx 2.3": lambda folder, counts: writers.write_nsx(folder / "a.ns5", [(0, counts)]),
     "NSx PTP": lambda folder, counts: writers.write_ptp(folder / "a.ns6", counts, writers.ptp_stamps(numbers(counts))),
+    "SpikeGLX": lambda folder, counts: writers.write_spikeglx(folder / "a_g0_t0.imec0.ap.bin", counts),
     "Open Ephys": lambda folder, counts: writers.write_open_ephys(folder, counts, numbers(counts)),
     "Intan": lambda folder, counts: writers.write_rhd(folder / "a.rhd", counts, numbers(counts)),
     "TDT": lambda folder, counts: writers.write_tdt(folder / "block", counts, numbers(counts)),
+    "TDT .sev": lambda folder, counts: writers.write_sev(folder / "block", counts),
     "NWB": lambda folder, counts: writers.write_raw_nwb(folder / "a.nwb", counts, timestamps=numbers(counts) / 30_000),
 }
 # A child's peak starts at its parent's size, so a small process stands between this one and the replay.

@@ -12,9 +12,9 @@ MICROVOLTS = (-32764, 32764, -8191, 8191, "uV")  # 0.25 µV a count
 MILLIVOLTS = (-32000, 32000, -4000, 4000, "mV")  # 125 µV a count
 
 
-def nsx_header(channels, version=(2, 3), period=1, clock=30_000):
+def nsx_header(channels, version=(2, 3), period=1, clock=30_000, name=None):
     """`channels` maps each label to its ranges and unit."""
-    name = b"BRSMPGRP" if version[0] == 3 else b"NEURALCD"
+    name = name or (b"BRSMPGRP" if version[0] == 3 else b"NEURALCD")
     fields = (name, *version, 314 + 66 * len(channels), b"", b"", period, clock, 2024, 1, 1, 1, 0, 0, 0, 0)
     header = struct.pack("<8sBBI16s256sII8HI", *fields, len(channels))
     for id, (label, (*ranges, unit)) in enumerate(channels.items(), 1):
@@ -28,8 +28,9 @@ def electrodes(count):
 
 
 def write_nsx(path, packets, channels=None, version=(2, 3), period=1):
-    """`packets` are (time stamp, samples)."""
-    data = nsx_header(channels or electrodes(packets[0][1].shape[1]), version, period)
+    """`packets` are (time stamp, samples). Floats make it Ripple's NFx."""
+    name = b"NEUCDFLT" if packets[0][1].dtype.kind == "f" else None
+    data = nsx_header(channels or electrodes(packets[0][1].shape[1]), version, period, name=name)
     for stamp, samples in packets:
         data += struct.pack("<BQI" if version[0] == 3 else "<BII", 1, stamp, len(samples)) + samples.tobytes()
     path.write_bytes(data)
@@ -77,14 +78,30 @@ def write_rhd(path, counts, numbers, aux=None):
     return path
 
 
-def write_open_ephys(folder, counts, numbers, analog=0):
-    """The binary format at 30 kSps and 0.195 µV a count. The last `analog` channels are ADC inputs, in volts."""
-    recording = folder / "Record Node 101" / "experiment1" / "recording1"
+def write_spikeglx(path, counts, saved=None, gains=None, first_sample=0, probe=0, **more):
+    """A Neuropixels 1.0 AP file at 30 kSps, where a count is 0.6 V / 512 / gain. Channel 768 is the sync word."""
+    saved = range(counts.shape[1]) if saved is None else saved
+    entries = "".join(f"({each} 0 0 {(gains or {}).get(each, 500)} 250 1)" for each in range(384))
+    meta = {"typeThis": "imec", "imSampRate": 30_000, "imAiRangeMax": 0.6, "imDatPrb_type": probe}
+    meta |= {"acqApLfSy": "384,384,1", "nSavedChans": len(saved), "snsSaveChanSubset": ",".join(map(str, saved))}
+    meta |= {"firstSample": first_sample, "fileSizeBytes": counts.nbytes, "~imroTbl": f"(0,384){entries}"} | more
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.with_suffix(".meta").write_text("".join(f"{key}={value}\r\n" for key, value in meta.items()))
+    counts.tofile(path)
+    return path
+
+
+def write_open_ephys(folder, counts, numbers, analog=0, kinds=None, take=1):
+    """The binary format at 30 kSps and 0.195 µV a count. The last `analog` channels are ADC inputs, in volts.
+
+    `kinds` gives each channel's prefix, gain and unit instead.
+    """
+    recording = folder / "Record Node 101" / "experiment1" / f"recording{take}"
     (data := recording / "continuous" / "Board-100.Rhythm").mkdir(parents=True)
     counts.tofile(data / "continuous.dat")
     np.save(data / "sample_numbers.npy", numbers)
     np.save(data / "timestamps.npy", numbers / 30_000)
-    kinds = [("CH", 0.195, "uV")] * (counts.shape[1] - analog) + [("ADC", 0.00015, "V")] * analog
+    kinds = kinds or [("CH", 0.195, "uV")] * (counts.shape[1] - analog) + [("ADC", 0.00015, "V")] * analog
     channels = [
         {"channel_name": f"{kind}{number}", "bit_volts": gain, "units": unit}
         for number, (kind, gain, unit) in enumerate(kinds, 1)
@@ -113,6 +130,16 @@ def write_tdt(folder, volts, numbers, rate_hz=24414.0625, points=256):
         index.append(event.pack(10 + points, 0x8101, b"Wav1", channel + 1, 0, time, offset, 0, rate_hz))
     index.append(event.pack(10, 0x8801, b"\2", 0, 0, start + numbers[-1] / rate_hz, 0, 0, 0))
     stem.with_suffix(".tsq").write_bytes(b"".join(index))
+    return folder
+
+
+def write_sev(folder, volts, hour=0):
+    """A streamer's files of floats at 24,414.0625 samples a second, one a channel."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, column in enumerate(volts.T.astype("<f4"), 1):
+        fields = (40 + column.nbytes, b"SEV", 3, b"RSn1", number, volts.shape[1], 4, 0, 0, 1, 2)
+        name = f"tank_block_RSn1_Ch{number}{f'-{hour}h' * bool(hour)}.sev"
+        (folder / name).write_bytes(struct.pack("<Q3sB4s4H2BH12x", *fields) + column.tobytes())
     return folder
 
 
@@ -156,6 +183,33 @@ def write_raw_nwb(path, samples, names=("raw",), position=None, **fields):
         timing = {"rate": 20.0, "starting_time": fields["starting_time"]}
         nwb.add_acquisition(TimeSeries(name="position", data=position, unit="range", **timing))
     return _save(nwb, path)
+
+
+def add_series(path, name, data, timestamps=None, start_s=0.0, rate_hz=None, unit="meters"):
+    """As plain HDF5, since pynwb refuses the shapes that other writers leave."""
+    with h5py.File(path, "a") as file:
+        group = file.create_group(name)
+        group.create_dataset("data", data=data).attrs["unit"] = unit
+        if timestamps is None:
+            group.create_dataset("starting_time", data=start_s).attrs["rate"] = rate_hz
+        else:
+            group["timestamps"] = timestamps
+    return path
+
+
+def replace_dataset(path, name, values):
+    with h5py.File(path, "a") as file:
+        attributes = dict(file[name].attrs) if name in file else {}
+        file.pop(name, None)
+        file.create_dataset(name, data=values).attrs.update(attributes)
+    return path
+
+
+def add_units(path, trains):
+    with h5py.File(path, "a") as file:
+        file["units/id"], file["units/spike_times"] = np.arange(len(trains)), np.concatenate(trains)
+        file["units/spike_times_index"] = np.cumsum([len(each) for each in trains])
+    return path
 
 
 def write_link(path, power, crossings, position, times, trials):

@@ -5,7 +5,7 @@ from libc.math cimport fabsf, isfinite
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 
-from spikeband_kernels.rows cimport aligned_zeros, sb_mean, sb_weighted_sum, sb_widen
+from spikeband_kernels.rows cimport aligned_zeros, sb_mean, sb_mean_of, sb_weighted_sum, sb_widen
 
 import numpy as np
 
@@ -17,11 +17,41 @@ cdef class Reference:
         self.channels, self.array_channels = channels, min(channels, array_channels)
 
     cdef void subtract(self, const char *row, bint is_float, float *out) noexcept nogil:
+        pass
+
+
+cdef class Average(Reference):
+    cdef uint8_t[::1] is_used, was_used
+    cdef float[::1] levels  # by array
+    cdef bint is_whole, is_changed, is_filtered
+
+    def __init__(self, Py_ssize_t channels, Py_ssize_t array_channels, bint is_filtered):
+        Reference.__init__(self, channels, array_channels)
+        self.is_used, self.was_used = np.ones((2, channels), np.uint8)
+        self.levels, self.is_whole, self.is_filtered = np.zeros(channels, np.float32), True, is_filtered
+
+    def predict_from(self, is_sound):
+        if not np.array_equal(is_sound, self.is_used):
+            np.copyto(np.asarray(self.is_used), is_sound)
+            self.is_whole, self.is_changed = False, self.is_filtered
+
+    cdef void subtract(self, const char *row, bint is_float, float *out) noexcept nogil:
         cdef Py_ssize_t first = 0, count, itemsize = 4 if is_float else 2
+        cdef float mean
         while first < self.channels:
             count = min(self.array_channels, self.channels - first)
-            sb_widen(out + first, row + first * itemsize, is_float, count, sb_mean(row + first * itemsize, is_float, count))
+            if self.is_whole:
+                mean = sb_mean(row + first * itemsize, is_float, count)
+            else:
+                sb_widen(out + first, row + first * itemsize, is_float, count, 0)
+                mean = sb_mean_of(out + first, &self.is_used[first], count)
+                if self.is_changed:  # or that channel's offset would leave the mean in one step, on all channels
+                    self.levels[first] += sb_mean_of(out + first, &self.was_used[first], count) - mean
+                    memcpy(&self.was_used[first], &self.is_used[first], count)
+                mean += self.levels[first]
+            sb_widen(out + first, row + first * itemsize, is_float, count, mean)
             first += count
+        self.is_changed = False
 
 
 cdef class Regression(Reference):

@@ -81,6 +81,25 @@ SB_CLONED float sb_mean(const char *values, int is_float, size_t count) {
     return (float)(total / finite);
 }
 
+/* The mean of those values that are finite and used, or 0 if none is. */
+SB_CLONED float sb_mean_of(const float *values, const uint8_t *is_used, size_t count) {
+    enum { WIDTH = 32 };
+    float totals[WIDTH] = {0}, counts[WIDTH] = {0};
+    for (size_t first = 0; first < count; first += WIDTH)
+        for (size_t i = 0, width = count - first < WIDTH ? count - first : WIDTH; i < width; i++) {
+            uint32_t bits;
+            float value;
+            memcpy(&bits, values + first + i, sizeof bits);
+            const uint32_t counted = (is_used[first + i] != 0) & ((bits & 0x7f800000) != 0x7f800000);
+            bits &= 0 - counted;
+            memcpy(&value, &bits, sizeof value);
+            totals[i] += value, counts[i] += (int32_t)counted;
+        }
+    double total = 0, used = 0;
+    for (int i = 0; i < WIDTH; i++) total += totals[i], used += counts[i];
+    return used ? (float)(total / used) : 0;
+}
+
 /* out = values - less, as floats. */
 SB_CLONED void sb_widen(float *out, const char *values, int is_float, size_t count, float less) {
     if (is_float)

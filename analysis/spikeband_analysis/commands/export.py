@@ -5,6 +5,7 @@ import click
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.store.session.reader import Session
+from spikeband_analysis.reports import nwb_subject
 from spikeband_clients.tasks.scoring import write_csv
 
 
@@ -12,9 +13,14 @@ from spikeband_clients.tasks.scoring import write_csv
 @click.argument("path", metavar="SESSION", type=options.EXISTING)
 @click.option("--out", type=options.FILE, required=True, help="FILE.nwb for everything, or FILE.csv for the trials.")
 @click.option("--subject", default="unknown", help="NWB: the subject's id.")
-@click.option("--species", help="NWB: such as 'Macaca mulatta'.")
-@click.option("--sex", type=click.Choice(["F", "M", "O", "U"]), default="U", help="NWB: U is unknown.")
-@click.option("--age", default="P0D/", help="NWB: an ISO 8601 duration, such as P9Y. The default means any age.")
+@click.option("--species", help="NWB: such as rhesus or 'Macaca mulatta'.")
+@click.option(
+    "--sex",
+    type=click.Choice(["F", "M", "O", "U", "female", "male", "other", "unknown"], case_sensitive=False),
+    default="U",
+    help="NWB: U is unknown.",
+)
+@click.option("--age", default="P0D/", help="NWB: such as '9 years' or P9Y. The default means any age.")
 @options.as_json
 def export(path: Path, out: Path, subject: str, species: str | None, sex: str, age: str, as_json: bool) -> None:
     """Write a session as NWB, or its trials as CSV.
@@ -32,8 +38,7 @@ def export(path: Path, out: Path, subject: str, species: str | None, sex: str, a
         else:
             from spikeband_analysis.reports import nwb_export
 
-            about = {"subject_id": subject, "sex": sex, "age": age} | ({"species": species} if species else {})
-            nwb_export.export(session, out, about)
+            nwb_export.export(session, out, nwb_subject.subject(subject, species, sex, age))
     if as_json:
         options.print_json({"out": out, "bins": bins, "trials": trials})
     else:

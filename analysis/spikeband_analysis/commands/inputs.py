@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
-from spikeband.commands.options import Command
+from spikeband.commands.options import Command, warn
 from spikeband.decoders.table import Rows
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
@@ -40,7 +41,13 @@ def extracted(path: Path, choices: Choices, settings: Settings) -> Table:
     recording = opened(path, choices)
     with progress.bars() as bars:
         bar = bars.add_task("features", total=recording.samples, detail="", visible=not recording.table)
-        return table_of(recording, settings, lambda samples: bars.advance(bar, samples))
+        table = table_of(recording, settings, lambda samples: bars.advance(bar, samples))
+    if table.position is not None and (share := np.isfinite(table.position).all(axis=1).mean()) < 0.98:
+        warn(
+            f"{share:.0%} of the bins of {path} have a position"
+            + "; does the hand have another clock?" * int(share < 0.2)
+        )
+    return table
 
 
 def training_data(

@@ -68,6 +68,7 @@ def extract(recording: Recording, settings: Settings, through: Callable[[Iterato
         recording.target_radius,
         settings=None if recording.neural()[0].format.kind == "features" else engine.settings.feature_settings(),
         streams=() if recording.table else engine.settings.streams or names,
+        is_bounded=recording.is_bounded,
     )
 
 

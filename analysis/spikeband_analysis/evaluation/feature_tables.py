@@ -12,8 +12,8 @@ from spikeband.protocol.wire import Block
 from spikeband.settings import Settings
 from spikeband.settings.features import CALIBRATED
 from spikeband.store.tables import Table
-from spikeband_analysis.evaluation import sorted_units
 from spikeband_analysis.evaluation.extraction import extract, table_of
+from spikeband_clients.recordings import units as sorted_units
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.formats import open_recording
 
@@ -35,7 +35,9 @@ def feature_table(
     recording = open_recording(path, choices)
     if feature in SORTED:
         table = table_of(recording, settings.replace(features=("sbp",)))
-        rates = sorted_units.rates(units or path, table.bin_numbers, table.bin_s, with_hash=feature == "units+hash")
+        rates = sorted_units.rates(
+            units or path, table.bin_numbers, table.bin_s, feature == "units+hash", recording.clock
+        )
         return dataclasses.replace(table, features=rates, faults=None, settings=None)
     if any(track.format.kind == "features" for track in recording.neural()):
         raise SpikebandError(f"{path} holds features already; comparing features or adding noise takes raw samples")

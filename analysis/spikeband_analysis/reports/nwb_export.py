@@ -77,7 +77,7 @@ class _Survey:
     def __init__(self, session: Session) -> None:
         self.bins, self.is_regular, self.first_s, self.last_s = 0, True, 0.0, 0.0
         self.offsets: dict[int, float] = {}  # what each epoch adds to its own times
-        self.sizes = dict.fromkeys(("features", *_BY_FINGER), 0)  # in bytes, in the last bin that has a value
+        self.sizes = dict.fromkeys(("features", "faults", *_BY_FINGER), 0)  # in bytes, in the last bin that has a value
         self.spans: dict[str, list[list[Any]]] = {"source": [], "quality": []}  # start, stop and value
         self._session, self._seqs = session, []
         bin_s, before = session.settings.bin_s, (None, "ok")
@@ -109,9 +109,10 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
     if not log.bins:
         raise SpikebandError(f"the session in {session.folder} has no bins")
 
-    def stored(column: str, width: int, dtype: str = "<f8") -> H5DataIO:
+    def stored(column: str, width: int, dtype: str = "<f8", blank: float = np.nan) -> H5DataIO:
         return _data(
-            lambda start, stop: stacked([row[0] for row in log.rows(column, start, stop)], width, dtype), log.bins
+            lambda start, stop: stacked([row[0] for row in log.rows(column, start, stop)], width, dtype, blank),
+            log.bins,
         )
 
     def times(start: int, stop: int) -> np.ndarray:
@@ -120,6 +121,7 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
     timing = (
         {"starting_time": log.first_s, "rate": 1 / bin_s} if log.is_regular else {"timestamps": _data(times, log.bins)}
     )
+    fields = session.training_rows("kalman")[0].fields
     nwb = NWBFile(
         session_description="Brain-computer interface session recorded by spikeband",
         identifier=str(uuid.uuid4()),
@@ -128,6 +130,8 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
         notes="\n".join(f"seq {event.seq}: {event.detail['text']}" for event in session.events("note")) or None,
         data_collection=json.dumps(
             {"settings": session.settings.model_dump(mode="json"), "versions": session.versions}
+            | {key: fields[key] for key in ("streams", "target_radius")}
+            | {"features": fields["settings"] and fields["settings"].model_dump(mode="json")}
         ),
     )
 
@@ -146,6 +150,21 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
     )
     nwb.create_processing_module("ecephys", "neural features; each time is a bin's end").add(features)
     timing = timing if log.is_regular else {"timestamps": features}
+    if log.sizes["faults"]:
+        about = "for each feature: 1 not finite, 2 railed, 4 missing, 8 calibrating, 64 a plug-in failed"
+        nwb.processing["ecephys"].add(
+            TimeSeries(
+                name="faults",
+                data=stored("faults", log.sizes["faults"], "u1", 0),
+                unit="n/a",
+                description=about,
+                **timing,
+            )
+        )
+    if len(log.offsets) > 1:
+        numbers = _data(lambda start, stop: np.array([row[0] for row in log.rows("bin", start, stop)]), log.bins)
+        about = "the bin's number, which begins again when the source restarts"
+        nwb.processing["ecephys"].add(TimeSeries(name="bin", data=numbers, unit="n/a", description=about, **timing))
     for name, (unit, about) in _BY_FINGER.items():
         if fingers := log.sizes[name] // 8:
             if "behavior" not in nwb.processing:

@@ -41,11 +41,15 @@ _CHOICES: dict[str, dict[str, Any]] = {
     },
     "rate_hz": {"type": Number(), "help": "Flat binary: samples a second."},
     "channel_count": {"type": click.IntRange(1), "help": "Flat binary: channels in the file."},
-    "dtype": {"type": click.Choice(["int16", "float32"]), "help": "Flat binary: the sample type. Default: int16."},
+    "dtype": {
+        "type": click.Choice(["int16", "uint16", "int32", "float32", "float64"]),
+        "help": "Flat binary: the sample type; uint16 is about 32,768. Default: int16.",
+    },
     "features": {"metavar": "NAME[:LIST]", "help": "Tables: the variable, or the CSV columns, with the features."},
     "position": {"metavar": "NAME[:LIST]", "help": "Tables: the same for the positions, such as X:0-1."},
     "position_file": {"type": FILE, "help": "Tables: a second file that holds the positions."},
     "bin_s": {"type": Number(), "help": "Tables: the bin length, where that is not stated."},
+    "bounded": {"default": None, "help": "Whether the positions are fingers, from 0 to 1, or in their own units."},
     "start_s": {"type": click.FloatRange(0, 1e12), "default": 0.0, "help": "Skip the seconds before this."},
     "stop_s": {"type": Number(), "help": "Skip the seconds from this on."},
 }
@@ -62,7 +66,7 @@ def with_choices(*names: str) -> Callable[[Command], Command]:
             return command(choices=Choices(**given, settings=arguments.get("settings")), **arguments)
 
         for name in reversed(names):
-            click.option(f"--{name.replace('_', '-')}", **_CHOICES[name])(run)
+            click.option(f"--{name.replace('_', '-')}" + "/--unbounded" * (name == "bounded"), **_CHOICES[name])(run)
         return run
 
     return decorate

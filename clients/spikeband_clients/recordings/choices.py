@@ -29,6 +29,7 @@ class Choices:
     position: str | None = None
     position_file: Path | None = None
     bin_s: float | None = None
+    bounded: bool | None = None
     start_s: float = 0.0
     stop_s: float | None = None
     settings: Any = field(default=None, compare=False)  # the command's, for a plug-in that has a section

@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import DTYPES, StreamFormat
-from spikeband_clients.recordings.choices import Choices, HandCalibration, microvolts_per, select
+from spikeband_clients.recordings.choices import Choices, HandCalibration, abridged, microvolts_per, select
 from spikeband_clients.recordings.recording import Stretch, Track
 
 _NOT_NEURAL = re.compile(
-    r"(^|[^a-z])(ainp|adc|aux|sync|sy\d|x[ad]\d|analog|digin|digital|ttl|vdd|accel)", re.IGNORECASE
+    r"(^|[^a-z])(ainp|adc|aux|sync|sy\d|x[ad]\d|analog|digin|digital|ttl|vdd|accel|force|torque|emg|ecg|ekg|eog|trig"
+    r"|photodiode|reward)",
+    re.IGNORECASE,
 )
 _ELECTRODE = re.compile(r"(ch|chan|channel|elec|electrode)[\W_]*\d", re.IGNORECASE)
 # At or below this rate a signal cannot hold 1,000 Hz, unless it was band-limited before it was sampled.
@@ -31,12 +34,13 @@ class Columns:
     is_neural: np.ndarray | None = None  # by default, judged by name
     scale_hint: str = ""  # the usual --scale, for a source that states no unit
     rail: float | None = None  # in counts, if it is not the type's own
+    absent: dict[int, str] = field(default_factory=dict)  # the columns whose own file is missing, with its name
     objection: str | None = None  # why a rig's samples cannot be used as it is set up now
 
     def neural(self, choices: Choices) -> list[int]:
         if choices.channels:
             return select(choices.channels, len(self.names), self.names)
-        is_neural = np.array([not _NOT_NEURAL.search(name) for name in self.names])
+        is_neural = np.array([not is_named_otherwise(name) for name in self.names])
         is_neural &= True if self.is_neural is None else self.is_neural
         # A stream of nothing but such channels was chosen for them.
         is_neural |= not is_neural.any()
@@ -52,6 +56,23 @@ class Columns:
     def left_out(self, choices: Choices) -> list[str]:
         needed = set(self.needed(choices))
         return [name for column, name in enumerate(self.names) if name and column not in needed]
+
+    def described(self, choices: Choices) -> dict[str, Any]:
+        """For `inspect`."""
+        gains, left_out = np.unique(np.abs(self.microvolts[self.neural(choices)])), self.left_out(choices)
+        sizes = " to ".join(dict.fromkeys(f"{each:.6g}" for each in (gains[0], gains[-1])))
+        units = (
+            f"{choices.scale:g} µV a count, as --scale says"
+            if choices.scale
+            else f"{sizes} µV a count, as the file says"
+        )
+        why = "not among --channels" if choices.channels else "no electrodes, by the file's names, types or units"
+        return {"units": units, "left_out": left_out, "left_out_because": why if left_out else None}
+
+
+def is_named_otherwise(name: str) -> bool:
+    """Than an electrode is."""
+    return bool(_NOT_NEURAL.search(name))
 
 
 def unit_sizes(units: Iterable[object]) -> np.ndarray:
@@ -84,7 +105,10 @@ def neural_stream(
         )
     if problems:
         raise SpikebandError("; and ".join(problems))
-    offset = np.zeros(len(chosen)) if columns.offset_uv is None or choices.scale else columns.offset_uv[chosen]
+    offset = np.zeros(len(chosen)) if columns.offset_uv is None else columns.offset_uv[chosen]
+    if choices.scale:  # the count that stands for 0 V stays what it is
+        with np.errstate(all="ignore"):
+            offset = np.nan_to_num(offset / columns.microvolts[chosen], posinf=0, neginf=0) * choices.scale
     is_range = chosen == list(range(chosen[0], chosen[-1] + 1))
     index = slice(chosen[0], chosen[-1] + 1) if is_range else np.array(chosen)
 
@@ -121,7 +145,10 @@ def tracks_of(
     columns: Columns, choices: Choices, kind: str | None = None, name: str = "neural", analog: Columns | None = None
 ) -> list[Track]:
     """`analog` holds the hand's channels, if they are not among the neural ones."""
-    streams = [(columns, neural_stream(columns, replace(choices, hand=()) if analog else choices, kind, name))]
+    own = replace(choices, hand=()) if analog else choices
+    if absent := [columns.absent[each] for each in columns.needed(own) if each in columns.absent]:
+        raise SpikebandError(f"the recording lacks {abridged(absent)}; copy that too, or choose others with --channels")
+    streams = [(columns, neural_stream(columns, own, kind, name))]
     if choices.hand:
         streams.append((analog or columns, hand_stream(analog or columns, choices)))
     # A hand that was recorded apart may start before the neural samples, which are numbered from 0.

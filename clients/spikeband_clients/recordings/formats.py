@@ -14,11 +14,16 @@ from spikeband_clients.recordings import plugin
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.recording import Recording
 from spikeband_clients.recordings.tables.variables import NpzFile
+from spikeband_clients.recordings.unread import refuse_if_known
+
+LEVELS_UV = 0.2, 500.0
 
 
 def reader_for(path: Path) -> Any:
     if not path.exists():
         raise SpikebandError(f"{path} does not exist")
+    if path.name.startswith("._"):
+        refuse_if_known(path)
     ours = [name for name in registry.names("readers") if registry.is_ours("readers", name)]
     for name in registry.names("readers")[len(ours) :]:  # a plug-in comes first, since it may know a .mat of its own
         if reader := plugin.reader_for(name, path):
@@ -26,6 +31,7 @@ def reader_for(path: Path) -> Any:
     for format in sorted((registry.load("readers", name) for name in ours), key=lambda each: each.rank):
         if format.recognises(path):
             return format.reader()
+    refuse_if_known(path)
     raise SpikebandError(f"the folder {path} holds no session or recording that spikeband knows; name a file in it")
 
 
@@ -49,7 +55,30 @@ def open_recording(path: Path, choices: Choices | None = None) -> Recording:
         raise SpikebandError(
             f"{path} holds no samples" + (" in that span" if choices.start_s or choices.stop_s else "")
         )
+    if choices.bounded is not None or choices.hand:
+        recording.is_bounded = choices.bounded is not False
+    _check_level(path, recording)
     return recording
+
+
+def _check_level(path: Path, recording: Recording) -> None:
+    """A net under every reader: a wrong unit or gain is seldom wrong by a little."""
+    track = next(each for each in recording.neural() if each.samples)
+    if track.format.kind == "features" or (longest := max(track.stretches, key=lambda each: each.length)).length < 100:
+        return
+    middle = longest.first_sample + longest.length // 2
+    samples = next(track.samples_between(middle, middle + 2000).blocks(1.0)).samples.astype(float)
+    with np.errstate(all="ignore"):
+        levels = (
+            np.abs(np.diff(samples, axis=0)).mean(axis=0) * abs(track.format.scale) if len(samples) > 1 else np.empty(0)
+        )
+    if len(levels := levels[np.isfinite(levels) & (levels > 0)]):
+        recording.details["level_uv"] = level = float(np.median(levels))
+        if not LEVELS_UV[0] <= level <= LEVELS_UV[1]:
+            recording.warnings.append(
+                f"the typical channel of {path} moves by {level:.3g} µV from sample to sample, which no electrode "
+                "does. Is the unit right? --scale gives another"
+            )
 
 
 def _positions_in(path: Path, wanted: str | None) -> tuple[str, np.ndarray]:

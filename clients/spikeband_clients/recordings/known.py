@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from spikeband.store.session.reader import is_session
+from spikeband_clients.recordings.folders import DEPTH, NSX, found
 
 
 class Format(NamedTuple):
@@ -22,43 +23,45 @@ def _suffix(*suffixes: str) -> Callable[[Path], bool]:
     return lambda path: path.is_file() and path.suffix.lower() in suffixes
 
 
-def _holds(path: Path, pattern: str) -> bool:
-    return path.is_dir() and any(any(path.glob("*/" * depth + pattern)) for depth in range(5))
-
-
 def _is_open_ephys(path: Path) -> bool:
     is_inside = path.name in ("continuous.dat", "structure.oebin")
-    return _holds(path, "structure.oebin") or (
+    return bool(found(path, "structure.oebin", DEPTH)) or (
         is_inside and any((each / "structure.oebin").exists() for each in path.resolve().parents)
     )
 
 
 def _is_spikeglx(path: Path) -> bool:
-    return _holds(path, "*.meta") or (_suffix(".bin", ".meta")(path) and path.with_suffix(".meta").exists())
+    return bool(found(path, "*.meta", DEPTH)) or (_suffix(".bin", ".meta")(path) and path.with_suffix(".meta").exists())
 
 
 def _is_intan(path: Path) -> bool:
     folder = path.parent if _suffix(".dat")(path) and not path.with_suffix(".json").exists() else None
     return (
-        _suffix(".rhd", ".rhs")(path) or any(path.glob("*.rh[ds]")) or bool(folder and any(folder.glob("info.rh[ds]")))
+        _suffix(".rhd", ".rhs")(path)
+        or bool(found(path, "*.rh[ds]", 1))
+        or bool(folder and found(folder, "info.rh[ds]"))
     )
 
 
 def _is_blackrock(path: Path) -> bool:
-    return _suffix(".nev", *(f".ns{number}" for number in range(1, 10)))(path) or any(path.glob("*.[nN][sS][1-9]"))
+    return _suffix(".nev", *(f".n{kind}{number}" for kind in "sf" for number in range(1, 10)))(path) or bool(
+        found(path, NSX)
+    )
 
 
 def _is_tdt(path: Path) -> bool:
-    return _suffix(".tsq", ".tev", ".tbk", ".tdx", ".sev")(path) or _holds(path, "*.tsq")
+    return _suffix(".tsq", ".tev", ".tbk", ".tdx", ".sev")(path) or bool(
+        found(path, "*.tsq", DEPTH) or found(path, "*.sev", DEPTH)
+    )
 
 
 SESSION = Format(0, is_session, "sessions:read")
 NPZ = Format(1, _suffix(".npz"), "tables.variables:read_npz")
 MATLAB = Format(1, _suffix(".mat"), "tables.matlab:MatFile")
 CSV = Format(1, _suffix(".csv", ".tsv", ".txt"), "tables.spreadsheet:CsvFile")
-NWB = Format(1, _suffix(".nwb"), "nwb:NwbFile")
-OPEN_EPHYS = Format(2, _is_open_ephys, "signals.neo_files:OpenEphys")
-SPIKEGLX = Format(3, _is_spikeglx, "signals.neo_files:SpikeGlx")
+NWB = Format(1, _suffix(".nwb"), "nwb.file:NwbFile")
+OPEN_EPHYS = Format(2, _is_open_ephys, "signals.open_ephys:OpenEphys")
+SPIKEGLX = Format(3, _is_spikeglx, "signals.spikeglx:SpikeGlx")
 INTAN = Format(4, _is_intan, "signals.intan:Intan")
 TDT = Format(5, _is_tdt, "signals.tdt:Tdt")
 BLACKROCK = Format(6, _is_blackrock, "signals.blackrock:Blackrock")

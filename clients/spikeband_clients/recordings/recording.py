@@ -92,6 +92,15 @@ def truncated(path: Path, samples: int) -> str:
     return f"{path} is truncated; reading its {samples:,} whole samples"
 
 
+def rows_in(path: Path, dtype: Any, warnings: list[str], offset: int = 0) -> tuple[int, Reader]:
+    """A file of equal records: how many are whole, and their reader. A memory map would count as memory in use."""
+    record = np.dtype(dtype)
+    rows, spare = divmod(max(0, path.stat().st_size - offset), record.itemsize)
+    if spare:
+        warnings.append(truncated(path, rows))
+    return rows, lambda start, stop: np.fromfile(path, record, stop - start, offset=offset + start * record.itemsize)
+
+
 def sliced(rows: Any) -> Reader:
     return lambda start, stop: rows[start:stop]
 
@@ -118,6 +127,8 @@ class Recording:
     table: Callable[[], Table] | None = None  # for a file that holds features
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)  # what else `inspect` shows
+    is_bounded: bool | None = None  # whether the positions are fingers, if the file or the user says
+    clock: Callable[[np.ndarray], np.ndarray] | None = None  # from the file's own times to those of the sample numbers
 
     def neural(self) -> list[Track]:
         return [track for tracks in self.epochs for track in tracks if track.format.kind != "hand"]
@@ -129,7 +140,18 @@ class Recording:
     def blocks(self, block_s: float) -> Iterator[Block]:
         """Every stream's blocks in the order of `due_s`."""
         for tracks in self.epochs:
-            yield from heapq.merge(*(track.blocks(block_s) for track in tracks), key=due_s)
+            yield from heapq.merge(*(_ended(track).blocks(block_s) for track in tracks), key=due_s)
+
+
+def _ended(track: Track) -> Track:
+    """Where a hand was not recorded it is unknown. The server would hold its last sample for a second."""
+    if track.format.kind != "hand" or track.format.dtype != "float32":
+        return track
+    unknown, stretches = sliced(np.full((1, track.format.channels), np.nan, np.float32)), []
+    for each, following in zip(track.stretches, [*track.stretches[1:], None], strict=False):
+        end = each.first_sample + each.length
+        stretches += [each, *[Stretch(end, 0, 1, unknown)] * (not following or following.first_sample > end)]
+    return dataclasses.replace(track, stretches=stretches)
 
 
 def due_s(block: Block) -> float:

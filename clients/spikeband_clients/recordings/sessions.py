@@ -35,7 +35,7 @@ def read(path: Path, choices: Choices) -> Recording:
     format = StreamFormat(
         choices.name or (names[0] if len(names) == 1 else "neural"), "features", 1 / bin_s, width, "float32"
     )
-    recording = Recording("session, from its raw samples" if raw else "session, from its features", [])
+    recording = Recording("session, from its raw samples" if raw else "session, from its features", [], is_bounded=True)
     for epoch in sorted({row[0] for row in rows} | {file.description.epoch for file in raw}):
         seqs, numbers = np.array([row[1:3] for row in rows if row[0] == epoch], int).reshape(-1, 2).T
         tracks = [

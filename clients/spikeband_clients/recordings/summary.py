@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeband.decoders.ranges import look_like_fingers
 from spikeband_clients.recordings.recording import Recording, Track
 
 
@@ -14,7 +15,7 @@ def summary(recording: Recording) -> dict[str, Any]:
         "streams": [
             _described(track) | {"epoch": epoch} for epoch, each in enumerate(recording.epochs) for track in each
         ],
-        "position_range": _position_range(recording),
+        **_positions(recording),
         "targets": len(recording.cues),
         "warnings": recording.warnings,
         **recording.details,
@@ -32,11 +33,31 @@ def _described(track: Track) -> dict[str, Any]:
     }
 
 
-def _position_range(recording: Recording) -> list[float] | None:
-    """It shows a wrong column or a wrong calibration at a glance."""
-    low, high = np.inf, -np.inf
-    for track in (track for tracks in recording.epochs for track in tracks if track.format.kind == "hand"):
-        for block in track.blocks(10.0):
-            known = block.samples[np.isfinite(block.samples)] * track.format.scale
+def _positions(recording: Recording) -> dict[str, Any]:
+    """They show a wrong column, calibration or clock at a glance."""
+    low, high, known_s, kept = np.inf, -np.inf, 0.0, []
+    whole_s = 0.0
+    for tracks in recording.epochs:
+        if not (neural := next((track for track in tracks if track.format.kind != "hand"), None)):
+            continue
+        whole_s += neural.samples / neural.format.rate_hz
+        spans = np.array([(each.first_sample, each.first_sample + each.length) for each in neural.stretches]).reshape(
+            -1, 2
+        )
+        starts, stops = spans.T / neural.format.rate_hz
+        for block in (each for track in tracks if track.format.kind == "hand" for each in track.blocks(10.0)):
+            values, rate_hz = block.samples * block.format.scale, block.format.rate_hz
+            is_known, middles = (
+                np.isfinite(values).all(axis=1),
+                (block.first_sample + 0.5 + np.arange(len(values))) / rate_hz,
+            )
+            known_s += (is_known & (np.searchsorted(starts, middles) > np.searchsorted(stops, middles))).sum() / rate_hz
+            known = values[np.isfinite(values)]
             low, high = min(low, known.min(initial=np.inf)), max(high, known.max(initial=-np.inf))
-    return [float(low), float(high)] if low <= high else None
+            kept.append(values[:: max(1, round(rate_hz / 20))].copy())
+    is_bounded = look_like_fingers(kept) if recording.is_bounded is None else recording.is_bounded
+    return {
+        "position_range": [float(low), float(high)] if low <= high else None,
+        "position_share": min(1.0, float(known_s) / whole_s),
+        "bounded": is_bounded if kept else None,
+    }

@@ -1,8 +1,6 @@
-"""Gaps, from the time stamps of a recording's samples."""
+"""Each signal's clock, for all formats: its rate and its gaps, from its time stamps."""
 
-import mmap
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,18 @@ from spikeband.errors import SpikebandError
 
 PIECE = 1 << 15
 LEAST_STEP = 0.2  # of a period: the levels on the two sides of a gap are further apart than this
-SIDE = 16  # how many stamps on each side of a step tell a gap from jitter
+SIDE, MOST_SIDE = 15, 4095  # how many stamps on each side of a step tell a gap from jitter
+
+
+def _extremes(values: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most of the `side` values that end at each place, and so up to `side` − 1 beyond the last."""
+    from scipy import ndimage  # which takes longer to load than most files take to open
+
+    padded = np.pad(values, (0, side), "edge")
+    return tuple(
+        each(padded, side, mode="nearest", origin=side // 2)
+        for each in (ndimage.minimum_filter1d, ndimage.maximum_filter1d)
+    )
 
 
 def runs(stamps: Any, period: float, length: int | None = None) -> Iterator[tuple[int, int, int]]:
@@ -23,62 +32,104 @@ def runs(stamps: Any, period: float, length: int | None = None) -> Iterator[tupl
     """
     number = row = 0
     for start in range(0, len(stamps) - 1, PIECE):
-        before = min(start, SIDE)
-        piece = np.asarray(stamps[start - before : start + PIECE + SIDE + 1])
-        piece = piece.astype(np.int64 if piece.dtype.kind in "iu" else np.float64)
-        release(stamps)
+        before = min(start, MOST_SIDE)
+        stored = np.asarray(stamps[start - before : start + PIECE + MOST_SIDE + 1])
+        piece = stored.astype(np.int64 if stored.dtype.kind in "iu" else np.float64)
         if not np.isfinite(piece).all():
             raise SpikebandError(f"a time stamp after row {start - before:,} is not a number")
         lateness = (piece - piece[0]) / period - np.arange(len(piece))
-        steps = np.diff(lateness)
+        steps, is_coarse = np.diff(lateness), _is_coarse(stored, period)
         suspects = np.flatnonzero(np.abs(steps[before : before + PIECE]) > LEAST_STEP) + before
+        if not len(suspects):
+            continue
+        # Coarse stamps stand still and then jump, so each side must span two such stairs.
+        stair = np.diff(np.flatnonzero(np.diff(piece))).max(initial=1) if is_coarse else 1
+        side = min(max(SIDE, 2 * stair) | 1, MOST_SIDE)
         # Jitter moves one stamp, and the next ones are back in place; a loss moves all that follow.
-        earlier = lateness.take(suspects[:, None] - np.arange(SIDE), mode="clip")
-        later = lateness.take(suspects[:, None] + 1 + np.arange(SIDE), mode="clip")
-        is_late = later.min(axis=1) > earlier.max(axis=1) + LEAST_STEP
-        is_set_back = later.max(axis=1) < earlier.min(axis=1) - 1
+        low, high = _extremes(lateness, side)
+        earlier_low, earlier_high, later_low, later_high = (
+            low[suspects],
+            high[suspects],
+            low[suspects + side],
+            high[suspects + side],
+        )
+        is_late = later_low > earlier_high + LEAST_STEP
+        is_set_back = later_high < earlier_low - 1
+        if is_coarse:  # near the ends one side may show only part of a stair
+            is_inside = (suspects >= side) & (suspects < len(piece) - side)
+            is_late &= is_inside | (steps[suspects] > 2 * side)
+            is_set_back &= is_inside | (steps[suspects] < -2 * side)
         for each in np.flatnonzero(is_late | is_set_back):
             at = int(suspects[each])
-            if lost := 1 if is_set_back[each] else _lost(steps, at, earlier[each], later[each]):
+            nearby = np.delete(steps[max(0, at - SIDE) : at + SIDE + 1], min(at, SIDE))
+            is_calm = len(nearby) == 0 or np.median(np.abs(nearby)) < 0.1
+            widest = max(earlier_high[each] - earlier_low[each], later_high[each] - later_low[each])
+            # Where the stamps jitter, the step itself may be off by one; the levels on either side are not.
+            rise = (later_low[each] + later_high[each] - earlier_low[each] - earlier_high[each]) / 2
+            if (
+                lost := 1
+                if is_set_back[each]
+                else round(steps[at] if (is_calm or widest > 1) and not is_coarse else rise)
+            ):
                 end = start - before + at + 1
                 yield number, row, end - row
                 number, row = number + end - row + lost, end
     yield number, row, (len(stamps) if length is None else length) - row
 
 
-def _lost(steps: np.ndarray, at: int, earlier: np.ndarray, later: np.ndarray) -> int:
-    """`earlier` and `later` are the lateness on either side of the step, nearest first."""
-    nearby = np.delete(steps[max(0, at - SIDE) : at + SIDE + 1], min(at, SIDE))
-    is_calm = len(nearby) == 0 or np.median(np.abs(nearby)) < 0.1
-    low, high = (earlier.min() + earlier.max()) / 2, (later.min() + later.max()) / 2
-    if is_calm or max(np.ptp(earlier), np.ptp(later)) > 1:
-        return round(steps[at])
-    # The stamps jitter, so the step itself may be off by one; the levels on either side are not.
-    return round(high - low)
+def chunked_runs(stamps: Any, points: int, rate_hz: float, length: int) -> Iterator[tuple[int, int, int]]:
+    """`runs`, for samples that come in chunks of so many, each with one stamp."""
+    found, end = list(runs(stamps, points / rate_hz)), 0
+    for _, chunk, chunks in found:
+        lost = round(float(np.diff(stamps[chunk - 1 : chunk + 1])[0]) * rate_hz) - points if chunk else 0
+        first = end + (max(lost, 1) if chunk else 0)
+        count = length - chunk * points if chunk == found[-1][1] else chunks * points
+        yield first, chunk * points, count
+        end = first + count
 
 
-def period_of(stamps: Any) -> tuple[float, np.ndarray]:
-    """The mean of the first steps that are no gaps, and those steps."""
-    first = np.asarray(stamps[:PIECE], float)
+def _is_coarse(stamps: np.ndarray, period: float) -> bool:
+    """Whether they were stored or printed with too few digits to tell one sample from the next, or in blocks."""
+    is_rounded = stamps.dtype.kind == "f" and np.spacing(np.abs(stamps).max()) > 0.25 * period
+    return bool(is_rounded or (stamps[1:] == stamps[:-1]).mean() > 0.02)
+
+
+def period_of(stamps: Any) -> tuple[float, float, int]:
+    """From the first steps that are no gaps: their mean, their standard deviation and their number."""
+    stored = np.asarray(stamps[:PIECE])
+    first = (stored - stored[:1]).astype(float) if stored.dtype.kind != "u" else stored.astype(float) - float(stored[0])
     steps = np.diff(first)
-    if not len(steps) or not (usual := np.quantile(steps, 0.5, method="lower")) > 0:
+    usual = np.quantile(steps, 0.5, method="lower") if len(steps) else 0
+    if is_coarse := len(steps) > 0 and _is_coarse(stored, usual or np.inf):
+        rises = np.flatnonzero(steps) + 1
+        lag = max(1, min(64, len(rises) // 4))
+        usual = (
+            np.median((first[rises[lag:]] - first[rises[:-lag]]) / (rises[lag:] - rises[:-lag]))
+            if len(rises) > 1
+            else 0
+        )
+    if not usual > 0:
         raise SpikebandError("the time stamps must be numbers that rise from row to row")
-    rough = steps[np.abs(steps - usual) < usual / 2].mean()
-    steps = np.concatenate([steps[row : row + length - 1] for _, row, length in runs(first, rough)])
-    return float(steps.mean()), steps
+    rough = usual if is_coarse else steps[np.abs(steps - usual) < usual / 2].mean()
+    spans = [(row, row + length - 1) for _, row, length in runs(stored, rough)]
+    if is_coarse:  # from rise to rise, so that no part of a stair counts
+        spans = [(own[0], own[-1]) for a, b in spans if len(own := rises[(a < rises) & (rises <= b)])]
+    steps = np.concatenate([steps[a:b] for a, b in spans])
+    return (float(steps.mean()), min(float(steps.std()), rough), len(steps)) if len(steps) else (float(rough), 0.0, 1)
 
 
 def rate_of(stamps: Any) -> float:
     """A whole number of samples a second, unless the stamps are exact enough to rule that out."""
-    period, steps = period_of(stamps)
-    is_whole = abs(round(1 / period) * period - 1) <= 4 * steps.std() / steps.sum() + 1e-7
-    return float(round(1 / period)) if is_whole else round(1 / period, 4)
+    period, spread, count = period_of(stamps)
+    doubt = 4 * spread / (count * period) + 1e-7
+    rates = (round(1 / period, digits) for digits in range(-3, 1))
+    return next((float(each) for each in rates if abs(each * period - 1) <= doubt), round(1 / period, 4))
 
 
 def bin_length(stamps: np.ndarray) -> float:
     """Bins are whole milliseconds, or a whole number a second, far more often than nearly so."""
-    period, steps = period_of(stamps)
-    doubt = min(0.05, 1e-3 + 4 * steps.std() / np.sqrt(len(steps)) / period)
+    period, spread, count = period_of(stamps)
+    doubt = min(0.05, 1e-3 + 4 * spread / np.sqrt(count) / period)
     simple = [each for each in (round(period, 3), 1 / max(1, round(1 / period))) if abs(each / period - 1) < doubt]
     if not simple:
         return float(f"{period:.6g}")
@@ -91,29 +142,35 @@ def numbers_of(stamps: np.ndarray, period: float) -> np.ndarray:
     return np.concatenate([first + np.arange(length) for first, _, length in runs(stamps, period)])
 
 
+def clock_of(
+    stamps: Any, stretches: Sequence[tuple[int, int, int]], rate_hz: float
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From times on the stamps' clock to those of the sample numbers, which know nothing of its drift."""
+    step = max(1, round(rate_hz))
+    knots = [
+        (first + at, row + at)
+        for first, row, length in stretches
+        for at in sorted({*range(0, length, step if rate_hz > 1000 else 1), length - 1})
+    ]
+    numbers, rows = np.array(knots).T
+    theirs = (
+        np.array([stamps[row : row + 1][0] for row in rows], float)
+        if rate_hz > 1000
+        else np.asarray(stamps[:], float)[rows]
+    )
+    ahead = numbers / rate_hz - theirs
+    is_rising = theirs >= np.maximum.accumulate(theirs)
+    return lambda times: times + np.interp(times, theirs[is_rising], ahead[is_rising])
+
+
 class Lazy:
     """Stamps that are read only when sliced."""
 
     def __init__(self, length: int, read: Callable[[int, int], np.ndarray]) -> None:
-        self._length, self._read = length, read
+        self._length, self.read = length, read
 
     def __len__(self) -> int:
         return self._length
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        return self._read(*rows.indices(self._length)[:2])
-
-
-def release(array: Any) -> None:
-    """Give back the pages that reading a memory-mapped array has touched."""
-    while isinstance(array, np.ndarray):
-        array = array.base
-    if isinstance(array, mmap.mmap) and not array.closed and hasattr(mmap, "MADV_DONTNEED"):
-        array.madvise(mmap.MADV_DONTNEED)
-
-
-def mapped_npy(path: Path) -> np.ndarray | None:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError):
-        return None
+        return self.read(*rows.indices(self._length)[:2])

@@ -48,6 +48,6 @@ def endpoint(host: str, port: int) -> str:
 
 def next_message(socket: zmq.Socket, copy: bool = True) -> list[Any] | None:
     try:
-        return socket.recv_multipart(copy=copy)
+        return socket.recv_multipart() if copy else socket.recv_multipart(copy=False)
     except zmq.Again:
         return None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spikeband.decoders import ranges
 from spikeband.decoders.channels import Scoring
 from spikeband.decoders.model import Examples, Lessons
 from spikeband.decoders.refit import intended_velocity
@@ -15,8 +16,6 @@ from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
 
 FEWEST_BINS = 20
-MARGIN = 0.25  # a finger further outside 0 to 1 than this is a fault of its sensor
-FINGER_SHARE = 0.9  # of positions within that margin, for data to be fingers when nothing else says so
 
 
 class _Labelled(NamedTuple):
@@ -28,18 +27,10 @@ class _Labelled(NamedTuple):
     strays: int
 
 
-def _is_stray(position: np.ndarray) -> np.ndarray:
-    return (np.abs(position - 0.5) > 0.5 + MARGIN).any(axis=1)
-
-
 def are_fingers(rows: Rows) -> bool:
-    known = strays = 0
-    for piece in rows.pieces():
-        if piece.is_bounded is not None or piece.position is None:
-            return bool(piece.is_bounded)
-        known += np.isfinite(piece.position).all(axis=1).sum()
-        strays += _is_stray(piece.position).sum()
-    return bool(known - strays >= FINGER_SHARE * known)
+    if (said := next(rows.pieces()).is_bounded) is not None:
+        return said
+    return ranges.look_like_fingers(piece.position for piece in rows.pieces() if piece.position is not None)
 
 
 def labels(table: Table, method: str, settings: TrainingSettings) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +58,7 @@ def lessons(
     def labelled() -> Iterator[_Labelled]:
         for table, own in _in_context(rows.pieces(), lag_bins + history_bins + 1):
             strays = 0
-            if is_bounded and table.position is not None and (is_stray := _is_stray(table.position)).any():
+            if is_bounded and table.position is not None and (is_stray := ranges.is_stray(table.position)).any():
                 table = dataclasses.replace(table, position=np.where(is_stray[:, None], np.nan, table.position))
                 strays = int(is_stray[own].sum())
             position, velocity = labels(table, method, settings)

@@ -61,7 +61,7 @@ def train(
     if taught.bins < 5 * (scoring.active.sum() if method.startswith("network") else inputs):
         notes.append(f"little data: {taught.bins} bins for {inputs} inputs, so expect a weak decoder")
     if not is_bounded:
-        notes.append("positions lie outside 0 to 1, so they are decoded in their own units and not clipped")
+        notes.append("the positions are no fingers from 0 to 1, so they are decoded in their own units and not clipped")
     if hand is not None and method == "network-refit":
         with suppress(SpikebandError):  # it has too little
             earlier = lessons(hand, scoring, "network", settings, is_bounded)[0]

@@ -117,8 +117,8 @@ class Engine:
         return self.hand.at(bin.number) if self.hand else None
 
     def unreference_masked(self) -> None:
-        """Keep the driver's masked channels out of the regression reference. Call it when they have changed."""
-        if self.settings.reference != "regression" or self.width is None:
+        """Keep the driver's masked channels out of the reference. Call it when they have changed."""
+        if self.settings.reference == "none" or self.width is None:
             return
         first = 0
         for name in self.settings.streams or self.streams:

@@ -80,7 +80,7 @@ class NeuralStream:
         self._last_good = bin.values
 
     def leave_out(self, channels: Collection[int]) -> None:
-        """Keep these channels out of the regression reference, from the bin after the open one."""
+        """Keep these channels out of the reference, from the bin after the open one."""
         if isinstance(self.binner.extractor, Bank):
             self.binner.extractor.leave_out(channels)
 

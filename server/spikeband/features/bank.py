@@ -16,7 +16,7 @@ from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
 from spikeband_kernels.accumulator import RAILED, Accumulator
 from spikeband_kernels.chain import Chain
-from spikeband_kernels.reference import Reference, Regression
+from spikeband_kernels.reference import Average, Reference, Regression
 
 
 def _feature(name: str, recipe: Recipe) -> Accumulator | Crossings | Plugged:
@@ -58,10 +58,13 @@ class Bank:
         self._features = [_feature(name, own) for name in recipe.settings.features]
         self._counters = [each.counter if isinstance(each, Crossings | Plugged) else each for each in self._features]
         self._is_wanted = np.ones(recipe.format.channels, bool)
+        self._has_news = False
         self._fitting: regression.Fitting | None = None
         self._reference: Reference | None = None
         if kind == "average":
-            self._reference = Reference(recipe.format.channels, regression.array_channels(recipe))
+            self._reference = Average(
+                recipe.format.channels, regression.array_channels(recipe), recipe.format.kind == "broadband"
+            )
         elif kind == "regression" and (weights := regression.stored_weights(recipe)) is not None:
             self._reference = Regression(weights, recipe.rail)
         elif kind == "regression":
@@ -78,9 +81,10 @@ class Bank:
         return self._chain.remaining
 
     def leave_out(self, channels: Collection[int]) -> None:
-        """From the next bin on, the regression reference predicts nothing from these channels."""
+        """From the next bin on, these channels are no part of the reference."""
         self._is_wanted[:] = True
         self._is_wanted[list(channels)] = False
+        self._has_news = True
 
     def expect(self, samples: int) -> None:
         self._chain.expect(samples)
@@ -119,6 +123,9 @@ class Bank:
         is_railed = np.maximum(-low, high) >= self._rail
         if isinstance(self._reference, Regression):
             self._reference.predict_from((self._is_wanted & ~is_railed & (low < high)).view(np.uint8))
+        elif self._reference and self._has_news:
+            self._reference.predict_from(self._is_wanted.view(np.uint8))
+        self._has_news = False
         low[:], high[:] = np.inf, -np.inf
         return is_railed * np.uint8(RAILED) if is_railed.any() else None
 

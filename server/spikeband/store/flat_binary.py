@@ -36,6 +36,12 @@ class Description(BaseModel):
     def format(self) -> StreamFormat:
         return StreamFormat(self.stream, self.kind, self.rate_hz, self.channels, self.dtype, self.scale, rail=self.rail)
 
+    def stretches(self, rows: int) -> Iterator[tuple[int, int, int]]:
+        """First sample number, first row and row count of each unbroken stretch of a file with so many rows."""
+        for (row, first_sample), (end, _) in zip(self.segments, [*self.segments[1:], (rows, 0)], strict=True):
+            if min(end, rows) > row:
+                yield first_sample, row, min(end, rows) - row
+
     def save(self, samples: Path) -> None:
         with archive.replacing(samples.with_suffix(".json")) as partial:
             partial.write_text(self.model_dump_json(exclude_none=True) + "\n", "utf-8")
@@ -56,7 +62,7 @@ class FlatFile:
         self.path, self.description, self.format = path, description, description.format()
         self._dtype = DTYPES[self.format.dtype]
         self._row_bytes = self.format.channels * self._dtype.itemsize
-        self.rows, self.spare_bytes = divmod(path.stat().st_size, self._row_bytes)
+        self.rows = path.stat().st_size // self._row_bytes
 
     def read(self, start: int, stop: int) -> np.ndarray:
         values = np.fromfile(
@@ -65,8 +71,4 @@ class FlatFile:
         return values.reshape(-1, self.format.channels)
 
     def segments(self) -> Iterator[tuple[int, int, int]]:
-        """First sample number, first row and row count of each unbroken stretch."""
-        starts = self.description.segments
-        for (row, first_sample), (end, _) in zip(starts, [*starts[1:], (self.rows, 0)], strict=True):
-            if min(end, self.rows) > row:
-                yield first_sample, row, min(end, self.rows) - row
+        return self.description.stretches(self.rows)

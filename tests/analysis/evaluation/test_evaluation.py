@@ -12,8 +12,9 @@ from oracles import tuned_table
 from rig import error_of, run, run_json
 from spikeband import Table, TrainingSettings, train
 from spikeband.decoders import folds
-from spikeband_analysis.evaluation import classification, sorted_units, statistics
+from spikeband_analysis.evaluation import classification, statistics
 from spikeband_analysis.evaluation.statistics import holm
+from spikeband_clients.recordings import units as sorted_units
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,8 @@ import pytest
 from nwbinspector import Importance, inspect_nwbfile
 
 from oracles import noise, tuned_table
-from rig import RunningServer, run, run_json, take
+from readings import table_in
+from rig import RunningServer, error_of, run, run_json, take
 from spikeband import Session
 
 
@@ -101,6 +102,19 @@ def test_export_is_valid_nwb_with_everything_in_it(eventful, tmp_path):
         raw = nwb.acquisition["raw_000-neural"]
         np.testing.assert_array_equal(raw.data[:1000], noise(1000, 6, "float32"))
         assert (raw.conversion, raw.timestamps[1500 * 200]) == pytest.approx((0.25e-6, 10 + 100 / 30_000))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_export_reads_back_as_its_session_and_takes_a_subject_as_typed(eventful, tmp_path):
+    out, subject = tmp_path / "session.nwb", ["--subject", "N", "--species", "rhesus", "--sex", "male"]
+    run_json("export", eventful, "--out", out, *subject, "--age", "9 years 6 months")
+    with Session(eventful) as session:
+        found, logged = table_in(out), session.table()
+    for name in ("features", "position", "target", "bin_numbers", "bin_s"):
+        np.testing.assert_allclose(getattr(found, name), getattr(logged, name), err_msg=name)
+    messages = inspect_nwbfile(out, importance_threshold=Importance.BEST_PRACTICE_VIOLATION)
+    assert [each.message for each in messages if "subject" in each.check_function_name] == []
+    assert "its unit" in error_of("export", eventful, "--out", tmp_path / "other.nwb", *subject, "--age", "9")
 
 
 def test_trials_export_as_csv(eventful, tmp_path):

@@ -6,6 +6,7 @@ from neo import rawio
 
 import file_writers as writers
 from oracles import band_power, noise
+from readings import assert_reads, read
 from rig import error_of, run, run_json
 from spikeband import Table
 from spikeband_clients.recordings import timing
@@ -14,19 +15,6 @@ from spikeband_clients.recordings.formats import open_recording
 from spikeband_clients.recordings.recording import PIECE_BYTES
 
 COUNTS = noise(6144, 4)
-
-
-def read(path, track=0, **choices):
-    """Each sample's number, and the samples in µV."""
-    blocks = list(open_recording(path, Choices(**choices)).epochs[0][track].blocks(0.01))
-    numbers = np.concatenate([each.first_sample + np.arange(len(each.samples)) for each in blocks])
-    return numbers, np.concatenate([each.samples * each.format.scale for each in blocks])
-
-
-def assert_reads(path, numbers, microvolts, **choices):
-    found_numbers, found = read(path, **choices)
-    np.testing.assert_array_equal(found_numbers, numbers)
-    np.testing.assert_allclose(found, microvolts, rtol=1e-6)
 
 
 def with_gaps(count, *gaps):

@@ -4,10 +4,9 @@ from scipy import io
 
 import file_writers as writers
 from oracles import tuned_table
+from readings import refusal, table_in
 from rig import error_of, run, run_json, take
-from spikeband import Table
-from spikeband_clients.recordings.choices import Choices
-from spikeband_clients.recordings.formats import open_recording
+from spikeband import Decoder, Table
 
 FEATURES = np.array([[1234.5, 2.25], [3.125, 4], [5.5, -6.75], [7, 8.5]])
 POSITION = np.array([[0.25], [0.5], [1.5], [-2]])
@@ -17,12 +16,9 @@ CSV = """time,sbp_1,sbp_2,position
 0.15,5.5,-6.75,1.5
 0.2,7,8.5,-2
 """
+LINES = CSV.replace(",", " ").splitlines()[1:]
 EUROPEAN = CSV.replace(",", ";").replace(".", ",")
 MAT_WRITERS = [lambda path, **variables: io.savemat(path, variables), writers.write_mat_73]
-
-
-def table_in(path, **choices):
-    return open_recording(path, Choices(**choices)).table()
 
 
 def assert_is_the_table(path, **choices):
@@ -200,3 +196,43 @@ def test_a_steady_movement_stays_steady_in_other_bins(tmp_path):
     np.savez(tmp_path / "ramp.npz", features=np.ones((50, 2)), bin_s=0.02, position=np.arange(50) * 0.02)
     run_json("features", tmp_path / "ramp.npz", "--set", "bin_s=0.05", "--out", tmp_path / "out.npz")
     np.testing.assert_allclose(Table.load(tmp_path / "out.npz").velocity()[:-1], 0.05, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"time" "sbp_1" "sbp_2" "position"\n' + "".join(f'"{row}" {line}\n' for row, line in enumerate(LINES, 1)),
+        '"",' + "".join(f"{row or ''}{',' * bool(row)}{line}\n" for row, line in enumerate(CSV.splitlines())),
+        "# time, sbp_1, sbp_2, position\n" + "\n".join(LINES),
+        CSV.replace("time", "Elapsed (s)"),
+        CSV.replace("time", "sample_clock"),
+    ],
+    ids=["write.table", "write.csv", "savetxt", "elapsed", "unknown clock"],
+)
+def test_row_names_comments_and_clocks_never_become_features(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    assert_is_the_table(tmp_path / "a.csv", bin_s=0.05)
+
+
+def test_every_finger_is_a_position_and_no_force_is_a_feature(tmp_path):
+    table = tuned_table(100, channels=6)
+    names = ["pinky_pos", "force_x", *(f"ch{each}" for each in range(6)), "F1", "index_pos"]
+    rows = np.column_stack([table.position[:, 1], np.ones(100), table.features, np.ones(100), table.position[:, 0]])
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=",".join(names), comments="")
+    found = table_in(tmp_path / "a.csv", bin_s=0.05)
+    np.testing.assert_allclose(found.features, table.features)
+    np.testing.assert_allclose(found.position, table.position)
+
+
+def test_positions_alone_are_not_features(tmp_path):
+    io.savemat(tmp_path / "a.mat", {"pos": tuned_table(100).position})
+    assert "--features" in refusal(tmp_path / "a.mat", bin_s=0.05)
+
+
+def test_reaches_in_metres_are_not_clipped(tmp_path):
+    table = tuned_table(1500)
+    rows = np.column_stack([table.features, 0.3 * table.position - 0.12])
+    header = ",".join([*(f"ch{each}" for each in range(table.features.shape[1])), "pos_1", "pos_2"])
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=header)
+    run_json("train", tmp_path / "a.csv", "--bin-s", 0.05, "--out", tmp_path / "a.npz")
+    assert Decoder.load(tmp_path / "a.npz").decode(table.features)[0].min() < -0.05

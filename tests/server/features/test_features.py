@@ -196,6 +196,20 @@ def test_a_bad_channel_does_not_leak_into_the_reference(fault):
         np.testing.assert_allclose(found[20:23], expected[20:23], rtol=0.1)
 
 
+def test_a_masked_channel_leaves_the_common_average_and_returns_to_it():
+    samples, engine = noise(45_000, 12, "float32"), Engine(Settings(reference="average"))
+    samples[:, 3] *= 20
+    format, others, updates = StreamFormat("neural", "broadband", 30_000, 12, "float32"), np.arange(12) != 3, []
+    for start, mask in ((0, ()), (15_000, (3,)), (30_000, ())):
+        engine.driver.mask(mask, None)
+        engine.unreference_masked()
+        updates += engine.process(Block(format, start, samples[start : start + 15_000]))
+    found = np.array([each.features[others] for each in updates])
+    for bins, members in ((slice(2, 10), slice(None)), (slice(12, 20), others), (slice(22, 30), slice(None))):
+        expected = band_power(samples - samples[:, members].mean(axis=1, keepdims=True))[:, others]
+        np.testing.assert_allclose(found[bins], expected[bins], rtol=1e-3)
+
+
 @given(st.lists(st.integers(0, 21_000), max_size=12))
 def test_the_human_chain_does_not_depend_on_the_cuts(cuts):
     samples = shared_artefacts(21_000, 7)

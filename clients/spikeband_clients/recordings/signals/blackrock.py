@@ -1,11 +1,12 @@
-"""Blackrock NSx files, versions 2.1 to 3.0.
+"""Blackrock NSx files, versions 2.1 to 3.0, and Ripple's NFx, which has floats in the same layout.
 
 The layouts are neo's. Its reader is not used, because it holds every PTP time stamp in memory, hides short
 gaps, drops the last sample of a 2.1 file and fails on a truncated one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,50 +15,52 @@ from neo.rawio.blackrockrawio import NSX_BASIC_HEADER_TYPES, NSX_DATA_HEADER_TYP
 
 from spikeband.errors import SpikebandError
 from spikeband_clients.recordings import timing
-from spikeband_clients.recordings.choices import Choices, hand_is_among, one_of
-from spikeband_clients.recordings.columns import Columns, electrodes, tracks_of, unit_sizes
+from spikeband_clients.recordings.choices import Choices, one_of
+from spikeband_clients.recordings.columns import Columns, electrodes, unit_sizes
+from spikeband_clients.recordings.folders import NSX, found
 from spikeband_clients.recordings.recording import PIECE_BYTES, Reader, Recording, Stretch, truncated
+from spikeband_clients.recordings.signals.parts import Part, Streams
 
 BASE_RATE_HZ = 30_000
+FLOATS = np.dtype("<f4")
 FRONT_END_CHANNELS = 128  # on the processors that wrote version 2.1; higher ids are analog inputs
 
 
-class Blackrock:
+class Blackrock(Streams):
     """One NSx file, or the files of a folder or beside a .nev."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        files = sorted((path if path.is_dir() else path.parent).glob("*.[nN][sS][1-9]"))
-        self.files = {file.name: file for file in files if path.is_dir() or file.stem == path.stem}
-        if not self.files:
-            raise SpikebandError(f"{path} holds only events, and no NSx file with samples lies beside it")
+    description = "Blackrock NSx"
+    clock = "the packets' time stamps"
 
-    def contents(self) -> list[dict[str, Any]]:
-        files = [_Nsx(self.path)] if self.path.name in self.files else map(_Nsx, self.files.values())
-        return [
-            {
-                "name": file.path.name,
-                "channels": len(file.names),
-                "rate_hz": file.rate_hz,
-                "unit": ", ".join(sorted({unit or "none" for unit in file.units})),
-            }
-            for file in files
+    def find(self) -> dict[str, list[Callable[[], Part]]]:
+        path = self.path
+        files = [
+            each
+            for each in found(path if path.is_dir() else path.parent, NSX)
+            if path.is_dir() or each.stem == path.stem
+        ]
+        if not files:
+            raise SpikebandError(f"{path} holds only events, and no NSx file with samples lies beside it")
+        return {file.name: [partial(self._part, file)] for file in files}
+
+    def likely(self) -> list[str]:
+        return [name for name in self.streams if name == self.path.name] or [
+            name for name in self.streams if name[-1] in "56"
         ]
 
     def recording(self, choices: Choices) -> Recording:
-        names = list(self.files)
-        likely = [name for name in names if name == self.path.name] or [name for name in names if name[-1] in "56"]
-        file = _Nsx(self.files[one_of(names, choices.stream, likely or names, "file", "--stream")])
-        columns, analog = file.columns(file.first_s), None
-        if choices.hand and not hand_is_among(file.names, choices):
-            others = (_Nsx(each) for each in self.files.values() if each.stem == file.path.stem)
-            if holder := next((each for each in others if hand_is_among(each.names, choices)), None):
-                analog = holder.columns(file.first_s)
-                file.warnings += holder.warnings
-        tracks = tracks_of(columns, choices, analog=analog)
-        left_out = columns.left_out(replace(choices, hand=()) if analog else choices)
-        details = {"stream": file.path.name, "left_out": left_out}
-        return Recording(f"Blackrock NSx {file.version}", [tracks], warnings=file.warnings, details=details)
+        name = one_of(list(self.streams), choices.stream, self.likely() or list(self.streams), "file", "--stream")
+        # Only a file of the same recording may hold the hand.
+        self.streams = {each: parts for each, parts in self.streams.items() if Path(each).stem == Path(name).stem}
+        recording = super().recording(replace(choices, stream=name))
+        file = _Nsx((self.path if self.path.is_dir() else self.path.parent) / name)
+        recording.description = f"{'Ripple NFx' if file.dtype == FLOATS else self.description} {file.version}"
+        return recording
+
+    def _part(self, path: Path) -> Part:
+        columns = (file := _Nsx(path)).columns()
+        self.warnings += file.warnings
+        return Part(path, columns, file.first_stamp / file.clock_hz)
 
 
 class _Nsx:
@@ -66,7 +69,10 @@ class _Nsx:
         self.warnings: list[str] = []
         start = self._records("u1", 0, 10).tobytes()
         self.version = "2.1" if start[:8] == b"NEURALSG" else f"{start[8]}.{start[9]}"
-        if start[:8] not in (b"NEURALSG", b"NEURALCD", b"BRSMPGRP") or self.version not in NSX_BASIC_HEADER_TYPES:
+        if (
+            start[:8] not in (b"NEURALSG", b"NEURALCD", b"BRSMPGRP", b"NEUCDFLT")
+            or self.version not in NSX_BASIC_HEADER_TYPES
+        ):
             raise SpikebandError(f"{path} is not a Blackrock NSx file of version 2.1 to 3.0")
         header = self._records(NSX_BASIC_HEADER_TYPES[self.version], 0, 1)[0]
         self.channels = self._records(NSX_EXT_HEADER_TYPES[self.version], header.nbytes, int(header["channel_count"]))
@@ -74,7 +80,8 @@ class _Nsx:
         self.clock_hz = BASE_RATE_HZ if self.version == "2.1" else int(header["timestamp_resolution"])
         if not (len(self.channels) and header["period"] and self.clock_hz):
             raise SpikebandError(f"{path} is damaged: its header states no channels or no rate")
-        self.rate_hz, self.row_bytes = BASE_RATE_HZ / int(header["period"]), 2 * len(self.channels)
+        self.dtype = FLOATS if start[:8] == b"NEUCDFLT" else np.dtype("<i2")
+        self.rate_hz, self.row_bytes = BASE_RATE_HZ / int(header["period"]), self.dtype.itemsize * len(self.channels)
         self.packet = np.dtype(NSX_DATA_HEADER_TYPES[self.version] or NSX_DATA_HEADER_TYPES["2.2"])
         if self.version == "2.1":
             ids = self.channels["electrode_id"].tolist()
@@ -85,12 +92,9 @@ class _Nsx:
             self.names, self.units = (_texts(self.channels[key]) for key in ("electrode_label", "units"))
         first = self._packet_at(self.offset)
         self.first_stamp = int(first["timestamp"]) if first is not None and self.version != "2.1" else 0
-        self.first_s = self.first_stamp / self.clock_hz
 
-    def columns(self, origin_s: float) -> Columns:
-        shift = round((self.first_s - origin_s) * self.rate_hz)
-        stretches = [each._replace(first_sample=each.first_sample + shift) for each in self._stretches()]
-        unit = unit_sizes(self.units)
+    def columns(self) -> Columns:
+        stretches, unit = self._stretches(), unit_sizes(self.units)
         if self.version == "2.1":
             return Columns(self.rate_hz, "int16", self.names, unit, stretches, scale_hint="usually 0.25")
         low, high, least, most = (
@@ -99,25 +103,24 @@ class _Nsx:
         )
         span = np.where(high == low, np.nan, high - low)
         gain, offset = (most - least) / span * unit, (least * high - most * low) / span * unit
+        if self.dtype == FLOATS:  # they are in the channel's unit already
+            gain, offset = unit, 0 * unit
         is_analog = (self.channels["electrode_id"] > FRONT_END_CHANNELS) & (unit != 1) & (unit == 1).any()
         is_neural = electrodes(self.names, unit) & ~is_analog
-        return Columns(self.rate_hz, "int16", self.names, gain, stretches, offset, is_neural)
+        return Columns(self.rate_hz, self.dtype.name, self.names, gain, stretches, offset, is_neural)
 
     def _stretches(self) -> list[Stretch]:
-        first, stride = self._packet_at(self.offset), self.packet.itemsize + self.row_bytes
+        first = self._packet_at(self.offset)
         if self.version == "2.1":
             # Some writers put a later version's packet header before the samples.
             rest = self.size - self.offset - self.packet.itemsize
             is_packed = first is not None and first["header_flag"] == 1 and rest == _count(first) * self.row_bytes
             offset = self.offset + is_packed * self.packet.itemsize
             return [Stretch(0, 0, self._whole(offset, self.row_bytes), self._reader(offset))]
-        second = self._packet_at(self.offset + stride)
-        if first is not None and second is not None and _count(first) == _count(second) == 1:
-            return self._stamped_samples()
         return list(self._packets())
 
     def _packets(self) -> Iterator[Stretch]:
-        """One packet for each span between pauses."""
+        """A packet spans the time between two pauses. With PTP, each sample is a packet with its own time stamp."""
         offset, end, total, stamp, count = self.offset, 0, 0, self.first_stamp, 0
         is_whole = True
         while (packet := self._packet_at(offset)) is not None:
@@ -125,13 +128,20 @@ class _Nsx:
                 self.warnings.append(f"{self.path} is damaged at byte {offset:,}; reading its {total:,} samples before")
                 return
             lost = round((int(packet["timestamp"]) - stamp) * self.rate_hz / self.clock_hz - count)
+            # After a reset of the clock the pause's length is unknown, and becomes a gap of one sample.
+            first = end + (lost if lost >= 0 else lost < -1)
+            if (singles := self._singles(offset)) > 1:
+                for each in self._stamped_samples(offset, singles):
+                    yield each._replace(first_sample=first + each.first_sample)
+                offset += singles * (stride := self.packet.itemsize + self.row_bytes)
+                stamp, count = int(self._packet_at(offset - stride)["timestamp"]), 1
+                end, total = first + each.first_sample + each.length, total + singles
+                continue
             stamp, count, offset = int(packet["timestamp"]), _count(packet), offset + self.packet.itemsize
             room, following = (self.size - offset) // self.row_bytes, self._packet_at(offset)
             # The count is written last, so it is still 0 if the recording program was killed.
             if count > room or (count == 0 and following is not None and following["header_flag"] != 1):
                 count, is_whole = room, False
-            # After a reset of the clock the pause's length is unknown, and becomes a gap of one sample.
-            first = end + (lost if lost >= 0 else lost < -1)
             yield Stretch(first, 0, count, self._reader(offset))
             offset, end, total = offset + count * self.row_bytes, first + count, total + count
             if not is_whole:
@@ -139,26 +149,34 @@ class _Nsx:
         if not is_whole or offset < self.size:
             self.warnings.append(truncated(self.path, total))
 
-    def _stamped_samples(self) -> list[Stretch]:
-        """With PTP, each sample is a packet with its own time stamp."""
-        record = np.dtype([("packet", self.packet), ("samples", "<i2", (len(self.names),))])
-        step = max(1, PIECE_BYTES // record.itemsize)
+    def _singles(self, offset: int) -> int:
+        """How many whole packets of one sample follow one another from here."""
+        most, count, step = (self.size - offset) // self._single.itemsize, 0, 1
+        while count < most:
+            packets = self._records(self._single, offset + count * self._single.itemsize, min(step, most - count))[
+                "packet"
+            ]
+            if len(odd := np.flatnonzero((packets["nb_data_points"] != 1) | (packets["header_flag"] != 1))):
+                return count + int(odd[0])
+            count, step = count + len(packets), min(8 * step, 1 + PIECE_BYTES // self._single.itemsize)
+        return count
+
+    @cached_property
+    def _single(self) -> np.dtype:
+        return np.dtype([("packet", self.packet), ("samples", self.dtype, (len(self.names),))])
+
+    def _stamped_samples(self, offset: int, count: int) -> list[Stretch]:
+        step = max(1, PIECE_BYTES // self._single.itemsize)
 
         def records(start: int, stop: int) -> np.ndarray:
-            return self._records(record, self.offset + start * record.itemsize, stop - start)
+            return self._records(self._single, offset + start * self._single.itemsize, stop - start)
 
         def stamps(start: int, stop: int) -> np.ndarray:
-            pieces = [records(row, min(row + step, stop))["packet"].copy() for row in range(start, stop, step)]
-            packets = np.concatenate(pieces)
-            if len(odd := np.flatnonzero(packets["nb_data_points"] != 1)):
-                raise SpikebandError(f"{self.path} is damaged at sample {start + odd[0]:,}")
-            return packets["timestamp"]
+            pieces = (records(row, min(row + step, stop)) for row in range(start, stop, step))
+            return np.concatenate([each["packet"]["timestamp"].copy() for each in pieces])
 
-        def samples(start: int, stop: int) -> np.ndarray:
-            return records(start, stop)["samples"]
-
-        runs = timing.runs(timing.Lazy(self._whole(self.offset, record.itemsize), stamps), self.clock_hz / self.rate_hz)
-        return [Stretch(*run, samples) for run in runs]
+        runs = timing.runs(timing.Lazy(count, stamps), self.clock_hz / self.rate_hz)
+        return [Stretch(*run, lambda start, stop: records(start, stop)["samples"]) for run in runs]
 
     def _whole(self, offset: int, row_bytes: int) -> int:
         rows, spare = divmod(self.size - offset, row_bytes)
@@ -167,7 +185,7 @@ class _Nsx:
         return rows
 
     def _reader(self, offset: int) -> Reader:
-        row = np.dtype(("<i2", (len(self.names),)))
+        row = np.dtype((self.dtype, (len(self.names),)))
         return lambda start, stop: self._records(row, offset + start * self.row_bytes, stop - start)
 
     def _packet_at(self, offset: int) -> Any:

@@ -9,7 +9,10 @@ from spikeband.store.behaviour import Behaviour
 from spikeband.store.flat_binary import Description, FlatFile
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.columns import Columns, tracks_of
-from spikeband_clients.recordings.recording import Recording, Stretch, Track, cues_of, hand_track
+from spikeband_clients.recordings.recording import Recording, Stretch, Track, cues_of, hand_track, rows_in
+from spikeband_clients.recordings.unread import refuse_if_known
+
+DTYPES = ("int16", "uint16", "int32", "float32", "float64")
 
 
 def track_of(file: FlatFile) -> Track:
@@ -22,18 +25,13 @@ def read(path: Path, choices: Choices) -> Recording:
             (each for each in (path.with_suffix(".bin"), path.with_suffix(".dat")) if each.exists()),
             path.with_suffix(".bin"),
         )
-    if path.suffix.lower() == ".npy":
-        raise SpikebandError(
-            f"{path} is a single NumPy array, whose header would be read as samples. Save a table with "
-            "np.savez(FILE, features=…, bin_s=…), or raw samples as flat binary with array.tofile(FILE)"
-        )
-    if path.suffix.lower() == ".toml":
-        raise SpikebandError(f"{path} holds settings, not samples; give it with --config")
+    if not path.with_suffix(".json").exists() or path.suffix.lower() not in (".bin", ".dat"):
+        refuse_if_known(path)
     given = {"rate_hz": choices.rate_hz, "channels": choices.channel_count, "scale": choices.scale}
     if path.with_suffix(".json").exists() and None in given.values():
         description = Description.beside(path)
         try:
-            description.format()
+            description.model_copy(update={"dtype": "int16"} if description.dtype in DTYPES else {}).format()
         except SpikebandError as error:
             raise SpikebandError(f"{path.with_suffix('.json')}: {error}") from None
     elif missing := [
@@ -48,24 +46,26 @@ def read(path: Path, choices: Choices) -> Recording:
     numbers = [first - row for row, first in description.segments]
     if rows[0] or rows != sorted(set(rows)) or numbers != sorted(numbers):
         raise SpikebandError(f"{path.with_suffix('.json')}: segments must start at row 0, rise, and not overlap")
-    changes = {key: value for key, value in (given | {"dtype": choices.dtype}).items() if value is not None}
-    file = FlatFile(path, description := description.model_copy(update=changes))
-    track, format = track_of(file), file.format
+    stored = choices.dtype or description.dtype
+    changes = {key: value for key, value in given.items() if value is not None}
+    description, warnings = description.model_copy(update=changes | {"dtype": "int16"}), list[str]()
+    format = description.format()
+    length, read = rows_in(path, (np.dtype(stored).newbyteorder("<"), (format.channels,)), warnings)
+    gain = np.full(format.channels, format.scale)
     columns = Columns(
         format.rate_hz,
-        format.dtype,
+        stored,
         [str(number) for number in range(format.channels)],
-        np.full(format.channels, format.scale),
-        track.stretches,
+        gain,
+        [Stretch(*segment, read) for segment in description.stretches(length)],
+        -32_768 * gain * (stored == "uint16"),
         rail=format.rail,
     )
     stated_kind = description.kind if "kind" in description.model_fields_set else None
     tracks = tracks_of(columns, choices, stated_kind, format.stream)
     recording = Recording(f"flat binary ({description.origin})" if description.origin else "flat binary", [tracks])
-    if file.spare_bytes:
-        recording.warnings.append(
-            f"{path} ends {file.spare_bytes} bytes into a sample: it is truncated, or the channel count is wrong"
-        )
+    recording.details = columns.described(choices) | {"clock": "the rate, and the description's segments"}
+    recording.warnings += [f"{each}, unless the channel count is wrong" for each in warnings]
     if description.behaviour:
         _add_behaviour(recording, path.with_name(Path(description.behaviour).name), choices)
     return recording
@@ -76,4 +76,5 @@ def _add_behaviour(recording: Recording, path: Path, choices: Choices) -> None:
     numbers = np.arange(len(position))
     if not choices.hand:
         recording.epochs[0].append(hand_track(position, 1 / bin_s, numbers))
+    recording.is_bounded = True
     recording.cues = cues_of(target, bin_s, numbers)

@@ -1,56 +1,125 @@
-"""Intan RHD and RHS files, through neo."""
+"""Intan RHD and RHS files.
 
-from collections.abc import Iterator
+neo parses the header. Its reader would hold every time stamp, and refuses gaps, a truncated file and any missing one.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from neo import rawio
+from neo.core import NeoReadWriteError
+from neo.rawio import intanrawio
 
 from spikeband.errors import SpikebandError
 from spikeband_clients.recordings import timing
-from spikeband_clients.recordings.choices import abridged
-from spikeband_clients.recordings.recording import truncated
-from spikeband_clients.recordings.signals.neo_files import NeoFile
+from spikeband_clients.recordings.columns import Columns, unit_sizes
+from spikeband_clients.recordings.folders import found
+from spikeband_clients.recordings.recording import PIECE_BYTES, Reader, Stretch, rows_in, truncated
+from spikeband_clients.recordings.signals.parts import Part, Streams, side_by_side
+
+# By signal type: its file where each signal has one, and the prefix where each channel has.
+_FILES = {0: ("amplifier.dat", "amp"), 1: ("auxiliary.dat", "aux"), 3: ("analogin.dat", "board")}
 
 
-class Intan(NeoFile):
+class _Header(NamedTuple):
+    path: Path
+    rate_hz: float
+    channels: list[dict[str, Any]]
+    block: Any  # its layout, if the samples follow the header
+    size: int
+
+
+class Intan(Streams):
     description = "Intan"
+    clock = "each sample's time stamp"
 
-    def open(self) -> Any:
-        if self.path.suffix.lower() not in (".rhd", ".rhs"):
-            files = sorted(self.path.glob("*.rh[ds]") if self.path.is_dir() else self.path.parent.glob("info.rh[ds]"))
-            if len(files) > 1:
-                raise SpikebandError(
-                    f"{self.path} holds several recordings; name one of {abridged([f.name for f in files])}"
-                )
-            self.path = files[0]
-        reader = rawio.IntanRawIO(str(self.path))
-        # That check holds every time stamp in memory, and refuses the gaps that `runs` keeps.
-        reader._assert_timestamp_continuity = lambda: None
-        return reader
+    def find(self) -> dict[str, list[Callable[[], Part]]]:
+        files = [self.path]
+        if self.path.suffix.lower() not in (".rhd", ".rhs") or self.path.is_dir():
+            files = (
+                found(self.path, "*.rh[ds]")
+                or found(self.path, "*.rh[ds]", 1)
+                or found(self.path.parent, "info.rh[ds]")
+            )
+        streams: dict[str, list[Callable[[], Part]]] = {}
+        for header in map(_header, [each for each in files if each.stat().st_size] or files):
+            names = getattr(intanrawio, f"stream_id_to_stream_name_{header.path.suffix[1:].lower()}")
+            for kind in _FILES.keys() & {each["signal_type"] for each in header.channels}:
+                streams.setdefault(names[str(kind)], []).append(partial(self._part, header, kind))
+        return streams
 
-    def runs(self, segment: int, stream: int) -> Iterator[tuple[int, int, int]]:
-        data, length = self.reader._raw_data, self.length(segment, stream)
-        blocks = data["timestamp"][0] if isinstance(data["timestamp"], list) else data["timestamp"]
-        each = blocks.size // len(blocks)
+    def likely(self) -> list[str]:
+        return [name for name in self.streams if "amplifier" in name]
 
-        def stamps(start: int, stop: int) -> np.ndarray:
-            piece = np.array(blocks[start // each : -(-stop // each)]).ravel()
-            self.release()
-            return piece[start % each :][: stop - start]
+    def _part(self, header: _Header, kind: int) -> Part:
+        channels = [each for each in header.channels if each["signal_type"] == kind]
+        unit, names = unit_sizes(each["units"] for each in channels), [each["custom_channel_name"] for each in channels]
+        gain, offset = (np.array([each.get(key, np.nan) for each in channels]) * unit for key in ("gain", "offset"))
+        columns = Columns(header.rate_hz, channels[0]["dtype"], names, gain, offset_uv=offset)
+        native = [each["native_channel_name"] for each in channels]
+        rows, read, stamps = (
+            self._attached(header, native) if header.block else self._apart(header, kind, native, columns)
+        )
+        # An auxiliary input has fewer samples than there are stamps, unless its file repeats them.
+        slower = round(header.rate_hz / channels[0]["sampling_rate"]) if stamps and len(stamps) > 2 * rows else 1
+        runs = (
+            timing.runs(timing.Lazy(min(len(stamps), rows * slower), stamps.read), 1, rows * slower)
+            if stamps
+            else [(0, 0, rows)]
+        )
+        columns.rate_hz /= slower
+        columns.stretches = [
+            Stretch(first // slower, row // slower, count // slower, read) for first, row, count in runs
+        ]
+        return Part(header.path, columns, float(stamps[:1][0]) / header.rate_hz if stamps else 0.0)
 
-        if self.reader.file_format == "header-attached":
-            # Auxiliary channels have fewer samples than there are stamps.
-            slower = blocks.size // length
-            if data.offset + data.nbytes < self.path.stat().st_size:
-                self.warnings.append(truncated(self.path, blocks.size))
+    def _attached(self, header: _Header, native: list[str]) -> tuple[int, Reader, timing.Lazy | None]:
+        blocks, read_blocks = rows_in(header.path, header.block, is_cut := list[str](), header.size)
+        step, per_block = max(1, PIECE_BYTES // header.block.itemsize), header.block["timestamp"].shape[0]
+        self.warnings += [truncated(header.path, blocks * per_block)] * len(is_cut)
+
+        def reading(fields: list[str]) -> Reader:
+            each = header.block[fields[0]].shape[0]
+
+            def read(start: int, stop: int) -> np.ndarray:
+                end = -(-stop // each)
+                pieces = (read_blocks(at, min(at + step, end)) for at in range(start // each, end, step))
+                rows = np.concatenate([np.column_stack([piece[name].ravel() for name in fields]) for piece in pieces])
+                return rows[start % each :][: stop - start]
+
+            return read
+
+        stamps = timing.Lazy(blocks * per_block, lambda start, stop: reading(["timestamp"])(start, stop)[:, 0])
+        return blocks * header.block[native[0]].shape[0], reading(native), stamps if blocks else None
+
+    def _apart(
+        self, header: _Header, kind: int, native: list[str], columns: Columns
+    ) -> tuple[int, Reader, timing.Lazy | None]:
+        folder, (whole, prefix) = header.path.parent, _FILES[kind]
+        stamps = timing.Lazy(*rows_in(folder / "time.dat", "<i4", [])) if (folder / "time.dat").exists() else None
+        if (folder / whole).exists():
+            rows, read = rows_in(folder / whole, (columns.dtype, (len(native),)), self.warnings)
         else:
-            slower, files = 1, data[self.streams[stream]]
-            length = min(map(len, files)) if isinstance(files, list) else length
-            if length != blocks.size:
-                self.warnings.append(truncated(Path(self.path).parent, length))
-        for first, row, count in timing.runs(
-            timing.Lazy(min(blocks.size, length * slower), stamps), 1, length * slower
-        ):
-            yield first // slower, row // slower, count // slower
+            files = [folder / f"{prefix}-{name}.dat" for name in native]
+            opened = [rows_in(each, columns.dtype, []) if each.exists() else (None, None) for each in files]
+            columns.absent = {column: each.name for column, each in enumerate(files) if not each.exists()}
+            if len(columns.absent) == len(files):
+                raise SpikebandError(f"{folder} lacks {whole}, and the files such as {files[0].name}")
+            rows = min(each for each, _ in opened if each is not None)
+            read = side_by_side([each for _, each in opened], columns.dtype)
+        if kind == 0 and stamps and rows < len(stamps):
+            self.warnings.append(truncated(folder / whole if (folder / whole).exists() else folder, rows))
+        return rows, read, stamps
+
+
+def _header(path: Path) -> _Header:
+    parse = intanrawio.read_rhd if path.suffix.lower() == ".rhd" else intanrawio.read_rhs
+    try:
+        about, channels, block, size, *_ = parse(path, "header-attached")
+        if is_alone := size == path.stat().st_size and bool(found(path.parent, "*.dat")):
+            channels = parse(path, "one-file-per-signal")[1]
+    except (AssertionError, NeoReadWriteError) as error:
+        raise ValueError(error) from None
+    return _Header(path, float(about["sampling_rate"]), channels, None if is_alone else np.dtype(block), size)

@@ -1,64 +1,175 @@
-"""Tucker-Davis Technologies blocks, through neo."""
+"""Tucker-Davis Technologies: a block with its .tsq index, or a streamer's .sev files alone.
 
-from collections.abc import Iterator
+The index's layout is neo's. Its reader holds the whole index, needs files that hold no samples, and reads no lone .sev.
+"""
+
+import re
+import struct
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from neo import rawio
+from neo.rawio.tdtrawio import EVTYPE_MASK, EVTYPE_STREAM, data_formats_map, tsq_dtype
 
 from spikeband.errors import SpikebandError
+from spikeband_clients.recordings import timing
 from spikeband_clients.recordings.choices import abridged
-from spikeband_clients.recordings.recording import truncated
-from spikeband_clients.recordings.signals.neo_files import NeoFile
+from spikeband_clients.recordings.columns import Columns
+from spikeband_clients.recordings.folders import DEPTH, found
+from spikeband_clients.recordings.recording import Reader, Stretch, rows_in, truncated
+from spikeband_clients.recordings.signals.parts import Part, Streams, side_by_side
+
+_SEV_NAME = re.compile(r"(?:.*_)?(?P<store>[^_]+)_ch(?P<channel>\d+)(?:-(?P<hour>\d+)h)?", re.IGNORECASE)
+_SEV_HEADER = struct.Struct("<Q3sB4s4H2BH12x")
+HINT = "1e6 for a store of floats in volts"
+EVENTS = 1 << 14  # of the index at a time
+HEADER_WORDS = 10
 
 
-class Tdt(NeoFile):
+class Tdt(Streams):
     description = "TDT"
-    scale_hint = "1e6 for a store of floats in volts"
+    clock = "the index's time stamps; without an index, one unbroken run"
 
-    def open(self) -> Any:
-        folder = self.path if self.path.is_dir() else self.path.parent
-        indexes = sorted(folder.rglob("*.tsq"))
-        if len(indexes) > 1:
-            blocks = abridged([str(index.parent) for index in indexes])
-            raise SpikebandError(f"{folder} holds several TDT blocks; name one of {blocks}")
-        if not indexes:
-            raise SpikebandError(f"{folder} lacks the .tsq file that indexes a TDT block")
-        return rawio.TdtRawIO(str(indexes[0]))
+    def find(self) -> dict[str, list[Callable[[], Part]]]:
+        depth, folder = (DEPTH, self.path) if self.path.is_dir() else (0, self.path.parent)
+        indexes, files = found(folder, "*.tsq", depth), found(folder, "*.sev", depth)
+        indexes = [each for each in indexes if each.stem == self.path.stem] or indexes
+        if len(blocks := sorted({*map(str, indexes)} or {str(each.parent) for each in files})) > 1:
+            raise SpikebandError(f"{folder} holds several TDT blocks; name one of {abridged(blocks)}")
+        self._stores = _stores(indexes[0]) if indexes else {}
+        self._sev: dict[str, dict[int, dict[int, Path]]] = {}  # by store, hour and channel
+        for file in files:
+            if match := _SEV_NAME.fullmatch(file.stem):
+                by_channel = self._sev.setdefault(match["store"], {}).setdefault(int(match["hour"] or 0), {})
+                if by_channel.setdefault(int(match["channel"]), file) != file:
+                    raise SpikebandError(f"{file} and {by_channel[int(match['channel'])]} are the same channel")
+        by_store = {name: partial(self._from_tev, name) for name in self._stores}
+        return {
+            name: [each]
+            for name, each in (by_store | {name: partial(self._from_sev, name) for name in self._sev}).items()
+        }
 
-    def units(self, stream: int) -> list[str]:
-        """The format has no units. neo says µV whatever was stored."""
-        return [""] * len(self.channels(stream))
+    def likely(self) -> list[str]:
+        named = _SEV_NAME.fullmatch(self.path.stem)
+        return [named["store"]] if named and named["store"] in self.streams else list(self.streams)
 
-    def start_s(self, stream: int) -> float:
-        if not np.isfinite(start_s := super().start_s(stream)):
-            raise SpikebandError(f"{self.path} is damaged: its index has no start time")
-        return start_s
+    def _from_tev(self, name: str) -> Part:
+        store = self._stores[name]
+        if not (data := store.index.with_suffix(".tev")).exists():
+            raise SpikebandError(f"{data} is missing, and with it the samples of {name}")
+        if (chunks := store.whole_chunks(data.stat().st_size)) < store.counts[-1].max():
+            self.warnings.append(truncated(data, chunks * store.points))
+        stretches = [Stretch(*run, partial(store.read, data)) for run in store.runs(chunks * store.points)]
+        return Part(data, _columns(name, store.rate_hz, store.dtype, store.channels, stretches), store.start_s)
 
-    def runs(self, segment: int, stream: int) -> Iterator[tuple[int, int, int]]:
-        """A store comes in chunks, each with a time stamp and a place in a data file, which neo keeps to itself."""
-        reader, header = self.reader, self.reader.header
-        channels = np.flatnonzero(header["signal_channels"]["stream_id"] == header["signal_streams"]["id"][stream])
-        points, index, files = (
-            int(reader._sig_sample_per_chunk[stream]),
-            reader._sigs_index[0],
-            reader._sigs_data_buf[0],
+    def _from_sev(self, name: str) -> Part:
+        hours, store = self._sev[name], self._stores.get(name)
+        with (first := next(iter(hours[min(hours)].values()))).open("rb") as file:
+            _, mark, version, _, _, count, _, _, format, decimate, power = _SEV_HEADER.unpack(
+                file.read(_SEV_HEADER.size)
+            )
+        if mark.upper() == b"SEV" and version:
+            rate_hz, dtype = 25e6 * 2.0 ** (power - 12) / decimate, np.dtype(data_formats_map[format & 7])
+        elif store:
+            rate_hz, dtype, count = store.rate_hz, store.dtype, store.channels
+        else:
+            raise SpikebandError(
+                f"{first} has an empty header, so its rate is unknown; copy the block's .tsq beside it"
+            )
+        if sorted(hours) != list(range(min(hours), max(hours) + 1)):
+            raise SpikebandError(f"{first.parent} lacks an hour of {name}, and .sev files do not say when they began")
+        numbers = range(1, 1 + max(count, *(max(each) for each in hours.values())))
+        absent = {
+            number - 1: f"the .sev file of channel {number}"
+            for number in numbers
+            for each in hours.values()
+            if number not in each
+        }
+        stretches, total = [], 0
+        for hour in sorted(hours):
+            opened = {number: rows_in(file, dtype, [], _SEV_HEADER.size) for number, file in hours[hour].items()}
+            rows = min(lengths := {each[0] for each in opened.values()})
+            self.warnings += [truncated(first.parent, rows)] * (len(lengths) > 1)
+            read = side_by_side([opened[each][1] if each in opened else None for each in numbers], dtype)
+            stretches.append(Stretch(total, 0, rows, read))
+            total += rows
+        if store and len(stretches) == 1:
+            stretches = [Stretch(*run, read) for run in store.runs(total)]
+        if any(b"gap" in each.read_bytes().lower() for each in found(first.parent, f"{name}*_log.txt")):
+            self.warnings.append(f"the streamer's log in {first.parent} tells of a gap, which the samples do not show")
+        columns = _columns(name, rate_hz, dtype, len(numbers), stretches)
+        columns.absent = absent
+        return Part(first, columns, store.start_s if store else 0.0)
+
+
+def _columns(name: str, rate_hz: float, dtype: np.dtype, count: int, stretches: list[Stretch]) -> Columns:
+    """The format has no units."""
+    names = [f"{name} {number}" for number in range(1, count + 1)]
+    return Columns(rate_hz, dtype.name, names, np.full(count, np.nan), stretches, scale_hint=HINT)
+
+
+class _Store:
+    """Its samples come in chunks, each with an event in the index. Only a count for each piece of that is kept."""
+
+    def __init__(self, index: Path, pieces: int, read: Reader, first: np.void) -> None:
+        self.index, self._pieces, self._read, self._name = index, pieces, read, first["evname"]
+        self.dtype = np.dtype(data_formats_map[int(first["dataformat"])])
+        self.points = (int(first["size"]) - HEADER_WORDS) * 4 // self.dtype.itemsize
+        self.rate_hz, self.start_s = float(first["frequency"]), float(first["timestamp"])
+        self.channels = max(int(self._events(piece)["channel"].max(initial=0)) for piece in range(pieces))
+        counts = [
+            np.bincount(self._events(piece)["channel"], minlength=self.channels + 1)[1:] for piece in range(pieces)
+        ]
+        self.counts = np.cumsum([[0] * self.channels, *counts], axis=0)  # of each channel's chunks before each piece
+
+    def whole_chunks(self, size: int) -> int:
+        """How many every channel has within a data file of this size."""
+        counts = np.zeros(self.channels + 1, int)
+        for events in map(self._events, range(self._pieces)):
+            counts += np.bincount(
+                events["channel"][events["offset"] + self.points * self.dtype.itemsize <= size], minlength=len(counts)
+            )
+        return int(counts[1:].min())
+
+    def runs(self, rows: int) -> Iterator[tuple[int, int, int]]:
+        chunks = min(int(self.counts[-1, 0]), rows // self.points)
+        stamps = timing.Lazy(chunks, lambda start, stop: self._chunks(start, stop, 1)["timestamp"][:, 0])
+        return timing.chunked_runs(stamps, self.points, self.rate_hz, rows)
+
+    def read(self, data: Path, start: int, stop: int) -> np.ndarray:
+        offsets = self._chunks(start // self.points, -(-stop // self.points), self.channels)["offset"]
+        chunks = np.empty((*offsets.shape, self.points), self.dtype)
+        with data.open("rb", buffering=0) as file:
+            for offset, chunk in zip(offsets.ravel().tolist(), chunks.reshape(-1, self.points), strict=True):
+                file.seek(offset)
+                file.readinto(chunk.data)
+        return chunks.transpose(0, 2, 1).reshape(-1, self.channels)[start % self.points :][: stop - start]
+
+    def _chunks(self, start: int, stop: int, channels: int) -> np.ndarray:
+        """Their events, as (chunks, channels)."""
+        first = int(np.searchsorted(self.counts[:, :channels].max(axis=1), start, "right")) - 1
+        end = int(np.searchsorted(self.counts[:, :channels].min(axis=1), stop))
+        events = np.concatenate([each[each["channel"] <= channels] for each in map(self._events, range(first, end))])
+        skipped = start - self.counts[first]
+        return np.column_stack(
+            [events[events["channel"] == each + 1][skipped[each] :][: stop - start] for each in range(channels)]
         )
-        chunk_bytes = points * reader._sig_dtype_by_group[stream].itemsize
-        for channel in channels:
-            # neo takes a channel's only .sev file for every store, also for those that are in the .tev.
-            file = Path(files[channel].filename)
-            if file.suffix == ".sev" and f"_{self.streams[stream]}_".casefold() not in file.name.casefold():
-                files[channel] = reader._tev_datas[0]
-        chunks = min(int((index[each]["offset"] + chunk_bytes <= len(files[each])).sum()) for each in channels)
-        if chunks * points < self.length(segment, stream):
-            self.warnings.append(truncated(self.path, chunks * points))
-        steps = np.diff(index[channels[0]]["timestamp"][:chunks]) * reader.get_signal_sampling_rate(stream)
-        lost = np.rint(steps - points).astype(int)
-        number = row = 0
-        for chunk in np.flatnonzero(lost > 1).tolist():
-            end = (chunk + 1) * points
-            yield number, row, end - row
-            number, row = number + end - row + int(lost[chunk]), end
-        yield number, row, chunks * points - row
+
+    def _events(self, piece: int) -> np.ndarray:
+        events = _stream_events(self._read, piece)
+        return events[events["evname"] == self._name]
+
+
+def _stream_events(read: Reader, piece: int) -> np.ndarray:
+    events = read(piece * EVENTS, (piece + 1) * EVENTS)
+    return events[(events["evtype"] & EVTYPE_MASK == EVTYPE_STREAM) & (events["channel"] > 0)]
+
+
+def _stores(index: Path) -> dict[str, _Store]:
+    count, read = rows_in(index, tsq_dtype, [])
+    pieces, firsts = -(-count // EVENTS), dict[bytes, np.void]()
+    for events in (_stream_events(read, piece) for piece in range(pieces)):
+        for name, row in zip(*np.unique(events["evname"], return_index=True), strict=True):
+            firsts.setdefault(name, events[row].copy())
+    return {name.decode("latin-1"): _Store(index, pieces, read, first) for name, first in firsts.items()}

@@ -27,7 +27,7 @@ def read_table(path: Path, choices: Choices) -> Recording:
     with archive.opened(path, "table", archive.TABLE_BYTES) as file:
         held = archive.names(file)
         rows = _ArchivedRows.find(path, file) if "faults" not in held else None
-        if rows is None or choices.channels or choices.scale:
+        if rows is None or choices.channels or choices.scale or choices.bounded is not None:
             return recording_of(Table.load(path), "table", choices)
         arrays = archive.read(file, set(KEYS) - {"features"})
     outline = Table.from_arrays(arrays | {"features": np.zeros((rows.shape[0], 1), np.float32)}, path, held)
@@ -35,6 +35,8 @@ def read_table(path: Path, choices: Choices) -> Recording:
 
 
 def _chosen(table: Table, choices: Choices) -> Table:
+    if choices.bounded is not None:
+        table = dataclasses.replace(table, is_bounded=choices.bounded)
     if choices.channels:
         columns = select(choices.channels, table.features.shape[1])
         faults = None if table.faults is None else table.faults[:, columns]
@@ -55,7 +57,7 @@ def _recording(
         if table.position is not None:
             epochs[-1].append(hand_track(table.position[start:stop], rate_hz, numbers[start:stop]))
     cues = () if table.target is None else cues_of(table.target[: edges[1]], table.bin_s, numbers)
-    return Recording(description, epochs, cues, table.target_radius, whole)
+    return Recording(description, epochs, cues, table.target_radius, whole, is_bounded=table.is_bounded)
 
 
 class _ArchivedRows:

@@ -59,9 +59,30 @@ def read_rows(path: Path) -> list[Row]:
         first = list(islice(rows(delimiter), SAMPLE_ROWS))
         if len(first) > 1 and all(len(row.cells) <= 2 - is_text(row.cells[0]) for row in first):
             delimiter = ";" if delimiter == "," and is_text(first[0].cells[0]) else delimiter
-        return list(rows(delimiter))
+        return _uncommented(list(rows(delimiter)), content.split("\n", SAMPLE_ROWS))
     except csv.Error as error:
         raise SpikebandError(f"{path} is not a CSV table: {error}") from None
+
+
+def _uncommented(rows: list[Row], lines: list[str]) -> list[Row]:
+    """numpy.savetxt writes a header as a comment, with any separator between its names. Other comments go."""
+    data = [row for row in rows if not row.cells[0].startswith(("# ", "% ")) and row.cells[0] not in ("#", "%")]
+    if not data or len(data) == len(rows):
+        return rows
+    for line, _ in reversed([row for row in rows if row.line < min(data[0].line, len(lines))]):
+        for between in (",", "\t", ";", None):
+            names = [each.strip() for each in lines[line - 1].lstrip("#% ").split(between)]
+            if (
+                len(names) == len(data[0].cells)
+                and all(map(is_text, names))
+                and not all(map(is_text, filter(None, data[0].cells)))
+            ):
+                return [Row(line, names), *data]
+    return [
+        Row(line, [cells[0].lstrip("#% "), *cells[1:]])
+        for line, cells in rows
+        if line < data[0].line and len(cells) > 1 and cells[0] not in ("#", "%")
+    ] + data
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -35,6 +35,13 @@ def _arrays(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield from _arrays(value, f"{prefix}{name}.")
         elif not name.startswith("__") and not isinstance(value, list):
             array = value.toarray() if sparse.issparse(value) else np.asarray(value)
+            if (
+                array.dtype == object
+                and array.ndim == 1
+                and len({np.shape(each) for each in array}) == 1
+                and np.ndim(array[0]) == 1
+            ):
+                array = np.column_stack(list(array))  # a cell for each channel
             if array.dtype.kind in "biuf":
                 yield prefix + name, array
 

@@ -1,8 +1,7 @@
-"""A table from named arrays, as MATLAB and NumPy files hold them, and what all such tables share."""
+"""A table from named arrays, as MATLAB and NumPy files hold them."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,89 +9,13 @@ import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.store import archive
-from spikeband.store.tables import KEYS, Table
-from spikeband_clients.recordings import timing
+from spikeband.store.tables import KEYS
 from spikeband_clients.recordings.choices import Choices, abridged, one_of, select
 from spikeband_clients.recordings.recording import Recording
-from spikeband_clients.recordings.tables.binned import read_table, recording_of
-
-# The names that are recognised unasked, as `plain` writes them.
-ROLES = {
-    "features": r"(features?|feats?|sbp|spik(e|ing)bandpower|neural(features)?)",
-    "position": r"((finger|hand)?(positions?|pos))",
-    "target": r"(targets?(positions?|pos)?)",
-    "time": r"((time|times|timestamps?|t)(s|secs?|seconds|ms)?)",
-    "bin_s": r"(bin(size|width|length)?(s|ms)|bin(size|width|length))",
-    "bin": r"(bin)",
-}
-
-
-def plain(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
-
-
-def seconds_per_unit(name: str) -> float:
-    return 0.001 if plain(name).endswith("ms") else 1.0
-
-
-@dataclass
-class Parts:
-    """What a file gave for each role, in seconds where that is a time."""
-
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    origins: dict[str, str] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, role: str, origin: str, array: np.ndarray) -> None:
-        self.origins[role] = origin
-        self.arrays[role] = array * seconds_per_unit(origin) if role in ("time", "bin_s") else array
-
-    def recording(self, path: Path, description: str, choices: Choices) -> Recording:
-        if choices.other_positions:
-            self.add("position", *choices.other_positions())
-        bin_s, numbers = self._clock(choices.bin_s)
-        if self.problems or bin_s is None:
-            raise SpikebandError(f"{path}: {'; and '.join(self.problems)}")
-        arrays = self.arrays
-        if "position" not in arrays:
-            self.warnings.append(f"found no positions in {path}; to train on it, give --position or --position-file")
-        if "target" in arrays and np.shape(arrays["target"]) != np.shape(arrays.get("position", arrays["target"])):
-            self.warnings.append(f"the targets in {path} are left out: they do not match the positions in shape")
-            del arrays["target"], self.origins["target"]
-        try:
-            table = Table(arrays["features"], bin_s, arrays.get("position"), numbers, target=arrays.get("target"))
-        except SpikebandError as error:
-            raise SpikebandError(f"{path}: {error}") from None
-        recording = recording_of(table, description, choices)
-        recording.warnings, recording.details = self.warnings, {"read_from": self.origins}
-        return recording
-
-    def _clock(self, given_s: float | None) -> tuple[float | None, np.ndarray | None]:
-        """The bin length, and the bin numbers if there are gaps."""
-        stated_s, numbers = None, self.arrays.get("bin")
-        if (time := self.arrays.get("time")) is not None and time.size > 1:
-            period = timing.period_of(time := time.ravel())[0]
-            stated_s, numbers = timing.bin_length(time), timing.numbers_of(time, period)
-            if (np.diff(time) <= 0).any():
-                self.warnings.append("the time does not always rise; where it is set back, a gap is assumed")
-        elif numbers is not None:
-            if not np.isfinite(numbers).all() or (numbers % 1).any() or (numbers < 0).any():
-                raise SpikebandError("bin must hold whole numbers from 0 up")
-            numbers = numbers.ravel() - numbers.min()
-        if "bin_s" in self.arrays:
-            if len(lengths := np.unique(self.arrays["bin_s"][np.isfinite(self.arrays["bin_s"])])) != 1:
-                raise SpikebandError(f"{self.origins['bin_s']} must be one number")
-            stated_s = float(f"{lengths[0]:.7g}")
-        # From 1 up it may as well be milliseconds or a row count.
-        if stated_s is not None and stated_s >= 1 and plain(self.origins.get("bin_s", "")) != "bins":
-            stated_s = None
-        if given_s and stated_s and abs(given_s / stated_s - 1) > 0.01:
-            self.warnings.append(f"--bin-s {given_s:g} overrides the {stated_s:g} s that the file states")
-        if not (given_s or stated_s):
-            self.problems.append("the bin length is not stated in seconds; give it with --bin-s")
-        is_plain = numbers is None or np.array_equal(numbers, np.arange(len(numbers)))
-        return given_s or stated_s, None if is_plain else numbers
+from spikeband_clients.recordings.tables.binned import read_table
+from spikeband_clients.recordings.tables.names import ROLES, may_be_features, plain
+from spikeband_clients.recordings.tables.names import role as column_role
+from spikeband_clients.recordings.tables.parts import Parts, is_clock
 
 
 class VariableFile:
@@ -135,15 +58,38 @@ class VariableFile:
             array = array.T
         elif not bins and array.shape[1] > len(array):
             parts.warnings.append(f"{origin} is read as {len(array):,} bins of {array.shape[1]:,} channels")
+        if (
+            not (columns or choices.channels)
+            and array.shape[1] > 1
+            and is_clock(array[:, 0])
+            and not is_clock(array[:, 1])
+        ):
+            parts.warnings.append(
+                f"leaving out the first column of {origin}, which rises like a time; "
+                f"{origin}:0-{array.shape[1] - 1} takes all"
+            )
+            array, parts.left_out = array[:, 1:], [f"{origin}:0"]
         parts.add("features", origin, _columns(array, columns, "features"))
+        parts.left_out += [
+            name
+            for name in self.variables
+            if not any(name == each.partition(":")[0] for each in parts.origins.values())
+        ]
         return parts.recording(self.path, self.description, choices)
 
     def _likely(self, role: str) -> list[str]:
         names = [name for name in self.variables if re.fullmatch(ROLES[role], plain(name.rpartition(".")[2]))]
         if role == "time":
             return [name for name in names if np.prod(shape := self.variables[name].shape) == max(shape, default=0)]
+        if role != "features" or names:
+            return names
+        # The only matrix will do, unless its name says that it is something else.
         arrays = [name for name, value in self.variables.items() if np.prod(value.shape) > 1]
-        return arrays if role == "features" and not names and len(arrays) == 1 else names
+        return (
+            arrays
+            if len(arrays) == 1 and may_be_features(own := arrays[0].rpartition(".")[2]) and not column_role(own)
+            else []
+        )
 
     def _variable(self, role: str, wanted: str | None) -> tuple[str, np.ndarray, str]:
         """The variable's name with the columns wanted, its matrix, and those columns."""

@@ -171,7 +171,7 @@ class _RawFeatures:
 
 
 def _bins_of(file: FlatFile, settings: ServerSettings, masks: list[dict[str, Any]]) -> Iterator[Bin]:
-    """`masks` are the changes of the channels that its regression reference leaves out."""
+    """`masks` are the changes of the channels that its reference leaves out."""
     stream = NeuralStream(file.format, settings, file.description.epoch, call=_or_nothing)
     due = deque(each for each in masks if (each["stream"], each["epoch"]) == (file.format.stream, stream.epoch))
     rows = max(1, PIECE_BYTES // (4 * file.format.channels))
