@@ -11,7 +11,7 @@ import pytest
 from pynwb import NWBHDF5IO
 
 from oracles import SOUND
-from rig import TIMEOUT_S, error_of, run, run_json, take
+from rig import TIMEOUT_S, error_of, run, run_json, take, until
 from spikeband import Session, train
 
 FEATURES = SOUND.features
@@ -29,6 +29,8 @@ def test_a_crashed_session_goes_on_as_the_operator_left_it(start_server, tmp_pat
     last = take(feed, 100)[-1]
     first.control.note("before the crash")
     assert "another server" in error_of("serve", "--session", first.session, "--resume")
+    # The samples came far faster than real time, so the writer's last moments hold many bins.
+    until(lambda: sum(each.stat().st_size for each in first.session.glob("raw/*.bin")) == FEATURES[:1100].nbytes)
     first.crash()
     assert "--resume" in error_of("serve", "--session", first.session, *first.flags("ingest", "updates", "control"))
     assert "bin_s" in error_of("serve", "--session", first.session, "--resume", "--set", "bin_s=0.02")
