@@ -14,13 +14,14 @@ cdef class ChannelWatch:
     cdef double gain  # the array's level over its usual one
     cdef double evidence  # how much a bin says about that: for Poisson counts, the number of spikes expected
 
+    cdef expect(self, mean, level, spread, reach)
     cdef void step(self, const float *values, const uint8_t *faults) noexcept
     cdef pardon(self)
 
 
 cdef class ArrayWatch:
     cdef readonly ChannelWatch channels
-    cdef readonly object verdict
+    cdef readonly object usual, verdict
     cdef readonly Py_ssize_t unsound_bins
     cdef readonly double gain
     cdef double low, high, lasting_low, lasting_high, evidence, recent_rate, lasting_rate

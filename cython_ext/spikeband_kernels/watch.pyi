@@ -16,6 +16,7 @@ class ChannelWatch:
 class ArrayWatch:
     """Compares each bin with what was `usual` in training. A faulty or non-finite value counts toward nothing."""
 
+    usual: Any
     channels: ChannelWatch
     verdict: str | None
     """On the last bin: ARTEFACT, SILENT, or None if the array was sound."""
@@ -25,5 +26,8 @@ class ArrayWatch:
     """The array's recent level over its usual one. Steady channels weigh most, and none counts beyond a ceiling."""
 
     def __init__(self, usual: Any, bin_s: float) -> None: ...
+    def expect(self, usual: Any) -> None:
+        """Compare with this from the next bin on, without forgetting the bins so far."""
+
     def passes(self, values: np.ndarray, faults: np.ndarray | None) -> bool:
         """Take one value a channel. Whether there is neither a verdict nor a suspect channel."""

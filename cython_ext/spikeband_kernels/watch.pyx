@@ -21,17 +21,18 @@ ARTEFACT, SILENT = "artefact", "silent"
 cdef class ChannelWatch:
     """A channel is suspect while it is flat, far beyond its reach, or has been beyond it in several recent bins."""
 
-    def __init__(self, mean, level, spread, reach, double fading):
-        if not 0 < len(mean) == len(level) == len(spread) == len(reach):
+    def __init__(self, Py_ssize_t count, double fading):
+        self.fading, self.strikes, self.previous = fading, np.zeros(count), np.full(count, np.nan, np.float32)
+        self.is_striking, self.is_read = np.zeros(count, np.uint8), np.ones(count, np.uint8)
+        self.is_plain = np.zeros(count, np.uint8)
+        self.marks = self.suspect = np.zeros(count, np.uint8)
+
+    cdef expect(self, mean, level, spread, reach):
+        if not 0 < self.marks.shape[0] == len(mean) == len(level) == len(spread) == len(reach):
             raise ValueError("needs a mean, level, spread and reach for each channel")
         self.mean = self.centre = mean
-        self.level, self.reach, self.fading = level, reach, fading
-        self.weight = level / spread**2
+        self.level, self.reach, self.weight = level, reach, level / spread**2
         self.floor, self.ceiling = (level - 3 * spread) / 10, np.maximum(6 * level, level + 4 * spread)
-        self.strikes, self.previous = np.zeros(len(mean)), np.full(len(mean), np.nan, np.float32)
-        self.is_striking, self.is_read = np.zeros(len(mean), np.uint8), np.ones(len(mean), np.uint8)
-        self.is_plain = np.zeros(len(mean), np.uint8)
-        self.marks = self.suspect = np.zeros(len(mean), np.uint8)
 
     def attend(self, is_read, centre):
         if not len(is_read) == len(centre) == self.mean.shape[0]:
@@ -86,11 +87,15 @@ cdef class ChannelWatch:
 
 cdef class ArrayWatch:
     def __init__(self, usual, double bin_s):
-        self.channels = ChannelWatch(usual.mean, usual.level, usual.spread, usual.reach, exp(-bin_s / STRIKE_S))
-        self.low, self.high, self.evidence = usual.low, usual.high, usual.evidence
-        self.lasting_low, self.lasting_high = usual.lasting_low, usual.lasting_high
+        self.channels = ChannelWatch(len(usual.mean), exp(-bin_s / STRIKE_S))
         self.recent_rate, self.lasting_rate = 1 - exp(-bin_s / RECENT_S), 1 - exp(-bin_s / LASTING_S)
         self.gain = self.recent = self.lasting = 1
+        self.expect(usual)
+
+    def expect(self, usual):
+        self.channels.expect(usual.mean, usual.level, usual.spread, usual.reach)
+        self.usual, self.low, self.high, self.evidence = usual, usual.low, usual.high, usual.evidence
+        self.lasting_low, self.lasting_high = usual.lasting_low, usual.lasting_high
 
     def passes(self, const float[::1] values not None, const uint8_t[::1] faults):
         cdef Py_ssize_t count = self.channels.mean.shape[0]

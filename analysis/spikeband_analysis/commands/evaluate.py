@@ -7,21 +7,30 @@ import numpy as np
 from spikeband import registry
 from spikeband.commands import options
 from spikeband.settings import Settings
-from spikeband_analysis.commands import inputs
+from spikeband_analysis.commands import across_days, inputs
 from spikeband_analysis.evaluation import decoding
 from spikeband_analysis.evaluation.decoding import Candidate
 from spikeband_analysis.evaluation.feature_tables import THRESHOLDS_RMS, check_names, feature_table
 from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_clients.commands.options import with_choices
-from spikeband_clients.display import progress
+from spikeband_clients.display import plotting, progress
 from spikeband_clients.recordings.choices import Choices
 
 MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 
 
-@click.command()
+@click.command(cls=across_days.TakesSeveralOn)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
 @click.option("--method", type=click.Choice(registry.names("decoders")), default="kalman", show_default=True)
+@click.option(
+    "--on",
+    metavar="PATH...",
+    multiple=True,
+    type=options.EXISTING,
+    help="Train on PATH, and score on these other days.",
+)
+@click.option("--labels-s", type=options.Number(), help="With --on: also go on training on each day's first seconds.")
+@click.option("--plot", type=options.FILE, help="With --on: save R² against days apart as this picture.")
 @click.option(
     "--compare",
     metavar="LIST",
@@ -41,6 +50,9 @@ MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 def evaluate(
     paths: tuple[Path, ...],
     method: str,
+    on: tuple[Path, ...],
+    labels_s: float | None,
+    plot: Path | None,
     compare: str | None,
     units: Path | None,
     search: bool,
@@ -57,11 +69,28 @@ def evaluate(
 
     With --json the first result's keys stand at the top, and `results` lists them all.
 
+    With --on it trains on all of PATH, and runs through each other day as the server would, without and with
+    adapt.align. `days` lists the scores; those at its top are for adapt.align as it is set.
+
     \b
     Example:
       spikeband evaluate table.npz --method network
       spikeband evaluate day1.bin day2.bin --compare sbp,tcr,lbtcr --search --noise
+      spikeband evaluate monday.npz --on tuesday.npz friday.npz --method network --plot days.png
     """
+    if on:
+        if compare or units or search or channel_loss or noise:
+            raise click.UsageError("--on does not go with --compare, --units, --search, --channel-loss or --noise")
+        if plot:
+            plotting.check_suffix(plot)
+        decoder = inputs.trained(paths, choices, settings, method, block)
+        result = across_days.scored(decoder, paths[-1], on, labels_s, choices, settings, workers)
+        (options.print_json if as_json else across_days.show)(result)
+        if plot:
+            across_days.plot(result, plot)
+        return
+    if labels_s or plot:
+        raise click.UsageError("--labels-s and --plot go with --on")
     features = [name.strip() for name in compare.split(",")] if compare else ["+".join(settings.features)] * noise
     check_names(features, noise)
     fitting = settings.for_training()

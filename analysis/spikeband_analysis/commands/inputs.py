@@ -1,8 +1,8 @@
 """The input of the offline commands: a session, a table or a recording."""
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,11 @@ import click
 import numpy as np
 
 from spikeband.commands.options import Command, warn
+from spikeband.decoders.pooling import Pooled
 from spikeband.decoders.table import Rows
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
+from spikeband.store import training
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import Session, is_session
 from spikeband.store.session.standing import LeftOut
@@ -60,7 +62,7 @@ def training_data(
 
 @contextmanager
 def training_rows(
-    path: Path, choices: Choices, settings: Settings, method: str, block: str | None
+    path: Path, choices: Choices, settings: Settings, method: str | None, block: str | None
 ) -> Iterator[tuple[Rows, Decoder | None, Rows | None, LeftOut]]:
     """`training_data` without holding a session in memory, with its hand control and what its operator left out."""
     if is_session(path):
@@ -75,6 +77,37 @@ def training_rows(
     if block:
         raise SpikebandError("--block takes a session, with its features as they were logged")
     yield extracted(path, choices, settings), None, None, LeftOut()
+
+
+def trained(
+    paths: Sequence[Path], choices: Choices, settings: Settings, way: str | Decoder, block: str | None
+) -> Decoder:
+    """On these days together: by a method, or going on from an earlier decoder."""
+    method = way if isinstance(way, str) else None
+    with ExitStack() as stack:
+        days = []
+        for path in paths:
+            own = settings if isinstance(way, str) else as_read_by(way, path, settings)
+            days.append(stack.enter_context(training_rows(path, choices, own, method, block)))
+        rows, base, hand, left_out = days[-1]
+        if len(days) > 1:
+            rows = Pooled([each[0] for each in days], list(map(str, paths)), as_days=True)
+        mask = left_out.for_training(settings.training)
+        if isinstance(way, Decoder) and "mask" not in settings.training.model_fields_set:
+            mask = sorted({*mask, *way.excluded})
+        wanted = settings.for_training().model_copy(update={"mask": tuple(mask)})
+        if isinstance(way, Decoder):
+            return training.train_from(rows, way, wanted)
+        return training.train(rows, way, wanted, base, hand)
+
+
+def as_read_by(decoder: Decoder, path: Path, settings: Settings) -> Settings:
+    """A recording's features are made as the decoder's were. A session's are taken as logged."""
+    return settings if is_session(path) else decoder.adopted_by(settings)
+
+
+def is_given(option: str) -> bool:
+    return click.get_current_context().get_parameter_source(option) != click.core.ParameterSource.DEFAULT
 
 
 def refuse_overwrite(out: Path, *inputs: Path | None) -> None:

@@ -9,7 +9,7 @@ from spikeband.commands import options
 from spikeband.settings import Settings
 from spikeband_analysis.commands.inputs import with_workers
 from spikeband_analysis.evaluation.parallel import Workers
-from spikeband_analysis.studies import loops, power, spectrum, subjects, units
+from spikeband_analysis.studies import carry_over, loops, power, spectrum, subjects, units
 from spikeband_analysis.studies.panel import HALVES
 from spikeband_analysis.studies.result import Result
 from spikeband_clients.display import plotting, progress
@@ -20,6 +20,9 @@ waveform = click.option(
 repeats = click.option(
     "--repeats", type=click.IntRange(1, 1000), help="Simulations to average. Default: 100, or 10 for a grid."
 )
+
+files = click.argument("files", nargs=-1, type=options.EXISTING)
+half = click.option("--half", type=click.Choice(HALVES), default="set-aside", show_default=True, help="Of the panel.")
 
 
 @click.group()
@@ -134,8 +137,8 @@ def decoders(seeds: int, seed: int, workers: Workers, settings: Settings) -> Res
 
 
 @named("subjects")
-@click.argument("files", nargs=-1, type=options.EXISTING)
-@click.option("--half", type=click.Choice(HALVES), default="set-aside", show_default=True, help="Of the panel.")
+@files
+@half
 @seeds(5)
 @with_workers
 @options.with_settings()
@@ -144,6 +147,35 @@ def subjects_study(
 ) -> Result:
     """Every closed-loop decoder, on subjects made from these tables or sessions, or on the built-in ones."""
     return subjects.run(files, half, settings, range(seed, seed + seeds), workers)
+
+
+@named("carry-over")
+@files
+@half
+@click.option(
+    "--drift",
+    type=options.FILE,
+    help="An array's tuning by day: an .npz with date and position_tuning. Default: a week of the LINK data set's.",
+)
+@click.option("--days", type=click.IntRange(1), help="With --drift: how much later the second day is. Default: 7.")
+@seeds(3)
+@with_workers
+@options.with_settings()
+def carry_over_study(
+    files: tuple[Path, ...],
+    half: str,
+    drift: Path | None,
+    days: int | None,
+    seeds: int,
+    seed: int,
+    workers: Workers,
+    settings: Settings,
+) -> Result:
+    """An earlier day's decoder against a fresh one, on subjects whose tuning and levels have drifted since."""
+    if days and not drift:
+        raise click.UsageError("--days goes with --drift")
+    alike = carry_over.likeness(drift, days or 7) if drift else carry_over.WEEK_LIKENESS
+    return carry_over.run(files, half, alike, settings, range(seed, seed + seeds), workers)
 
 
 @named("drift")

@@ -1,14 +1,13 @@
-from contextlib import ExitStack
 from pathlib import Path
 
 import click
 import numpy as np
 
 from spikeband.commands import options
-from spikeband.decoders.pooling import Pooled
+from spikeband.decoders import descent
 from spikeband.settings import Settings
 from spikeband.settings.training import methods
-from spikeband.store import training
+from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import is_session
 from spikeband_analysis.commands import inputs
 from spikeband_clients.commands.options import with_choices
@@ -19,6 +18,7 @@ from spikeband_clients.recordings.choices import Choices
 @click.argument("path", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
 @click.option("--out", type=options.FILE, required=True, help="The decoder file to write (.npz).")
 @click.option("--method", type=click.Choice(methods()), default="kalman", show_default=True)
+@click.option("--from", "origin", type=options.FILE, help="Go on from this earlier decoder, with its method.")
 @inputs.block
 @options.with_settings("lag", "history", "mode")
 @with_choices()
@@ -27,6 +27,7 @@ def train(
     path: tuple[Path, ...],
     out: Path,
     method: str,
+    origin: Path | None,
     block: str | None,
     settings: Settings,
     choices: Choices,
@@ -34,7 +35,7 @@ def train(
 ) -> None:
     """Fit a decoder to a table, a session or a recording with hand positions.
 
-    Several are pooled, each brought to the levels of the last.
+    Several are pooled as days, each scored by its own levels. With --from, a minute of the new day is enough.
 
     ReFIT needs targets. From a session it takes the last closed-loop block. biofeedback chooses an
     electrode and band from a cued block; normalise and rescale adjust that cursor on the last calibration
@@ -44,18 +45,16 @@ def train(
     Example:
       spikeband train table.npz --out kalman.npz --lag auto
       spikeband train sessions/monday sessions/tuesday --out both.npz
+      spikeband train sessions/friday --from both.npz --out friday.npz
       spikeband train sessions/monday --method refit --out refit.npz
     """
-    inputs.refuse_overwrite(out, *path, choices.position_file)
+    inputs.refuse_overwrite(out, *path, choices.position_file, origin)
     if not is_session(path[-1]) and method == "biofeedback":
         settings = settings.replace(features=("lfp",))
-    with ExitStack() as stack:
-        days = [stack.enter_context(inputs.training_rows(each, choices, settings, method, block)) for each in path]
-        rows, base, hand, left_out = days[-1]
-        if len(days) > 1:
-            rows = Pooled([each[0] for each in days], list(map(str, path)), as_days=True)
-        wanted = settings.for_training().model_copy(update={"mask": tuple(left_out.for_training(settings.training))})
-        decoder = training.train(rows, method, wanted, base, hand)
+    old = Decoder.load(origin) if origin else None
+    if old:
+        descent.check_method(old, method, inputs.is_given("method"))
+    decoder = inputs.trained(path, choices, settings, old or method, block)
     decoder.save(out)
     mode = "integrate" if decoder.model.integrates else "estimate"
     for note in decoder.notes:
@@ -65,11 +64,18 @@ def train(
     elif as_json:
         shape = {
             name: getattr(decoder, name)
-            for name in ("channels", "fingers", "bin_s", "lag_bins", "history_bins", "notes")
+            for name in ("channels", "fingers", "bin_s", "lag_bins", "history_bins", "notes", "ancestors")
         }
         masked = np.flatnonzero(~decoder.active)
         options.print_json(
-            {"decoder": decoder.id, "method": method, **shape, "position_mode": mode, "masked": masked, "out": out}
+            {
+                "decoder": decoder.id,
+                "method": decoder.method,
+                **shape,
+                "position_mode": mode,
+                "masked": masked,
+                "out": out,
+            }
         )
     else:
         click.echo(

@@ -26,7 +26,7 @@ FAULTS = {
     "noisy_share": 0.03,
     "artefacts_per_min": 2,
 }
-ADAPTIVE = {"drop_channels": True, "artefact_sd": 4, "baseline_half_life_s": 120, "recalibration_half_life_s": 240}
+ADAPTIVE = {"drop_channels": True, "artefact_sd": 4, "align": True, "recalibration_half_life_s": 240}
 PARTS = 6
 
 

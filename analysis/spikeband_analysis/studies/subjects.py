@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import stats
 
 from spikeband.errors import SpikebandError
@@ -96,20 +97,27 @@ def run(files: Sequence[Path], half: str, settings: Settings, seeds: range, work
             results[member.name][name]["success_rate"] = np.mean([day["success"][name] or 0 for day in own])
     title = f"Simulated, {half} subjects: bit/s with its 95% interval over {len(seeds)} seeds, and successes"
     rows = [[name, *map(_cell, own.values())] for name, own in results.items()]
-    figure = plotting.figure(9, 1.5 + 0.8 * len(members), title)
-    axes = figure.subplots()
-    for index, key in enumerate(("kalman", *DECODERS)):
-        means, errors = ([own[key][part] for own in results.values()] for part in ("bit_rate", "interval"))
-        label = COLUMNS[key].replace("-\n", "-").replace("\n", " ")
-        axes.barh(
-            np.arange(len(members)) + 0.2 * index, means, 0.2, xerr=errors, color=plotting.colour(index), label=label
-        )
-    axes.set_yticks(np.arange(len(members)) + 0.3, [name.replace("; ", "\n") for name in results], parse_math=False)
+    bars = {
+        COLUMNS[key]: tuple([own[key][part] for own in results.values()] for part in ("bit_rate", "interval"))
+        for key in ("kalman", *DECODERS)
+    }
+    figure = by_subject(title, list(results), bars)
+    values = {"results": results, "half": half, "seeds": list(seeds), "simulated": True}
+    return Result(values, title, ["subject", *COLUMNS.values()], rows, figure)
+
+
+def by_subject(title: str, names: list[str], bars: dict[str, tuple[Any, ...]]) -> Figure:
+    """`bars` has the bit rates and their errors, or None, under each heading."""
+    figure = plotting.figure(9, 1.5 + 0.8 * len(names), title)
+    axes, places = figure.subplots(), np.arange(len(names))
+    for index, (heading, (means, errors)) in enumerate(bars.items()):
+        label = heading.replace("-\n", "-").replace("\n", " ")
+        axes.barh(places + 0.2 * index, means, 0.2, xerr=errors, color=plotting.colour(index), label=label)
+    axes.set_yticks(places + 0.3, [name.replace("; ", "\n") for name in names], parse_math=False)
     axes.invert_yaxis()
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     plotting.label(axes, "bit/s")
-    values = {"results": results, "half": half, "seeds": list(seeds), "simulated": True}
-    return Result(values, title, ["subject", *COLUMNS.values()], rows, figure)
+    return figure
 
 
 def _interval(values: np.ndarray) -> float:

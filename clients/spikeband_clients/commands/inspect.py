@@ -124,5 +124,6 @@ def _described(decoder: Decoder) -> dict[str, Any]:
         "trained_s": decoder.trained_bins and round(decoder.trained_bins * decoder.bin_s, 3),
         "features": settings and settings.features,
         "settings": settings and settings.model_dump(exclude_defaults=True, exclude=set(CALIBRATED)),
+        "ancestors": decoder.ancestors,
         "notes": decoder.notes,
     }

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from spikeband_clients.simulation.neurons import RATE_HZ, Neurons
+from spikeband_clients.simulation.likeness import Copy
+from spikeband_clients.simulation.neurons import RATE_HZ, UNITS_PER_CHANNEL, Neurons
 from spikeband_clients.simulation.settings import SubjectSettings
 
 NOISY_UV = 150.0
@@ -14,8 +15,10 @@ ARTEFACT_UV, ARTEFACT_S = 300.0, 0.1
 class Faults:
     """Each builds up evenly over `faults_span_s`. They have their own seed, so all else stays as without them."""
 
-    def __init__(self, settings: SubjectSettings, neurons: Neurons, rng: np.random.Generator) -> None:
-        self._settings, self._neurons, self._rng = settings, neurons, rng
+    def __init__(
+        self, settings: SubjectSettings, neurons: Neurons, copy: Copy | None, rng: np.random.Generator
+    ) -> None:
+        self._settings, self._neurons, self._copy, self._rng = settings, neurons, copy, rng
         self._resting_hz, self._tuning = neurons.resting_hz, neurons.push_tuning
         self._drift = settings.baseline_drift * rng.standard_normal(len(self._resting_hz))
         self._turn = math.radians(settings.tuning_turn_deg) * rng.standard_normal((len(self._tuning), 1))
@@ -27,6 +30,8 @@ class Faults:
         order = rng.permutation(settings.channels)
         dying, noisy = (round(share * settings.channels) for share in (settings.dying_share, settings.noisy_share))
         self._dying, self._noisy = order[:dying], order[dying : dying + noisy]
+        self._toward = np.empty_like(order)
+        self._toward[order] = np.roll(order, 1)
         self._progress, self._artefact_left = 0.0, 0
 
     def advance(self, t: float) -> None:
@@ -35,6 +40,9 @@ class Faults:
             self._progress, angle = progress, self._turn * progress
             self._neurons.resting_hz = self._resting_hz * np.exp(self._drift * progress)
             self._neurons.push_tuning = np.cos(angle) * self._tuning + np.sin(angle) * self._square
+            if self._copy and (self._settings.baseline_drift or self._settings.tuning_turn_deg):
+                each = slice(None, None, UNITS_PER_CHANNEL)
+                self._copy.drift(np.exp(self._drift[each] * progress), angle[each, 0], self._toward)
 
     def spoil(self, microvolts: np.ndarray) -> None:
         samples, rng = len(microvolts), self._rng

@@ -28,6 +28,8 @@ class Likeness:
     bounds: np.ndarray  # (2, movement): beyond what the recording shows, the tuning stays level
     residuals: np.ndarray  # (bins, channels)
     floor: float  # 0 for features that are never negative
+    level: np.ndarray  # by channel: the mean of what is expected
+    depth: np.ndarray  # and its standard deviation
 
     @property
     def fingers(self) -> int:
@@ -44,6 +46,11 @@ class Copy:
         self._likeness, self._channels, self._rng = likeness, channels, rng
         self._rows = np.zeros(-(-channels // likeness.residuals.shape[1]), int)
         self._stretch, self._left = min(round(STRETCH_S / bin_s), len(likeness.residuals) // 2), 0
+        self._drift: tuple[np.ndarray, ...] | None = None
+
+    def drift(self, gain: np.ndarray, angle: np.ndarray, toward: np.ndarray) -> None:
+        """By channel: its level is multiplied, and its tuning turns toward that of the channel `toward`."""
+        self._drift = gain, np.cos(angle), np.sin(angle), toward % len(self._likeness.level)
 
     def features(self, position: np.ndarray, velocity: np.ndarray, push: np.ndarray) -> np.ndarray:
         likeness = self._likeness
@@ -52,8 +59,14 @@ class Copy:
             self._left = self._stretch
         self._rows, self._left = self._rows + 1, self._left - 1
         later = TOP_SPEED * push + (velocity - TOP_SPEED * push) / np.e
-        values = likeness.expected(np.concatenate([2 * position - 1, velocity, later])) + likeness.residuals[self._rows]
-        return np.maximum(values.ravel()[: self._channels], likeness.floor)
+        expected = likeness.expected(np.concatenate([2 * position - 1, velocity, later]))
+        values = (expected + likeness.residuals[self._rows]).ravel()[: self._channels]
+        if self._drift:
+            gain, kept, gained, toward = self._drift
+            own, tuned = np.arange(self._channels) % len(expected), expected - likeness.level
+            other = (tuned / np.maximum(likeness.depth, 1e-30))[toward] * likeness.depth[own]
+            values = gain * (values + (kept - 1) * tuned[own] + gained * other)
+        return np.maximum(values, likeness.floor)
 
 
 @functools.lru_cache(2)
@@ -85,8 +98,10 @@ def fitted(path: Path, part: tuple[float, float], bin_s: float) -> Likeness:
     basis = _basis(np.clip(movement, *bounds), mixing)
     ridge = np.diag([RIDGE] * BASIS_FUNCTIONS + [1e-3] * (width + 1))
     weights = np.linalg.solve(basis.T @ basis + ridge, basis.T @ features)
-    residuals = _rebinned(features - basis @ weights, bin_s / table.bin_s)
-    return Likeness(mixing, weights, bounds, residuals, 0.0 if features.min() >= 0 else -np.inf)
+    expected = basis @ weights
+    residuals = _rebinned(features - expected, bin_s / table.bin_s)
+    floor = 0.0 if features.min() >= 0 else -np.inf
+    return Likeness(mixing, weights, bounds, residuals, floor, expected.mean(axis=0), expected.std(axis=0))
 
 
 def _paired(table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -51,7 +51,7 @@ class Subject:
                 if settings.like
                 else Electrodes(self.neurons, settings, self._clock.start(1) + 1, firing)
             )
-        self._faults = Faults(settings, self.neurons, ageing)
+        self._faults = Faults(settings, self.neurons, self._copy, ageing)
         self.field = Field(settings, field) if settings.field_potentials else None
         self._effort = Effort(settings.gamma_control, bin_s, field)
         self._has_hand = settings.can_move and not settings.field_potentials

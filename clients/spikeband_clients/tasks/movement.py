@@ -20,6 +20,7 @@ from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.task import Task
 
 FADING = (0.6, 0.3)
+REFITS = ("refit", "network-refit", "recalibrated")  # the decoders that are worth going on from in closed loop
 
 
 class MovementTask(Task):
@@ -57,7 +58,15 @@ class MovementTask(Task):
         """From an earlier day's decoder, with no hand control."""
         if self.advance("rest").source in ("hand", "assist"):
             raise SpikebandError("this protocol starts from an earlier decoder; give the server one with --decoder")
-        self._fade()
+        earlier = self.step("start", self._align)
+        method, task = earlier.rsplit("-", 1)[0], self._task
+        is_continued = method in REFITS and (task.method == method or "method" not in task.model_fields_set)
+        self._fade(earlier if is_continued else None)
+
+    def _align(self) -> str:
+        """Returns the decoder that drives."""
+        self._link.result(self._link.submit("set", settings={"adapt.align": True}))
+        return self.shown.source
 
     def _take_the_fingers(self) -> None:
         centre = [targets.CENTRE] * (self._plugin(self.name).dimensions or self._task.fingers)
@@ -81,12 +90,22 @@ class MovementTask(Task):
             training = {key: value for key, value in training.items() if key not in ("lag_bins", "history_bins")}
         self._own_decoder = self.change("train", method=method, block=block, settings=training)["decoder"]
 
-    def _fade(self) -> None:
-        """Blocks with less and less assistance, each followed by a refit, and then one with none."""
-        task = self._task
+    def _continue(self, earlier: str, blocks: list[str]) -> None:
+        self._own_decoder = self.change("train", blocks=blocks, **{"from": earlier})["decoder"]
+
+    def _fade(self, earlier: str | None = None) -> None:
+        """Blocks with less and less assistance, and then one with none.
+
+        After each comes a refit, or the `earlier` decoder is brought up to date on the blocks so far.
+        """
+        task, blocks = self._task, []
         for level in FADING:
             self.assist = level
-            self._train_on("assisted", task.assisted_trials, task.method)
+            if earlier:
+                blocks.append(self.step("assisted", lambda: self.run_block("assisted", task.assisted_trials)))
+                self.step("train", lambda: self._continue(earlier, blocks))
+            else:
+                self._train_on("assisted", task.assisted_trials, task.method)
         self.assist = 0.0
         self.step(task.method, lambda: self.run_block(task.method, task.refit_trials))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeband.decoders.activity import steadied
 from spikeband.decoders.table import Rows, Table
 from spikeband.decoders.usual import OUTLIER_MARGIN, Usual
 from spikeband.errors import SpikebandError
@@ -21,6 +22,7 @@ SAMPLE_VALUES, FEWEST_SAMPLED = 1_000_000, 1000  # the bins from which the guard
 class Scoring:
     mean: np.ndarray
     spread: np.ndarray
+    lacking: np.ndarray  # by how much a near-silent channel's scores fall short of unit variance
     limit: np.ndarray
     active: np.ndarray
     dead: int  # how many channels are faulty throughout
@@ -30,10 +32,15 @@ class Scoring:
     def usable(self, table: Table) -> np.ndarray:
         return _unusable(table, self.dead)[1]
 
-    def of(self, table: Table) -> np.ndarray:
-        """The scores, which are 0 where masked or faulty, as in the running decoder."""
+    def of(self, table: Table, rng: np.random.Generator) -> np.ndarray:
+        """The scores, which are 0 where masked or faulty, as in the running decoder.
+
+        Noise fills a near-silent channel up to unit variance, or a model would take its silence for precision.
+        """
         with np.errstate(invalid="ignore"):
             scores = (table.features - self.mean) * (self.active / self.spread)
+        quiet = np.flatnonzero(self.lacking * self.active)
+        scores[:, quiet] += np.sqrt(self.lacking[quiet]) * rng.standard_normal((len(table), len(quiet)))
         scores[_unusable(table, self.dead)[0]] = 0
         return scores
 
@@ -75,10 +82,12 @@ def scoring(rows: Rows, mask: Sequence[int]) -> Scoring:
     drop(np.isin(np.arange(channels), mask), "as asked")
     drop(counts < (1 - FAULTY_SHARE) * max(1, usable_bins), "often railed, missing or not finite")
     drop(spread <= 1e-6 * np.abs(mean) + 1e-30, "flat")
-    spread[~active] = 1
+    size = np.maximum(np.abs(features).mean(axis=0, dtype=float), np.abs(mean))
+    own, spread = spread, np.where(active, steadied(spread**2, size), 1)
+    lacking = np.where(spread > 1.001 * own, 1 - (own / spread) ** 2, 0)
     drop(_duplicates((features - mean) * (active / spread)), "duplicate of an earlier channel")
     limit = OUTLIER_MARGIN * np.where(active, np.maximum(most - mean, mean - least) / spread, 0)
-    return Scoring(mean, spread, limit, active, dead, Usual.measured(features, active), tuple(notes))
+    return Scoring(mean, spread, lacking, limit, active, dead, Usual.measured(features, active), tuple(notes))
 
 
 def _faulty(table: Table) -> np.ndarray:

@@ -9,7 +9,9 @@ from typing import Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spikeband.decoders.activity import Levels
 from spikeband.decoders.guard import Guard
+from spikeband.decoders.habit import Habit
 from spikeband.decoders.model import Model
 from spikeband.decoders.shaping import Shaping, kept_share
 from spikeband.decoders.usual import Usual
@@ -43,6 +45,8 @@ class Decoder:
     excluded: tuple[int, ...] = ()  # the channels that the user left out of training
     trained_bins: int | None = None
     shaping: Shaping | None = None  # as fitted to the user
+    habit: Habit | None = None
+    ancestors: tuple[str, ...] = ()  # the ids of the decoders that it was trained on from, the oldest first
 
     @property
     def values_per_channel(self) -> int:
@@ -56,9 +60,16 @@ class Decoder:
     def fingers(self) -> int:
         return len(self.rest_position)
 
+    @property
+    def known_usual(self) -> Usual:
+        return self.usual or Usual.assumed(self.mean, self.spread, self.limit, self.values_per_channel)
+
+    @property
+    def known_habit(self) -> Habit:
+        return self.habit or Habit.assumed(self.mean, self.spread, self.known_usual)
+
     def new_guard(self) -> Guard:
-        usual = self.usual or Usual.assumed(self.mean, self.spread, self.limit, self.values_per_channel)
-        return Guard(usual, self.bin_s, self.active)
+        return Guard(self.known_usual, self.bin_s, self.active)
 
     def decode(
         self, features: ArrayLike, faults: np.ndarray | None = None, guard: bool = True
@@ -90,8 +101,20 @@ class Decoder:
     def rescaled(self, factors: np.ndarray) -> Self:
         """The same decoder for channels that have become this many times larger."""
         each = np.repeat(factors, self.values_per_channel)
-        usual = self.new_guard().usual.times(factors)
-        return dataclasses.replace(self, mean=self.mean * each, spread=self.spread * each, usual=usual)
+        usual, habit = self.known_usual.times(factors), self.habit and self.habit.times(each)
+        return dataclasses.replace(self, mean=self.mean * each, spread=self.spread * each, usual=usual, habit=habit)
+
+    def at_levels(self, levels: Levels, share: float = 1.0) -> Self:
+        """The same decoder for channels that have gone this share of the way from its habit to these levels."""
+        trained = self.known_habit.levels
+        mean, size, variance, spread = (
+            share * getattr(levels, name) + (1 - share) * getattr(trained, name)
+            for name in ("mean", "size", "variance", "spread")
+        )
+        gain = np.divide(spread, trained.spread, out=np.ones(self.channels), where=levels.spread * trained.spread > 0)
+        usual = self.known_usual.moved(mean, size, variance)
+        mean = mean + gain * (self.mean - trained.mean)
+        return dataclasses.replace(self, mean=mean, spread=gain * self.spread, usual=usual)
 
     def check_streams(self, names: Sequence[str]) -> None:
         if self.streams and tuple(names) != self.streams:
@@ -141,9 +164,10 @@ class Runner(Decoding):
         """It takes over from where the fingers are, having read the recent bins. `baseline` replaces the mean."""
         if position is None or len(position) != decoder.fingers:
             position, velocity = decoder.rest_position.tolist(), None
-        mean, weight = decoder.mean if baseline is None else baseline, decoder.active / decoder.spread
+        self._mean = decoder.mean.copy() if baseline is None else baseline
+        self._weight = decoder.active / decoder.spread
         reach = decoder.lag_bins, decoder.history_bins
-        window = FeatureWindow(mean, weight, decoder.limit, *reach, artefact_sd or np.inf)
+        window = FeatureWindow(self._mean, self._weight, decoder.limit, *reach, artefact_sd or np.inf)
         tolerated = int(decoder.active.sum()) // 2
         for each in list(recent)[-1 - sum(reach) :]:
             window.push(each.values, each.faults)
@@ -158,6 +182,10 @@ class Runner(Decoding):
         self._bin_s = decoder.bin_s
         self._own = [decoder.shaping.start(unscaled, decoder.bin_s)] if decoder.shaping else []
         self.shape_output(output, velocity)
+
+    def rescore(self, decoder: Decoder) -> None:
+        """Score the next bins by this decoder's levels. The model keeps its state."""
+        self._mean[:], self._weight[:] = decoder.mean, decoder.active / decoder.spread
 
     def shape_output(self, output: Shaping | None, velocity: list[float] | None) -> None:
         """The operator's gain and smoothing, after the decoder's own. `velocity` is the one on show."""

@@ -12,9 +12,11 @@ from spikeband_kernels.watch import ArrayWatch
 class Guard(ArrayWatch):
     """It depends on the samples alone, so it gives the same verdicts at any speed, and again in `verify`."""
 
+    usual: Usual
+
     def __init__(self, usual: Usual, bin_s: float, is_read: np.ndarray) -> None:
         super().__init__(usual, bin_s)
-        self.usual, self._each = usual, len(is_read) // len(usual.mean)  # values a channel
+        self._each = len(is_read) // len(usual.mean)  # values a channel
         self.attend(is_read)
 
     def attend(self, is_read: np.ndarray, baseline: np.ndarray | None = None) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ FEWEST_BINS = 20
 
 
 class _Labelled(NamedTuple):
+    scoring: Scoring
     table: Table  # a piece, with the rows around it that its own rows depend on
     own: slice
     rows: np.ndarray  # those of its own that have a label and a whole history
@@ -49,14 +50,15 @@ def labels(table: Table, method: str, settings: TrainingSettings) -> tuple[np.nd
 
 
 def lessons(
-    rows: Rows, scoring: Scoring, method: str, settings: TrainingSettings, is_bounded: bool
+    days: Sequence[tuple[Rows, Scoring]], method: str, settings: TrainingSettings, is_bounded: bool
 ) -> tuple[Lessons, list[str]]:
-    """With notes on what is odd about the labels."""
+    """With notes on what is odd about the labels. Only the last day's channels are read."""
     lag_bins, history_bins = int(settings.lag_bins), int(settings.history_bins)
-    active_inputs = np.tile(scoring.active, history_bins + 1)
+    active_inputs = np.tile(days[-1][1].active, history_bins + 1)
 
     def labelled() -> Iterator[_Labelled]:
-        for table, own in _in_context(rows.pieces(), lag_bins + history_bins + 1):
+        reach = lag_bins + history_bins + 1
+        for scoring, table, own in ((day[1], *each) for day in days for each in _in_context(day[0].pieces(), reach)):
             strays = 0
             if is_bounded and table.position is not None and (is_stray := ranges.is_stray(table.position)).any():
                 table = dataclasses.replace(table, position=np.where(is_stray[:, None], np.nan, table.position))
@@ -64,11 +66,12 @@ def lessons(
             position, velocity = labels(table, method, settings)
             is_whole = _has_history(table, scoring.usable(table), lag_bins + history_bins)
             chosen = own.start + np.flatnonzero((is_whole & np.isfinite(position + velocity).all(axis=1))[own])
-            yield _Labelled(table, own, chosen, position, velocity, strays)
+            yield _Labelled(scoring, table, own, chosen, position, velocity, strays)
 
     def examples() -> Iterator[Examples]:
+        rng = np.random.default_rng(settings.seed)
         for each in labelled():
-            scores, step = scoring.of(each.table), piece_rows(len(active_inputs))
+            scores, step = each.scoring.of(each.table, rng) * days[-1][1].active, piece_rows(len(active_inputs))
             screen = _screen(each.table)
             for start in range(0, len(each.rows), step):
                 chosen = each.rows[start : start + step]

@@ -1,17 +1,17 @@
 """Several blocks or days as one table that is read in pieces."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from spikeband.decoders import channels
 from spikeband.decoders.table import Rows, Table
 from spikeband.errors import SpikebandError
 from spikeband.settings.features import CALIBRATED
 
 
 class Pooled:
-    """With `as_days`, each channel is brought to the mean and spread that it has in the last, since levels drift."""
+    """With `as_days`, training scores each part by its own levels, since levels drift."""
 
     def __init__(self, parts: Sequence[Rows], names: Sequence[str], as_days: bool = False) -> None:
         self._parts, heads = parts, [next(each.pieces()) for each in parts]
@@ -21,19 +21,25 @@ class Pooled:
                 raise SpikebandError(f"{name} and {names[-1]} cannot be pooled: they differ in {differences[0]}")
         lacking = [key for key in ("target", "decoded_velocity") if any(getattr(each, key) is None for each in heads)]
         self._shared: dict[str, Any] = dict.fromkeys(lacking) | {"settings": last.settings, "streams": last.streams}
-        self._scorings = [channels.scoring(each, ()) for each in parts] if as_days else []
+        self._as_days = as_days
 
     def __len__(self) -> int:
         return sum(map(len, self._parts))
 
     def pieces(self) -> Iterator[Table]:
-        for index, part in enumerate(self._parts):
-            for piece in part.pieces():
-                features = piece.features
-                if index < len(self._scorings) - 1:
-                    own, last = self._scorings[index], self._scorings[-1]
-                    features = last.mean + (features - own.mean) * (own.active * last.active * last.spread / own.spread)
-                yield dataclasses.replace(piece, features=features, **self._shared)
+        return (dataclasses.replace(piece, **self._shared) for part in self._parts for piece in part.pieces())
+
+    def days(self) -> list[Rows]:
+        if not self._as_days:
+            return [self]
+        alone = [copy.copy(self) for _ in self._parts]
+        for day, part in zip(alone, self._parts, strict=True):
+            day._parts = [part]
+        return list(alone)
+
+
+def days_of(rows: Rows) -> list[Rows]:
+    return rows.days() if isinstance(rows, Pooled) else [rows]
 
 
 def _kind(table: Table) -> dict[str, Any]:

@@ -8,9 +8,11 @@ from spikeband.decoders import channels
 from spikeband.decoders.biofeedback import training as biofeedback_training
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.folds import cross_validate
+from spikeband.decoders.habit import Habit
 from spikeband.decoders.identity import named
 from spikeband.decoders.lessons import FEWEST_BINS, are_fingers, labels, lessons
 from spikeband.decoders.method import Method
+from spikeband.decoders.pooling import days_of
 from spikeband.decoders.table import Rows, Table, sampled
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
@@ -53,10 +55,11 @@ def train(
         unset = {"lag_bins": base.lag_bins, "history_bins": base.history_bins}
     settings = settings.model_copy(update={key: unset[key] for key in unset.keys() - settings.model_fields_set})
     if "auto" in (settings.lag_bins, settings.history_bins):
-        settings = _best(sampled(rows, SEARCHED_VALUES), method, settings)
+        settings = _best(sampled(days_of(rows)[-1], SEARCHED_VALUES), method, settings)
 
-    scoring, is_bounded = channels.scoring(rows, settings.mask), base.is_bounded if base else are_fingers(rows)
-    taught, notes = lessons(rows, scoring, method, settings, is_bounded)
+    days = [(day, channels.scoring(day, settings.mask)) for day in days_of(rows)]
+    (last, scoring), is_bounded = days[-1], base.is_bounded if base else are_fingers(rows)
+    taught, notes = lessons(days, method, settings, is_bounded)
     inputs = taught.active_inputs.sum()
     if taught.bins < 5 * (scoring.active.sum() if method.startswith("network") else inputs):
         notes.append(f"little data: {taught.bins} bins for {inputs} inputs, so expect a weak decoder")
@@ -64,7 +67,7 @@ def train(
         notes.append("the positions are no fingers from 0 to 1, so they are decoded in their own units and not clipped")
     if hand is not None and method == "network-refit":
         with suppress(SpikebandError):  # it has too little
-            earlier = lessons(hand, scoring, "network", settings, is_bounded)[0]
+            earlier = lessons([(hand, scoring)], "network", settings, is_bounded)[0]
             taught = dataclasses.replace(
                 taught, earlier=earlier if earlier.movement.shape == taught.movement.shape else None
             )
@@ -87,6 +90,7 @@ def train(
         shaping=trained.shaping,
         notes=(*scoring.notes, *notes, *trained.notes),
         usual=scoring.usual,
+        habit=Habit.measured(last, scoring.usual, scoring.active),
         streams=first.streams,
         excluded=tuple(sorted(set(settings.mask))),
     )

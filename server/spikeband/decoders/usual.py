@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from spikeband.features.binner import SUSPECT, UNSOUND
+
 OUTLIER_MARGIN = 10  # a decoder's `limit`, over the furthest that a channel strayed in training
 NEVER = 1e30
 
@@ -38,8 +40,7 @@ class Usual:
         sizes = np.abs(rows)
         mean, level = rows.mean(axis=0, dtype=float), sizes.mean(axis=0, dtype=float)
         level, spread = _settled(level, sizes.std(axis=0, dtype=float), active)
-        weight = level / spread**2
-        gain = np.minimum(sizes, np.maximum(6 * level, level + 4 * spread)) @ (weight / (weight @ level))
+        gain = _gain(sizes, level, spread)
         least, most = np.quantile(gain, (0.002, 0.998))
         low, high, lasting_low, lasting_high = _bounds(level, spread)
         low = max(low, min(0.55, least**2) if least > 0.3 else 0)
@@ -73,9 +74,30 @@ class Usual:
         """How much a bin says about the gain: for Poisson counts, the number of spikes expected."""
         return float(((self.level / self.spread) ** 2).sum())
 
+    def doubts(self, rows: np.ndarray) -> np.ndarray:
+        """For (bins, channels), the faults that the guard gives on the evidence of one bin."""
+        gain = _gain(np.nan_to_num(np.abs(rows)), self.level, self.spread)[:, None]
+        is_far = np.abs(rows - self.mean) > 2 * self.reach
+        return np.where((gain < self.low) | (gain > self.high), np.uint8(UNSOUND), is_far * np.uint8(SUSPECT))
+
+    def moved(self, mean: np.ndarray, size: np.ndarray, variance: np.ndarray) -> "Usual":
+        """For signals at other levels. No bound gets tighter, as these come from less data."""
+        size_spread = np.sqrt(np.maximum(variance + mean**2 - size**2, 0))
+        level, spread = _settled(size, size_spread, (self.level > 0) & (size > 0))
+        reach = _widened(np.maximum(self.reach * spread / self.spread, 3.5 * np.sqrt(variance)), level, spread)
+        low, high, lasting_low, lasting_high = _bounds(level, spread)
+        bounds = min(low, self.low), max(high, self.high)
+        lasting = min(lasting_low, self.lasting_low), max(lasting_high, self.lasting_high)
+        return Usual(mean, level, spread, reach, *bounds, *lasting)
+
     def times(self, factors: np.ndarray) -> Self:
         arrays = {name: getattr(self, name) * factors for name in ("mean", "level", "spread", "reach")}
         return dataclasses.replace(self, **arrays)
+
+
+def _gain(sizes: np.ndarray, level: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    weight = level / spread**2
+    return np.minimum(sizes, np.maximum(6 * level, level + 4 * spread)) @ (weight / (weight @ level))
 
 
 def _settled(level: np.ndarray, spread: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

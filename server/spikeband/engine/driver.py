@@ -10,8 +10,10 @@ from spikeband.decoders.decoder import Decoder, Runner
 from spikeband.decoders.guard import ARTEFACT, Guard
 from spikeband.decoders.plugin import PluggedStepper
 from spikeband.decoders.shaping import Shaping
+from spikeband.engine.adaptation.alignment import Alignment
 from spikeband.engine.adaptation.assistance import Assistance
 from spikeband.engine.adaptation.baseline import Baseline
+from spikeband.engine.adaptation.fit import MISFIT, Fit
 from spikeband.engine.outside import Apprentice, Follower, Outside, attending, read_unsound
 from spikeband.engine.update import ASSIST, HAND, STALE, Answer, EventLog, Update, ignore_event
 from spikeband.features.bin_clock import exact
@@ -51,6 +53,8 @@ class Driver:
         self.assistance: Assistance | None = None
         self._assisted_until = math.inf
         self._baseline: Baseline | None = None
+        self.alignment: Alignment | None = None  # it watches also while `adapt.align` is off, to judge the fit
+        self.fit: Fit | None = None
         self._is_trusted = False  # whether the last bin was decoded as usual
         self._position: list[float] | None = None
         self._velocity: list[float] | None = None
@@ -71,9 +75,18 @@ class Driver:
         chosen = self.scheduled[1] if self.scheduled and self.scheduled[0] <= self.seq else self.outside
         return chosen if isinstance(chosen, Outside) and not self.is_frozen else None
 
+    @property
+    def usual_quality(self) -> str:
+        """That of a bin with no fault of its own."""
+        return MISFIT if self.fit and self.fit.is_poor else "ok"
+
     def decoders(self) -> list[Decoder]:
         """The decoder in use and the one scheduled, where there are any."""
         return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if isinstance(each, Decoder)]
+
+    def aligned(self, decoder: Decoder) -> Decoder:
+        """A decoder for the present input, with the levels by which it scores the next bin."""
+        return self.alignment.aligned(decoder) if self.alignment and self.settings.adapt.align else decoder
 
     def resume(self, epoch: int, seq: int, position: list[float] | None) -> None:
         self.epoch, self.seq, self._position = epoch, seq, position
@@ -93,8 +106,11 @@ class Driver:
         return self.seq
 
     def relearn(self) -> None:
-        """For an outside decoder, take the signals from here on as the usual ones."""
-        self.guard, self._apprentice = None, Apprentice(self.settings)
+        """Take the signals from here on as the usual ones, for an outside decoder or an aligned one."""
+        if self.alignment and self.decoder:
+            self.alignment = Alignment(self.decoder, is_vouched=True)
+        else:
+            self.guard, self._apprentice = None, Apprentice(self.settings)
         self._log("relearn", self.seq, {})
 
     def mask(self, channels: tuple[int, ...], decoder: Decoder | None) -> None:
@@ -115,6 +131,8 @@ class Driver:
         self.changed |= applied
         if (mover := self.runner or self._follower) and any(key.startswith("output.") for key in changes):
             mover.shape_output(self._output(), self._velocity)
+        if "adapt.align" in changes:
+            self._start()
         self._log("set", self.seq, {"settings": applied})
 
     def assist(self, level: float, target: list[float] | None, bins: float = math.inf) -> None:
@@ -132,6 +150,10 @@ class Driver:
         """The work that can wait until the last bin is published."""
         if self._baseline and self.runner and self._is_trusted:
             self._baseline.follow(self.recent[-1], self.runner.position)
+        if self.alignment and self.decoder and self.alignment.add(self.recent[-1]):
+            self._judge(self.decoder, self.usual_quality == MISFIT)
+            if self.settings.adapt.align:
+                self._realign(self.aligned(self.decoder), self.alignment.has_jumped)
         if self._apprentice and not (self.guard and self.guard.verdict):
             self._apprentice.add(self.recent[-1])
             self.guard = attending(self._apprentice.new_guard(), self.masked, self.settings) or self.guard
@@ -170,7 +192,7 @@ class Driver:
             before = mover.position
             if self.runner:
                 self._position, self._velocity, flag = moved or self.runner.step(features, faults, not is_stale)
-                flag += self._plugin_fault(self.runner)
+                flag += self._plugin_fault(self.runner) + ((MISFIT,) if self.fit and self.fit.is_poor else ())
             elif self._follower:
                 may_move = not (is_stale or read_unsound(faults, is_mended, len(self.masked)))
                 self._position, self._velocity, flag = self._follower.step(answer, may_move)
@@ -220,7 +242,7 @@ class Driver:
 
     def _start(self) -> None:
         decoder, adapt = self.decoder, self.settings.adapt
-        self.runner = None
+        was_poor, self.runner, self.fit = self.usual_quality == MISFIT, None, None
         if self.outside:
             self._follower = Follower(self.outside.fingers, self._position, self._velocity, self._output(), self.bin_s)
             if self.settings.guard and not (self.guard or self._apprentice):  # else it keeps the last decoder's guard
@@ -233,8 +255,10 @@ class Driver:
             self.guard = None
             return
         is_field = self.settings.features == ("lfp",)
-        if adapt.baseline_half_life_s and not is_field:
-            self._baseline = Baseline(decoder, adapt.baseline_half_life_s, self._baseline)
+        if not is_field:
+            self._adapt(decoder)
+            self._judge(decoder, was_poor)
+            decoder = self.aligned(decoder)
         mean, artefact_sd = self._baseline.mean if self._baseline else None, None if is_field else adapt.artefact_sd
         self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, artefact_sd, self._output())
         if isinstance(self.runner.own_stepper, PluggedStepper):
@@ -244,6 +268,26 @@ class Driver:
             # A mask, a freeze or a recalibration must not make it forget what it has seen.
             self.guard = self.guard if self.guard and np.array_equal(self.guard.usual.mean, guard.usual.mean) else guard
             self.guard.attend(decoder.active, mean)
+
+    def _adapt(self, decoder: Decoder) -> None:
+        half_life_s = None if self.settings.adapt.align else self.settings.adapt.baseline_half_life_s
+        self._baseline = Baseline(decoder, half_life_s, self._baseline) if half_life_s else None
+        if self.alignment is None or self.alignment.decoder.channels != decoder.channels:
+            self.alignment = Alignment(decoder)
+        self.alignment.decoder = decoder
+
+    def _judge(self, decoder: Decoder, was_poor: bool) -> None:
+        adapt = self.settings.adapt
+        if self.alignment and self.settings.guard and decoder.method != "recalibrated":
+            self.fit = self.alignment.judge.fit(decoder, adapt.align or bool(adapt.baseline_half_life_s), was_poor)
+
+    def _realign(self, decoder: Decoder, has_jumped: bool) -> None:
+        assert self.runner
+        self.runner.rescore(decoder)
+        if self.guard and has_jumped:
+            self.guard = decoder.new_guard()
+        elif self.guard:
+            self.guard.expect(decoder.known_usual)
 
     def _output(self) -> Shaping | None:
         output = self.settings.output

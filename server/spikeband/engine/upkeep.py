@@ -11,6 +11,7 @@ import numpy as np
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.kalman.filter import Kalman
+from spikeband.engine.adaptation.fit import MISFIT
 from spikeband.engine.adaptation.health import Health
 from spikeband.engine.adaptation.recalibration import Batch, Recalibration
 from spikeband.engine.driver import Driver
@@ -18,6 +19,7 @@ from spikeband.engine.update import Update
 from spikeband.settings.server import ServerSettings
 
 REVIEW_S = 0.4
+_SOUND = {"ok", "assisted", MISFIT}
 TARGET_WAIT_BINS = 200  # a target is reported after its bin, but never this much later
 
 
@@ -34,7 +36,7 @@ class Upkeep:
 
     def on_update(self, update: Update) -> None:
         previous, self._previous, runner = self._previous, update, self._driver.runner
-        is_usable = previous and previous.bin + 1 == update.bin and update.quality in ("ok", "assisted")
+        is_usable = previous and previous.bin + 1 == update.bin and _SOUND.issuperset(update.quality.split(","))
         if runner and is_usable and previous and previous.position and update.velocity and self._can_recalibrate():
             self._bins[update.seq] = runner.window.inputs.copy(), previous.position, update.velocity
             while len(self._bins) > 2 * self._batch_bins + TARGET_WAIT_BINS:
@@ -53,7 +55,7 @@ class Upkeep:
         if not is_due or self._settings.features == ("lfp",):
             return None
         self._reviewed_seq = driver.seq
-        return partial(self.health.review, list(driver.recent)[-bins:], driver.seq, decoder)
+        return partial(self.health.review, list(driver.recent)[-bins:], driver.seq, decoder and driver.aligned(decoder))
 
     def due_recalibration(self, decoder: Decoder | None) -> Callable[[], Decoder | None] | None:
         """A job that may return a better decoder."""

@@ -114,7 +114,9 @@ class Watch(Message):
 
 
 class Train(Message):
+    model_config = ConfigDict(populate_by_name=True)
     method: Method = "kalman"
+    origin: Name | None = Field(default=None, alias="from")  # a decoder to go on from, with its method
     block: Name | None = None
     blocks: Annotated[list[Name], Field(max_length=100, fail_fast=True), Listed] = []  # several, in place of `block`
     settings: TrainingSettings = TrainingSettings()

@@ -25,6 +25,7 @@ def level_ratio(driver: Driver) -> float | None:
     decoder = driver.decoder
     if decoder is None or decoder.method == "biofeedback" or len(driver.recent) < LEVEL_BINS // 4:
         return None
+    decoder = driver.aligned(decoder)
     # A channel that is mostly zeros says little over so few bins.
     steady = decoder.active & (np.abs(decoder.mean) > 0.5 * decoder.spread)
     channels = np.flatnonzero(steady if steady.any() else decoder.active)

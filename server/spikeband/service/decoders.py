@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeband.decoders import descent
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.adaptation import levels
 from spikeband.engine.engine import Engine
@@ -109,6 +110,9 @@ class Decoders:
         if self.is_training:
             raise SpikebandError("a decoder is already being trained")
         defaults = self._engine.settings.training.model_dump(exclude_unset=True)
+        if request.origin:
+            self._check_origin(request)
+            defaults = {key: value for key, value in defaults.items() if key not in descent.KEPT}
         wanted = defaults | request.settings.model_dump(exclude_unset=True)
         excluded = LeftOut(excluded=self.left_out.excluded).for_training(request.settings)
         wanted["mask"] = sorted({*excluded, *self.left_out.masked})
@@ -135,7 +139,7 @@ class Decoders:
             )
         if is_overruled := request.activate and choices != self._choices:
             reply["notes"].append("not put to use, because another source was chosen while it trained")
-        self._log.event("trained", self._driver.seq, reply | request.model_dump(mode="json"))
+        self._log.event("trained", self._driver.seq, reply | request.model_dump(mode="json", by_alias=True))
         is_used = request.activate and not is_overruled
         return reply | {"seq": await self.use(decoder.id, request.not_before_seq) if is_used else None}
 
@@ -166,7 +170,7 @@ class Decoders:
             raise SpikebandError(
                 f"there is nothing to accept: no change of level has held the fingers for {SURE_S:g} s"
             )
-        if decoder is None:
+        if decoder is None or (self._driver.alignment and self._driver.settings.adapt.align):
             self._driver.relearn()
             return {"decoder": self._driver.source, "seq": self._driver.seq}
         choices, bins = self._choices, list(self._driver.recent)[-guard.unsound_bins :]
@@ -202,6 +206,12 @@ class Decoders:
         decoder = self.by_id.get(self._driver.source)
         review, recalibrate = self.upkeep.due_review(decoder), self.upkeep.due_recalibration(decoder)
         return self._keep_up(review, recalibrate, self._driver.source) if review or recalibrate else None
+
+    def _check_origin(self, request: Train) -> None:
+        if request.origin not in self.by_id:
+            known = f"choose from {', '.join(self.by_id)}" if self.by_id else "load one first"
+            raise SpikebandError(f"there is no decoder {request.origin!r} to start from; {known}")
+        descent.check_method(self.by_id[request.origin], request.method, "method" in request.model_fields_set)
 
     def _distinct(self, channels: Sequence[int]) -> list[int]:
         distinct = sorted(set(channels))

@@ -7,6 +7,7 @@ import numpy as np
 
 from spikeband.decoders.channels import listed
 from spikeband.decoders.guard import ARTEFACT, SILENT
+from spikeband.engine.adaptation.fit import CLEAR_ABOVE, MISFIT
 from spikeband.engine.outside import NO_ANSWER
 from spikeband.engine.update import STALE, Update
 from spikeband.features.binner import SUSPECT
@@ -48,6 +49,13 @@ class Doubts:
                 f"the array's level has stayed at {gain:.2g} times that in training. Mend the cause, "
                 "accept the new level (op accept), or go back to the hand and train again"
             )
+        if (fit := self._driver.fit) and fit.is_poor:
+            alarms[MISFIT] = f"decoder {self._driver.source} no longer fits the signals (fit {fit.score:.2f}). " + (
+                "Their levels have changed: turn on adapt.align"
+                if fit.of_patterns >= CLEAR_ABOVE
+                else "Check that the array, its cables and the channel order are the same; if they are, "
+                "run a block of a minute and train from this decoder (op train, with from)"
+            )
         if barred := self._knocking(now):
             alarms["barred"] = (
                 f"a second sender of stream {barred[0][0]!r} is barred, also if the first one stops. "
@@ -60,6 +68,10 @@ class Doubts:
         choices: list[dict[str, Any]] = []
         if self._lasting_gain():
             choices.append({"label": "Accept the new level", "request": {"op": "accept"}})
+        fit = self._driver.fit
+        if fit and fit.is_poor and fit.of_levels < 1:
+            align = {"op": "set", "settings": {"adapt.align": True}}
+            choices.append({"label": "Align to today's levels", "request": align})
         for stream, sender in self._knocking(now)[:4]:
             request = {"op": "admit", "stream": stream, "sender": sender}
             choices.append({"label": f"Admit sender {sender[:16]} of {stream}", "request": request})

@@ -172,6 +172,8 @@ class Server:
             "decoders": [*self.decoders.by_id, *self.decoders.outside],
             "methods": registry.names("decoders"),
             "decoder_notes": driver.decoder.notes if driver.decoder else (),
+            "decoder_ancestors": driver.decoder.ancestors if driver.decoder else (),
+            "fit": driver.fit and driver.fit.score,
             "training": self.decoders.is_training,
             "masked": self.decoders.left_out.masked,
             "excluded_channels": self.decoders.left_out.excluded,

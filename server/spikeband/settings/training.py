@@ -48,6 +48,8 @@ class TrainingSettings(Section):
 
 
 class AdaptSettings(Section):
+    LIVE = ("align",)
+    align: bool = False
     drop_channels: bool = True
     artefact_sd: Positive | None = None
     baseline_half_life_s: Annotated[float, Field(ge=5)] | None = None

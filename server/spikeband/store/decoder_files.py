@@ -11,12 +11,10 @@ import numpy as np
 
 from spikeband.decoders import decoder as plain
 from spikeband.decoders.biofeedback.cursor import Cursor
-from spikeband.decoders.identity import contents
+from spikeband.decoders.identity import PARTS, contents
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.plugin import Plugged
-from spikeband.decoders.shaping import Shaping
-from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.settings import FeatureSettings, TrainingSettings
@@ -70,21 +68,21 @@ def _assembled(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Decoder
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite")
     fields: dict[str, Any] = values | {name: np.asarray(array, order="C") for name, array in arrays.items()}
-    model, usual, shaping = (
-        {name.removeprefix(prefix): fields.pop(name) for name in list(fields) if name.startswith(prefix)}
-        for prefix in ("model.", "usual.", "shaping.")
+    model, *parts = (
+        {name.partition(".")[2]: fields.pop(name) for name in list(fields) if name.startswith(f"{part}.")}
+        for part in ("model", *PARTS)
     )
     if fields["model"] == Plugged.kind:
         model["arrays"] = {
             name.partition(".")[2]: model.pop(name) for name in list(model) if name.startswith("arrays.")
         }
-    fields["model"], fields["usual"] = MODELS[fields["model"]](**model), Usual(**usual) if usual else None
-    fields["shaping"] = Shaping(**shaping) if shaping else None
+    fields["model"] = MODELS[fields["model"]](**model)
+    fields |= {name: kind(**part) if part else None for (name, kind), part in zip(PARTS.items(), parts, strict=True)}
     fields["settings"] = fields["settings"] and FeatureSettings(**fields["settings"])
     if "excluded" not in fields:  # format 1 has them only in a note
         asked = (note for note in fields.get("notes", ()) if note.endswith(": as asked"))
         fields["excluded"] = [int(each) for note in asked for each in re.findall(r"\d+", note.partition(" and ")[0])]
-    fields |= {name: tuple(fields.get(name, ())) for name in ("notes", "streams", "excluded")}
+    fields |= {name: tuple(fields.get(name, ())) for name in ("notes", "streams", "excluded", "ancestors")}
     return Decoder(**fields)
 
 
@@ -97,6 +95,8 @@ def _checked(decoder: Decoder) -> Decoder:
         raise ValueError("its id is not a plain name")
     if decoder.active.dtype != bool or not (decoder.spread > 0).all():
         raise ValueError("its channel statistics are impossible")
+    if decoder.habit and decoder.habit.moments.shape != (3, decoder.channels):
+        raise ValueError("its habit does not fit its channels")
     if not all(np.isfinite(decoder.decode(decoder.mean[None], guard=guard)).all() for guard in (False, True)):
         raise ValueError("it decodes to numbers that are not finite")
     return decoder

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from spikeband.decoders import decoder as plain
-from spikeband.decoders import training
+from spikeband.decoders import descent, training
 from spikeband.decoders.pooling import Pooled
 from spikeband.decoders.table import Rows
 from spikeband.protocol.messages import Train
@@ -27,11 +27,19 @@ def train(
     return Decoder(**vars(training.train(table, method, settings, base, hand)))
 
 
+def train_from(table: Rows, old: plain.Decoder, settings: TrainingSettings | None = None) -> Decoder:
+    """Bring an earlier day's decoder up to date. A minute of the new day is enough."""
+    return Decoder(**vars(descent.train(table, old, settings or TrainingSettings())))
+
+
 def train_on_session(folder: Path, request: Train) -> Decoder:
     with Session(folder) as session:
         names = sorted({*request.blocks}, key=session.extent)
-        parts = [session.training_rows(request.method, each) for each in names]
-        parts = parts or [session.training_rows(request.method, request.block)]
+        method = None if request.origin else request.method
+        parts = [session.training_rows(method, each) for each in names]
+        parts = parts or [session.training_rows(method, request.block)]
         rows, base = Pooled([rows for rows, _ in parts], names) if len(parts) > 1 else parts[0][0], parts[-1][1]
         settings = losses.parts(session)[-1].settings.model_copy(update={"training": request.settings}).for_training()
+        if request.origin:
+            return train_from(rows, session.decoder(request.origin), settings)
         return train(rows, request.method, settings, base, session.hand_rows() if base else None)

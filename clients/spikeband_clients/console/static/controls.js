@@ -32,9 +32,22 @@ function train(method, what) {
   const block = (!blocks.length && isFromHand && lastHandBlock) || null;
   attempt(what, async () => {
     if (isFromHand && !block && !blocks.length) throw new Error("there is no block of hand trials yet; run one first");
-    const settings = { position_mode: "integrate" };
-    const { decoder, notes } = await control("train", { method, block, blocks, settings });
-    return [`Trained ${decoder}`, ...notes].join("; ");
+    return trained({ method, block, blocks, settings: { position_mode: "integrate" } });
+  });
+}
+
+async function trained(request) {
+  const { decoder, notes } = await control("train", request);
+  return [`Trained ${decoder}`, ...notes].join("; ");
+}
+
+// While the hand drives, that is the decoder that was loaded or trained last.
+const decoderToUpdate = ({ source, decoders }) => (decoders.includes(source) ? source : decoders.at(-1));
+
+function align(isOn) {
+  attempt("Setting adapt.align", async () => {
+    await control("set", { settings: { "adapt.align": isOn } });
+    return `Set adapt.align to ${isOn}`;
   });
 }
 
@@ -82,6 +95,9 @@ export function connectControls() {
     });
   byId("kalman").onclick = () => train("kalman", "Training");
   byId("refit").onclick = () => train("refit", "ReFIT");
+  byId("update").onclick = () =>
+    attempt("Updating the decoder", () => trained({ from: decoderToUpdate(live.status), blocks: chosenBlocks() }));
+  byId("align").onchange = ({ target }) => align(target.checked);
   byId("method").onchange = ({ target }) => {
     train(target.value, `Training ${target.value}`);
     target.value = "";
@@ -125,6 +141,8 @@ export function showControls() {
     kalman: mayTrain,
     refit: mayTrain,
     method: mayTrain,
+    update: mayTrain && status.decoders.length > 0,
+    align: mayAct && !isBiofeedback(),
     freeze: mayAct,
     steer: mayAct,
     "add-note": mayAct,
@@ -140,6 +158,8 @@ export function showControls() {
 
   setText(byId("task-state"), taskState());
   setText(byId("training"), status?.training ? "training…" : "");
+  setText(byId("fit"), status?.fit == null ? "" : `fit ${status.fit.toFixed(2)}`);
+  byId("align").checked = Boolean(status?.settings?.["adapt.align"]);
   setText(byId("decoder-notes"), status?.decoder_notes.join("; ") ?? "");
   setText(byId("freeze"), status?.frozen ? "Resume output" : "Freeze output");
   byId("freeze").classList.toggle("frozen", Boolean(status?.frozen));

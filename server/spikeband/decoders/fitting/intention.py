@@ -41,12 +41,13 @@ def cautious(settings: TrainingSettings, meant: Intention | None) -> TrainingSet
     return settings.model_copy(update={"speed": CAUTIOUS_SPEED * share})
 
 
-def latest(lessons: Lessons) -> Examples:
-    """As many bins from the end as a fit needs. Where there were targets, only those with one."""
+def latest(lessons: Lessons, needs_targets: bool = True) -> Examples:
+    """As many bins from the end as a fit needs. Where there were targets, and it needs them, only those with one."""
     most = max(FEWEST_KEPT, min(MOST_BINS, MOST_VALUES // len(lessons.active_inputs)))
     kept: deque[Examples] = deque()
     for piece in lessons.examples():
-        has_target = slice(None) if piece.screen is None else np.isfinite(piece.screen).all(axis=(1, 2))
+        screen = piece.screen if needs_targets else None
+        has_target = slice(None) if screen is None else np.isfinite(screen).all(axis=(1, 2))
         kept.append(Examples._make(each if each is None else each[has_target] for each in piece))
         while sum(len(each.inputs) for each in kept) - len(kept[0].inputs) >= most:
             kept.popleft()

@@ -19,6 +19,9 @@ class Network:
     last: np.ndarray  # to the positions, and the velocities per bin
     pull: float  # how far a bin draws the integrated position toward the network's own
     position_tuning: np.ndarray  # (channels, fingers + 1): the scores at a position, and at 0
+    # To go on from it on another day. As in the Kalman filter, but None in format 1:
+    label_speed: float | None = None
+    user: np.ndarray | None = None
 
     @property
     def integrates(self) -> bool:

@@ -40,9 +40,10 @@ class Refit(Method):
         first, second, last = _side_by_side(halves, own / 2, linear * meant.linear.weights)
         last[:, fingers:] *= seen.bin_s
         tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
+        pushing = None if "intention" in settings.model_fields_set else meant.loop.packed()
         correction = np.hstack([np.eye(fingers), linear * meant.linear.bias])
         return Trained(
-            Network(ends, first, second, last, 0.0, tuning),
+            Network(ends, first, second, last, 0.0, tuning, typical_speed(meant.push * seen.bin_s), pushing),
             dataclasses.replace(shaping, correction=correction),
             (note,),
         )

@@ -10,7 +10,7 @@ from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.method import Method
 from spikeband.decoders.model import Lessons, Model, Trained
 from spikeband.decoders.network.network import Network
-from spikeband.decoders.refit import wanted_speed
+from spikeband.decoders.refit import typical_speed, wanted_speed
 from spikeband.settings import TrainingSettings
 
 SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6)  # and the end of the history
@@ -20,6 +20,8 @@ ROUNDS, ROUND_BATCHES = 60, 80
 LEARNING_RATE = 3e-3
 MOST_DECAY = 10
 BIAS_NOISE = 0.1
+LOST_SHARE, CHANNEL_GAIN_SD, ARRAY_GAIN_SD = 0.25, 0.4, 0.2
+AMPLE_CHANNELS = 96  # fewer cannot stand in for each other as well, so they are changed less
 PULL_S = 0.15
 KEPT_VALUES, FEWEST_KEPT_BINS = 50_000_000, 20_000
 
@@ -31,9 +33,10 @@ class Caution(NamedTuple):
     prior_bins: float  # the weight decay is this over the number of bins, so a short day is held back more
     noise: float  # added to each bin's scores
     most_epochs: int = 60
+    change: float = 0.0  # how much lost channels and changed gains it is prepared for
 
 
-MEASURED = Caution(1.0, 10_000, 0.3)
+MEASURED = Caution(1.0, 10_000, 0.3, change=1.0)
 # Intention is only guessed, and in closed loop a long history replays old movements against the subject's corrections.
 INTENDED = Caution(0.25, 30_000, 0.8)
 
@@ -72,7 +75,7 @@ def learnt(averages: np.ndarray, ends: np.ndarray, labels: np.ndarray, caution: 
     """The three layers, the last in the labels' own units."""
     centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
     scores, rng = ((labels - centre) / spread).astype(np.float32), np.random.default_rng(seed)
-    first, second, last = _descend(averages, np.diff(ends, prepend=0), scores, caution, rng)
+    first, second, last = _descend(averages, ends, scores, caution, rng)
     last = last * spread
     last[-1] += centre
     return [first, second, last]
@@ -88,10 +91,14 @@ def _trained(
         # As in ReFIT: regression shrinks toward rest, which would make the fingers sluggish.
         decoded, intended = forward(layers, averages)[:, fingers:].ravel(), labels[:, fingers:].ravel()
         last[:, fingers:] *= speed / max(0.5, decoded @ intended / (intended @ intended))
-    known = np.column_stack([labels[:, :fingers], np.ones(len(labels))])
-    tuning = np.ascontiguousarray((np.linalg.pinv(known) @ averages[:, 0]).T)
+    tuning, speed = position_tuning(averages, labels[:, :fingers]), typical_speed(labels[:, fingers:])
     pull = 0.0 if integrates else 1 - math.exp(-lessons.bin_s / PULL_S)
-    return Network(ends, layers[0], layers[1], last.astype(np.float32), pull, tuning)
+    return Network(ends, layers[0], layers[1], last.astype(np.float32), pull, tuning, speed)
+
+
+def position_tuning(averages: np.ndarray, position: np.ndarray) -> np.ndarray:
+    known = np.column_stack([position, np.ones(len(position))])
+    return np.ascontiguousarray((np.linalg.pinv(known) @ averages[:, 0]).T)
 
 
 def _gathered(lessons: Lessons, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,13 +116,32 @@ def _gathered(lessons: Lessons, ends: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return averages, labels
 
 
+def _changes(rows: int, channels: int, strength: float, rng: np.random.Generator) -> np.ndarray:
+    """(rows, 1, channels): gains as on other days. Some rows are hardly changed, so that its own day loses nothing."""
+    shape, strength = (rows, 1, channels), strength * min(1.0, channels / AMPLE_CHANNELS)
+    each = 2 * strength * rng.random((rows, 1, 1), np.float32)
+    is_kept = rng.random(shape, np.float32) >= LOST_SHARE * each
+    gains = 1 + CHANNEL_GAIN_SD * each * rng.standard_normal(shape, np.float32)
+    return is_kept * gains * (1 + ARRAY_GAIN_SD * strength * rng.standard_normal((rows, 1, 1), np.float32))
+
+
+def disturbed(averages: np.ndarray, ends: np.ndarray, caution: Caution, rng: np.random.Generator) -> np.ndarray:
+    """(rows, inputs of the network), never twice the same."""
+    rows, _, channels = averages.shape
+    noise = (caution.noise / np.sqrt(np.diff(ends, prepend=0))).astype(np.float32)[:, None]
+    inputs = averages * _changes(rows, channels, caution.change, rng)
+    inputs += noise * rng.standard_normal(inputs.shape, np.float32)
+    inputs += BIAS_NOISE * rng.standard_normal((rows, 1, channels), np.float32)
+    return inputs.reshape(rows, -1)
+
+
 def _descend(
-    averages: np.ndarray, lengths: np.ndarray, labels: np.ndarray, caution: Caution, rng: np.random.Generator
+    averages: np.ndarray, ends: np.ndarray, labels: np.ndarray, caution: Caution, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The layers' weights, averaged over the second half of training. `averages` is (bins, spans, channels)."""
     from sklearn.neural_network import MLPRegressor
 
-    count, _, channels = averages.shape
+    count = len(averages)
     batch = min(BATCH, count)
     rows = batch * max(1, min(ROUND_BATCHES, caution.most_epochs * count // (ROUNDS * batch)))
     network = MLPRegressor(
@@ -126,14 +152,10 @@ def _descend(
         shuffle=False,
         random_state=int(rng.integers(2**31)),
     )
-    noise = (caution.noise / np.sqrt(lengths)).astype(np.float32)[:, None]
     kept = []
     for round_ in range(ROUNDS):
         chosen = rng.integers(count, size=rows)
-        inputs = averages[chosen]
-        inputs += noise * rng.standard_normal(inputs.shape, np.float32)
-        inputs += BIAS_NOISE * rng.standard_normal((rows, 1, channels), np.float32)
-        network.partial_fit(inputs.reshape(rows, -1), labels[chosen])
+        network.partial_fit(disturbed(averages[chosen], ends, caution, rng), labels[chosen])
         if round_ >= ROUNDS // 2:
             kept.append([np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)])
     layers = [np.array(layer, np.float32).mean(axis=0) for layer in zip(*kept, strict=True)]

@@ -16,7 +16,7 @@ CHANGED_SD = 2.0  # a channel this far from the array's own change gets a factor
 
 def accepted(decoder: Decoder, bins: Sequence[Bin]) -> Decoder:
     """The decoder, scaled to the levels in these bins."""
-    usual = decoder.new_guard().usual
+    usual = decoder.known_usual
     sizes = np.abs(by_channel(np.array([each.values for each in bins], float), decoder.values_per_channel))
     level, is_trained = sizes.mean(axis=0), usual.level > 0
     if not (is_lively := is_trained & (np.ptp(sizes, axis=0) > 0)).any():

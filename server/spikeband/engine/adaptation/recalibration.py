@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikeband.decoders import covariance
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.fitting.block import Seen
 from spikeband.decoders.fitting.user import Loop
 from spikeband.decoders.identity import named
 from spikeband.decoders.kalman import filter as kalman
+from spikeband.decoders.kalman.sums import Sums
 from spikeband.decoders.refit import intended_velocity, typical_speed
 
 CLEARLY_WORSE_R = 0.05
@@ -41,13 +41,7 @@ class Recalibration:
         # Where neurons follow the displayed position they cancel its feedback, so a sound filter may exceed 1.
         self._most_growth = max(1.0, decoder.model.growth()) + STABLE_MARGIN
         self._half_life_bins = half_life_s / decoder.bin_s
-        self._count = self._half_life_bins / np.log(2) / 2
-        tuning = np.column_stack([model.tuning, model.baseline])
-        self._states = self._count * model.state_moments
-        self._cross = tuning @ self._states
-        self._is_full = model.noise.ndim == 2 and len(model.noise) <= FULL_COVARIANCE_INPUTS
-        noise = model.noise if self._is_full or model.noise.ndim == 1 else np.diag(model.noise)
-        self._squares = self._count * noise + self._product(self._cross, tuning)
+        self._sums = Sums(model, self._half_life_bins / np.log(2) / 2, len(model.noise) <= FULL_COVARIANCE_INPUTS)
 
     def update(self, batch: Batch, current: Decoder) -> Decoder | None:
         """Learn from a batch. Returns a new decoder unless it is unstable, or clearly worse than `current`.
@@ -59,8 +53,8 @@ class Recalibration:
         if np.count_nonzero(intended.any(axis=1)) < FEWEST_MOVING_BINS:
             return None
         is_read = np.tile(current.active, current.history_bins + 1)
-        candidate = self._solve()
-        self._add(batch.inputs, np.column_stack([batch.position, intended, np.ones(len(intended))]), is_read)
+        candidate, state = self._sums.solve(), np.column_stack([batch.position, intended, np.ones(len(intended))])
+        self._sums.add(batch.inputs, state, is_read, 0.5 ** (len(state) / self._half_life_bins))
         try:
             judged = candidate.without(is_read).faster(self._factor)
             whole = candidate.without(np.tile(self.origin.active, current.history_bins + 1)).faster(self._factor)
@@ -84,32 +78,6 @@ class Recalibration:
         push = user.push(Seen(after, batch.velocity, batch.target, batch.radius, bin_s))
         known = slice(2 * round(user.delay_s / bin_s) + 2, None)  # the first pushes answer to an earlier batch
         return batch._replace(inputs=batch.inputs[known], position=batch.position[known]), bin_s * push[known]
-
-    def _add(self, inputs: np.ndarray, state: np.ndarray, is_read: np.ndarray) -> None:
-        # A masked input stands at what the model expects of it, so its tuning is kept for its return.
-        tuning = self._tuning()
-        unread_noise = self._noise(tuning) * (np.outer(~is_read, ~is_read) if self._is_full else ~is_read)
-        inputs, keep = np.where(is_read, inputs, state @ tuning.T), 0.5 ** (len(state) / self._half_life_bins)
-        self._count = keep * self._count + len(state)
-        self._states = keep * self._states + state.T @ state
-        self._cross = keep * self._cross + inputs.T @ state
-        self._squares = keep * self._squares + self._product(inputs.T, inputs.T) + len(state) * unread_noise
-
-    def _solve(self) -> kalman.Kalman:
-        tuning = self._tuning()
-        noise = covariance.shrunk(self._noise(tuning), self._count) if self._is_full else self._noise(tuning) + 1e-6
-        return dataclasses.replace(
-            self._model, tuning=tuning[:, :-1].copy(), baseline=tuning[:, -1].copy(), noise=noise
-        )
-
-    def _tuning(self) -> np.ndarray:
-        return self._cross @ np.linalg.pinv(self._states, 1e-12, hermitian=True)
-
-    def _noise(self, tuning: np.ndarray) -> np.ndarray:
-        return (self._squares - self._product(self._cross, tuning)) / self._count
-
-    def _product(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return a @ b.T if self._is_full else np.einsum("ij,ij->i", a, b)
 
 
 def _agreement(decoded: np.ndarray, intended: np.ndarray) -> float:

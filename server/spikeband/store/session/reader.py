@@ -209,8 +209,15 @@ class Session:
         rows, base = self.training_rows(method, block)
         return Table.joined(list(rows.pieces())), base
 
-    def training_rows(self, method: str, block: str | None = None) -> tuple[SessionRows, Decoder | None]:
-        """`training_data`, to be read in pieces while the session is open."""
+    def training_rows(self, method: str | None, block: str | None = None) -> tuple[SessionRows, Decoder | None]:
+        """`training_data`, to be read in pieces while the session is open.
+
+        With no method, to go on from an earlier decoder: by default the last block, whoever drove it.
+        """
+        if method is None:
+            block = block or next(reversed(self.blocks()), None)
+            is_replay = any(trial.open_loop for trial in self.each_trial() if trial.block == block)
+            method = "kalman" if is_replay else "refit"
         if block is None and method in _OWN_BLOCKS:
             block = next((name for name in reversed(self.blocks()) if name.startswith(_OWN_BLOCKS[method])), None)
         query = (

@@ -1,0 +1,118 @@
+"""Trains from an earlier decoder, so that a minute of the new day is enough."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from spikeband.decoders import channels
+from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.fitting import intention
+from spikeband.decoders.fitting.block import Seen
+from spikeband.decoders.fitting.user import Loop
+from spikeband.decoders.habit import Habit
+from spikeband.decoders.identity import named
+from spikeband.decoders.kalman import descent as kalman
+from spikeband.decoders.kalman.filter import Kalman
+from spikeband.decoders.lessons import labels, lessons
+from spikeband.decoders.model import Examples, Lessons, Trained
+from spikeband.decoders.network import descent as network
+from spikeband.decoders.network.network import Network
+from spikeband.decoders.pooling import days_of
+from spikeband.decoders.refit import typical_speed
+from spikeband.decoders.table import Rows, Table
+from spikeband.errors import SpikebandError
+from spikeband.settings import TrainingSettings
+from spikeband.settings.features import CALIBRATED
+
+MOST_ANCESTORS = 1000
+CHANCE_S = 360.0  # over this long, the mean position differs as much by chance as it does between days
+KEPT = ("lag_bins", "history_bins", "position_mode")  # the settings that are the old decoder's
+
+
+def check_method(old: Decoder, method: str, is_given: bool) -> None:
+    if is_given and method != old.method:
+        raise SpikebandError(f"a decoder that starts from {old.id} keeps its method, {old.method}; drop {method!r}")
+
+
+def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
+    """It keeps the old one's method, lag, history, position mode, gain and smoothing."""
+    if not isinstance(old.model, Kalman | Network):
+        raise SpikebandError(f"only a Kalman filter or a network can be trained further, and {old.id} is neither")
+    if (first := next(rows.pieces(), None)) is None:
+        raise SpikebandError("too little data: 0 bins")
+    _check_fits(old, first, settings)
+    is_closed_loop = first.decoded_velocity is not None and first.target is not None
+    mask = tuple(sorted({*settings.mask, *(() if "mask" in settings.model_fields_set else old.excluded)}))
+    settings = settings.model_copy(update={"lag_bins": old.lag_bins, "history_bins": old.history_bins})
+    days = [(day, channels.scoring(day, mask)) for day in days_of(rows)]
+    taught, notes = lessons(days, "refit" if is_closed_loop else "kalman", settings, old.is_bounded)
+    today = _in_old_units(old, taught, is_closed_loop)
+    trained, (last, scoring) = _continued(old, today, taught, settings.seed), days[-1]
+    decoder = dataclasses.replace(
+        old,
+        settings=first.settings or old.settings,
+        mean=scoring.mean,
+        spread=scoring.spread,
+        limit=scoring.limit,
+        active=scoring.active,
+        model=trained.model,
+        shaping=trained.shaping,
+        trained_bins=len(today.inputs),
+        notes=(f"continues {old.id} on {len(today.inputs) * old.bin_s:.0f} s", *scoring.notes, *notes),
+        usual=scoring.usual,
+        streams=first.streams or old.streams,
+        excluded=mask,
+        ancestors=(*old.ancestors, old.id)[-MOST_ANCESTORS:],
+    )
+    habit = Habit.measured(last, scoring.usual, scoring.active)
+    return named(dataclasses.replace(decoder, habit=habit and _recentred(habit, decoder, today.position)))
+
+
+def _check_fits(old: Decoder, table: Table, settings: TrainingSettings) -> None:
+    old.check_width(table.features.shape[1])
+    fingers = labels(table, "kalman", settings)[0].shape[1]
+    mode = "integrate" if old.model.integrates else "estimate"
+    trained: dict[str, Any] = dict(zip(KEPT, (old.lag_bins, old.history_bins, mode), strict=True))
+    given = settings.model_dump(include=set(KEPT), exclude_unset=True, exclude_none=True)
+    if old.settings and table.settings:
+        trained |= old.settings.model_dump()
+        given |= table.settings.model_dump(exclude={*CALIBRATED, "streams"})
+    trained |= {"bin_s": round(old.bin_s, 9), "finger groups": old.fingers}
+    given |= {"bin_s": round(table.bin_s, 9), "finger groups": fingers}
+    for key, value in given.items():
+        if (own := trained[key]) != value:
+            raise SpikebandError(f"decoder {old.id} was trained with {key} = {own}, which conflicts with {value}")
+
+
+def _recentred(habit: Habit, new: Decoder, position: np.ndarray) -> Habit:
+    """A minute's mean position is partly chance, and alignment would take the whole day's levels to stand for it."""
+    chance = 1 / (1 + len(position) * new.bin_s / CHANCE_S)
+    centre, most = position.mean(axis=0), position.std(axis=0) / 2
+    usual = centre + chance * np.clip(new.rest_position - centre, -most, most)
+    scores = (new.model.expected(usual) - new.model.expected(centre))[: new.channels]
+    return habit.shifted(scores * new.spread * new.active)
+
+
+def _in_old_units(old: Decoder, taught: Lessons, is_closed_loop: bool) -> Examples:
+    """Labels of the kind and size that the decoder was trained on, or its gain would not hold."""
+    assert isinstance(old.model, Kalman | Network)
+    today, user, speed = intention.latest(taught, is_closed_loop), old.model.user, old.model.label_speed
+    if is_closed_loop and user is not None and today.screen is not None:
+        position, velocity, target = (np.ascontiguousarray(today.screen[:, part]) for part in range(3))
+        push = Loop.unpacked(user, old.bin_s).push(Seen(position, velocity, target, taught.radius, old.bin_s))
+        return today._replace(velocity=old.bin_s * push)
+    if speed and (is_closed_loop or old.method not in ("kalman", "network")):
+        return today._replace(velocity=today.velocity * speed / max(typical_speed(today.velocity), 1e-300))
+    return today
+
+
+def _continued(old: Decoder, today: Examples, taught: Lessons, seed: int) -> Trained:
+    if isinstance(old.model, Kalman):
+        return Trained(kalman.continued(old.model, today, taught.active_inputs, old.bin_s), old.shaping)
+    assert isinstance(old.model, Network)
+    if old.method == "network":
+        return Trained(network.continued(old.model, today, seed))
+    model, bias = network.unbiased(old.model, today, seed)
+    correction = np.hstack([np.eye(old.fingers), -bias / old.bin_s])
+    return Trained(model, old.shaping and dataclasses.replace(old.shaping, correction=correction))

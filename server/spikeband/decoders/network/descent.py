@@ -1,0 +1,82 @@
+"""Brings an earlier day's network up to date with a little of today."""
+
+import dataclasses
+
+import numpy as np
+
+from spikeband.decoders.fitting.intention import LEAST_SLOPE
+from spikeband.decoders.model import Examples
+from spikeband.decoders.network import training
+from spikeband.decoders.network.network import Network
+
+ROUNDS, ROUND_BATCHES, BATCH = 30, 12, 128
+LEARNING_RATE = 7e-4
+PULL = 0.15  # how far each round draws the weights back to the old ones
+CAUTION = training.MEASURED._replace(change=0.4)
+STRETCHES = 6
+
+
+def continued(old: Network, today: Examples, seed: int) -> Network:
+    """Fitted to today's labels by least squares, as a network that learns measured movement is."""
+    averages = training.averaged(today.inputs, old.span_ends)
+    first, second, last = _tuned(old, averages, np.hstack([today.position, today.velocity]), seed)
+    tuning = training.position_tuning(averages, today.position)
+    return dataclasses.replace(old, first=first, second=second, last=last, position_tuning=tuning)
+
+
+def unbiased(old: Network, today: Examples, seed: int) -> tuple[Network, np.ndarray]:
+    """For a fitted gain: the network that reads the push at full size, and its bias per bin by the position and 1."""
+    averages, fingers = training.averaged(today.inputs, old.span_ends), today.position.shape[1]
+    labels, held_out = np.hstack([today.position, today.velocity]), np.empty_like(today.velocity)
+    half = np.arange(len(labels)) * STRETCHES // len(labels) % 2
+    for own in (half == 0, half == 1):
+        held_out[own] = training.forward(_tuned(old, averages[~own], labels[~own], seed), averages[own])[:, fingers:]
+    known = np.column_stack([today.velocity, today.position, np.ones(len(labels))])
+    response = np.linalg.lstsq(known, held_out)[0].T
+    slope = max(float(np.trace(response)) / fingers, LEAST_SLOPE)
+    new = continued(old, today, seed)
+    return dataclasses.replace(new, last=new.last / np.float32(slope)), response[:, fingers:] / slope
+
+
+def _tuned(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int) -> list[np.ndarray]:
+    """The three layers, averaged over the second half of the rounds."""
+    from sklearn.neural_network import MLPRegressor
+
+    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
+    scores, rng = ((labels - centre) / spread).astype(np.float32), np.random.default_rng(seed)
+    start = [old.first, old.second, _rescaled(old, averages, scores)]
+    network = MLPRegressor(
+        hidden_layer_sizes=[each.shape[1] for each in start[:2]],
+        alpha=0,
+        batch_size=BATCH,
+        learning_rate_init=LEARNING_RATE,
+        shuffle=False,
+        random_state=0,
+    )
+    # Only a first step makes its layers, which are then overwritten.
+    network.partial_fit(
+        np.zeros((BATCH, len(old.first) - 1), np.float32), np.zeros((BATCH, scores.shape[1]), np.float32)
+    )
+    layers, kept = start, []
+    for _ in range(ROUNDS):
+        for weights, bias, layer, was in zip(network.coefs_, network.intercepts_, layers, start, strict=True):
+            pulled = layer + PULL * (was - layer)
+            weights[:], bias[:] = pulled[:-1], pulled[-1]
+        chosen = rng.integers(len(scores), size=BATCH * ROUND_BATCHES)
+        network.partial_fit(training.disturbed(averages[chosen], old.span_ends, CAUTION, rng), scores[chosen])
+        layers = [np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)]
+        kept.append(layers)
+    first, second, last = (np.mean(layer, axis=0) for layer in zip(*kept[ROUNDS // 2 :], strict=True))
+    last = last * spread
+    last[-1] += centre
+    return [first, second, last.astype(np.float32)]
+
+
+def _rescaled(old: Network, averages: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The last layer, with each output at the gain and offset that suit today's scores best."""
+    output = training.forward([old.first, old.second, old.last], averages)
+    centred = output - output.mean(axis=0)
+    gain = (centred * scores).sum(axis=0) / np.maximum((centred**2).sum(axis=0), 1e-30)
+    last = old.last * gain
+    last[-1] -= gain * output.mean(axis=0)
+    return last.astype(np.float32)
