@@ -25,7 +25,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-bench
-	for each in kernel features decoder server pipeline outside bridges control guard replay_memory long_day; do \
+	for each in kernel features decoder server pipeline outside bridges control guard days replay_memory long_day; do \
 		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$each.py || exit; done
 
 soak: .venv/installed-dev

@@ -1,39 +1,18 @@
 """How often the guards hold the fingers on real recordings, and how soon they catch a fault that is put in."""
 
 import dataclasses
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import recordings
 
 from spikeband import Decoder, Table, train
-from spikeband.engine.engine import Engine
 from spikeband.engine.update import is_still
-from spikeband.protocol.wire import Block, StreamFormat
-from spikeband.service.decoders import Decoders, finished, in_line
 from spikeband.settings import Settings
-from spikeband.store.session.log import SessionLog
+from spikeband_analysis.evaluation.days import served
 from spikeband_clients.display.progress import print_table
 
 FAULT_BINS, FAULTS = 80, 50
-
-
-def served(decoder: Decoder, features: np.ndarray) -> tuple[list[str], float]:
-    """Each bin's quality with the server's default settings, and the share of bins in which a channel was dropped."""
-    format = StreamFormat("neural", "features", 1 / decoder.bin_s, decoder.channels, "float32")
-    engine, qualities, dropping = Engine(Settings(), decoder), [], 0
-    with tempfile.TemporaryDirectory() as folder:
-        log = SessionLog(Path(folder), engine.settings)
-        decoders = Decoders(engine, log, lambda request: (decoder, b""), in_line)
-        for bin, row in enumerate(features):
-            qualities += [update.quality for update in engine.process(Block(format, bin, row[None]))]
-            if work := decoders.due_upkeep():
-                finished(work)
-            dropping += bool(decoders.dropped)
-        log.close()
-    return qualities, dropping / len(features)
 
 
 def caught(decoder: Decoder, features: np.ndarray, factor: float) -> float:
@@ -61,7 +40,8 @@ def main() -> None:
     for name, table in cases():
         cut = len(table) // 3
         decoder, rest = train(table.rows(slice(cut))), table.features[cut:]
-        qualities, dropping = served(decoder, rest)
+        bins = list(served(decoder, Table(rest, table.bin_s), Settings()))
+        qualities, dropping = [each.update.quality for each in bins], np.mean([bool(each.dropped) for each in bins])
         held, flagged = np.mean([is_still(each) for each in qualities]), np.mean([each != "ok" for each in qualities])
         rows.append(
             [name, 100 * held, 100 * flagged, 100 * dropping, caught(decoder, rest, 0), caught(decoder, rest, 3)]

@@ -95,6 +95,9 @@ class Control(AsyncConnection[control.Control]):
     ) -> Reply:
         return await self._ask("train", {"method": method, "block": block, "activate": activate, "settings": settings})
 
+    async def train_from(self, decoder: str, block: str | None = None, activate: bool = True) -> Reply:
+        return await self._ask("train", {"from": decoder, "block": block, "activate": activate})
+
     async def use(self, source: str) -> int:
         return (await self.request("use", source=source))["seq"]
 

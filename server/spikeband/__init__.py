@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from spikeband.store.tables import Table
     from spikeband.store.training import train
 
-__all__ = ["Decoder", "Session", "SpikeBandPower", "SpikebandError", "Table", "TrainingSettings", "train"]
+__all__ = ["Decoder", "Session", "SpikeBandPower", "SpikebandError", "Table", "TrainingSettings", "train", "train_from"]
 
 # Loaded on first use, so that a client does not wait a second for SciPy.
 _MODULES = {
@@ -23,6 +23,7 @@ _MODULES = {
     "Table": "store.tables",
     "TrainingSettings": "settings",
     "train": "store.training",
+    "train_from": "store.training",
 }
 
 

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from datetime import date, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,12 @@ from spikeband_kernels.accumulator import NON_FINITE
 
 R2 = ("position_r2", "velocity_r2")
 CASES = {"plain": "as trained", "aligned": "aligned", "labelled": "with labels"}
+
+
+class Served(NamedTuple):
+    update: Update
+    fit: float
+    dropped: list[int]  # channels
 
 
 def compared(decoder: Decoder, table: Table, settings: Settings, labels_s: float | None, name: str) -> dict[str, Any]:
@@ -57,8 +63,8 @@ def whole(path: Path) -> Table | None:
         return session.table()
 
 
-def served(decoder: Decoder, table: Table, settings: Settings) -> Iterator[tuple[Update, float]]:
-    """Each bin's update and the fit, from a new server with its guards and its care of channels. Open loop."""
+def served(decoder: Decoder, table: Table, settings: Settings) -> Iterator[Served]:
+    """Each bin as from a new server, with its guards and its care of channels. Open loop."""
     decoder.check_width(table.features.shape[1])
     with tempfile.TemporaryDirectory(prefix="spikeband-days-") as folder:
         log = SessionLog(Path(folder), settings)
@@ -71,7 +77,7 @@ def served(decoder: Decoder, table: Table, settings: Settings) -> Iterator[tuple
                 bin = Bin(number, np.where(is_finite, row, 0), faults if faults.any() else None, ())
                 update = driver.step(0, bin, None)
                 driver.learn()
-                yield update, driver.fit.score if driver.fit else np.nan
+                yield Served(update, driver.fit.score if driver.fit else np.nan, decoders.dropped)
                 if work := decoders.due_upkeep():
                     finished(work)
         finally:
@@ -92,7 +98,7 @@ def score(decoder: Decoder, table: Table, settings: Settings) -> dict[str, Any]:
     half, updates = slice(len(table) // 2, None), served(decoder, table, settings)
     if not np.isfinite(true_velocity[half]).any():
         raise SpikebandError("its second half has no measured positions to compare with")
-    rows = [(each.position, each.velocity, is_still(each.quality), fit) for each, fit in updates]
+    rows = [(each.position, each.velocity, is_still(each.quality), fit) for each, fit, _ in updates]
     position, velocity, held, fit = (np.array(each, float) for each in zip(*rows[half], strict=True))
     return {
         "position_r2": r2(np.asarray(table.position)[half], position),

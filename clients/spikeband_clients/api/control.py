@@ -43,6 +43,10 @@ class Control(Connection):
         """Train on the session so far, or one block of it. `settings` are those of [training]."""
         return self.result(self.submit("train", method=method, block=block, activate=activate, settings=settings), None)
 
+    def train_from(self, decoder: str, block: str | None = None, activate: bool = True) -> Reply:
+        """Bring the decoder with this id up to date, by default on the last block."""
+        return self.result(self.submit("train", block=block, activate=activate, **{"from": decoder}), None)
+
     def use(self, source: str) -> int:
         """Give the fingers to "hand" or to a decoder's id. Returns the first seq that it drives."""
         return self.request("use", source=source)["seq"]

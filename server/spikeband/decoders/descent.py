@@ -36,7 +36,7 @@ def check_method(old: Decoder, method: str, is_given: bool) -> None:
 
 
 def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
-    """It keeps the old one's method, lag, history, position mode, gain and smoothing."""
+    """It keeps the old one's method, lag, history and position mode."""
     if not isinstance(old.model, Kalman | Network):
         raise SpikebandError(f"only a Kalman filter or a network can be trained further, and {old.id} is neither")
     if (first := next(rows.pieces(), None)) is None:
@@ -47,8 +47,8 @@ def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
     settings = settings.model_copy(update={"lag_bins": old.lag_bins, "history_bins": old.history_bins})
     days = [(day, channels.scoring(day, mask)) for day in days_of(rows)]
     taught, notes = lessons(days, "refit" if is_closed_loop else "kalman", settings, old.is_bounded)
-    today = _in_old_units(old, taught, is_closed_loop)
-    trained, (last, scoring) = _continued(old, today, taught, settings.seed), days[-1]
+    today, (last, scoring) = _in_old_units(old, taught, is_closed_loop), days[-1]
+    trained = (is_closed_loop and _refitted(old, taught, settings)) or _continued(old, today, taught, settings.seed)
     decoder = dataclasses.replace(
         old,
         settings=first.settings or old.settings,
@@ -59,7 +59,7 @@ def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
         model=trained.model,
         shaping=trained.shaping,
         trained_bins=len(today.inputs),
-        notes=(f"continues {old.id} on {len(today.inputs) * old.bin_s:.0f} s", *scoring.notes, *notes),
+        notes=(f"continues {old.id} on {len(today.inputs) * old.bin_s:.0f} s", *scoring.notes, *notes, *trained.notes),
         usual=scoring.usual,
         streams=first.streams or old.streams,
         excluded=mask,
@@ -107,9 +107,19 @@ def _in_old_units(old: Decoder, taught: Lessons, is_closed_loop: bool) -> Exampl
     return today
 
 
+def _refitted(old: Decoder, taught: Lessons, settings: TrainingSettings) -> Trained | None:
+    """How noisy a network is changes with its training, so its gain is fitted again where the block allows."""
+    if not (isinstance(old.model, Network) and old.shaping):
+        return None
+    meant = intention.estimate(taught, settings, width=old.channels)
+    return network.refitted(old.model, meant, settings) if meant and meant.is_enough else None
+
+
 def _continued(old: Decoder, today: Examples, taught: Lessons, seed: int) -> Trained:
     if isinstance(old.model, Kalman):
-        return Trained(kalman.continued(old.model, today, taught.active_inputs, old.bin_s), old.shaping)
+        return Trained(
+            kalman.continued(old.model, today, taught.active_inputs, old.bin_s, bool(old.shaping)), old.shaping
+        )
     assert isinstance(old.model, Network)
     if old.method == "network":
         return Trained(network.continued(old.model, today, seed))

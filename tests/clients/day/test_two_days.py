@@ -100,6 +100,11 @@ def test_two_days(tmp_path, open_page):
         page.get_by_label("Protocol").select_option("carry-over")
         click(page, "Run whole protocol")
         expect(cells(page, "refit").nth(1)).to_have_text("4", timeout=3000 * TIMEOUT_S)
+        expect(page.get_by_label("Align")).to_be_checked()
+        click(page, "Update decoder")
+        expect(page.locator("#decoder-notes")).to_contain_text("continues refit-", timeout=3000 * TIMEOUT_S)
+        if shots:
+            page.screenshot(path=f"{shots}/second-day.png")
     os.close(terminal)
     os.close(device)
 

@@ -126,6 +126,7 @@ def test_an_earlier_days_decoder_needs_no_hand_block(yesterday):
     *assisted, last = summaries(task.trials)
     assert [(each["assisted"], each["bit_rate"]) for each in assisted] == [(25, None)] * 2
     assert last["success_rate"] >= 0.9
+    assert link.decoder.ancestors == (yesterday.id,) and link.engine.driver.settings.adapt.align
 
 
 def test_a_subject_who_cannot_move_calibrates_by_watching(tmp_path):
@@ -140,3 +141,35 @@ def test_a_subject_who_cannot_move_calibrates_by_watching(tmp_path):
     assert demo["blocks"][-1]["success_rate"] >= 0.9
     assert run_json("verify", tmp_path / "demo")["mismatches"] == 0
     assert run_json("train", tmp_path / "demo", "--out", tmp_path / "kalman.npz")["fingers"] == 2
+
+
+@pytest.fixture(scope="module")
+def second_day():
+    """A hand block and a closed-loop one on drifted neurons, and the first day's decoders."""
+    subject = {"channels": 32, "kind": "features"}
+    task = {"hand_trials": 60, "kalman_trials": 50, "refit_trials": 1, "method": "network-refit"}
+    with local_link(settings := prepared(Settings(subject=subject, task=task)), 0) as link:
+        (task := MovementTask(link, settings, 0)).run_protocol()
+        decoders = {"network-refit": link.decoder}
+        task.change("train", method="refit", block="kalman")
+        decoders["refit"] = link.decoder
+    return prepared(Settings(subject=subject | {"tuning_turn_deg": 60, "faults_span_s": 0.1})), decoders
+
+
+@pytest.mark.parametrize("method", ["refit", "network-refit"])
+@pytest.mark.parametrize("driver", ["hand", "assisted"])
+def test_a_refit_is_brought_up_to_date_by_a_minute_of_any_block(second_day, method, driver):
+    settings, old = second_day[0], second_day[1][method]
+    with local_link(settings, 0, old) as link:
+        task = MovementTask(link, settings, 0)
+        task.run_block("before", 10)
+        if driver == "hand":
+            task.change("use", source="hand")
+        task.assist = 0.5 * (driver == "assisted")
+        task.run_block("minute", 40)
+        task.assist = 0
+        task.change("train", **{"from": old.id})
+        task.run_block("after", 15)
+        assert (link.decoder.method, link.decoder.ancestors) == (method, (old.id,))
+    before, _, after = summaries(task.trials)
+    assert after["success_rate"] >= 0.9 and after["bit_rate"] > 1.2 * (before["bit_rate"] or 0)

@@ -28,17 +28,21 @@ class Reading(NamedTuple):
 
 
 def fit(inputs: np.ndarray, position: np.ndarray, push: np.ndarray, bin_s: float) -> Reading:
-    """Velocity is summed on its way to the screen, so slow noise does the harm, and weighs most in the covariance."""
     state = np.column_stack([position, push, np.ones(len(push))])
     tuning = (np.linalg.pinv(state.T @ state, 1e-12, hermitian=True) @ (state.T @ inputs)).T
-    residual, kept = inputs - state @ tuning.T, kept_share(SLOW_S, bin_s)
-    span = (1 + kept) / (1 - kept)  # the bins that the smoothing averages, in effect
-    slow = smoothed(np.vstack([0 * residual[:1], residual]), SLOW_S, bin_s) * np.sqrt(span)
-    noise = (1 - SLOW_SHARE) * _covariance(residual, len(push)) + SLOW_SHARE * _covariance(slow, 2 * len(push) / span)
+    noise = harmful_noise(inputs - state @ tuning.T, bin_s)
     pushed = tuning[:, push.shape[1] : -1]
     weighted = solve_positive(noise, pushed) if noise.ndim == 2 else pushed / noise[:, None]
     information = pushed.T @ weighted
     return Reading(tuning, noise, information, np.linalg.pinv(information, 1e-6, hermitian=True) @ weighted.T)
+
+
+def harmful_noise(residual: np.ndarray, bin_s: float) -> np.ndarray:
+    """Velocity is summed on its way to the screen, so slow noise does the harm, and weighs most in the covariance."""
+    kept, bins = kept_share(SLOW_S, bin_s), len(residual)
+    span = (1 + kept) / (1 - kept)  # the bins that the smoothing averages, in effect
+    slow = smoothed(np.vstack([0 * residual[:1], residual]), SLOW_S, bin_s) * np.sqrt(span)
+    return (1 - SLOW_SHARE) * _covariance(residual, bins) + SLOW_SHARE * _covariance(slow, 2 * bins / span)
 
 
 def held_out(inputs: np.ndarray, position: np.ndarray, push: np.ndarray, bin_s: float, folds: int) -> np.ndarray:

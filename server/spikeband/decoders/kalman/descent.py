@@ -4,16 +4,18 @@ import dataclasses
 
 import numpy as np
 
+from spikeband.decoders.fitting.reading import harmful_noise
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.kalman.sums import Sums
 from spikeband.decoders.model import Examples
 
 PRIOR_S = 10.0  # of today's bins that the earlier filter is worth
+SLOW_PRIOR_S = 60.0  # and its slow noise, which takes longer to measure
 LEAST_LIKENESS = 0.05
 
 
-def continued(old: Kalman, today: Examples, is_read: np.ndarray, bin_s: float) -> Kalman:
-    """Today's labels are in the units of the old filter's."""
+def continued(old: Kalman, today: Examples, is_read: np.ndarray, bin_s: float, is_shaped: bool) -> Kalman:
+    """Today's labels are in the units of the old filter's. One that `is_shaped` was fitted to the user."""
     prior = old.faster(1 / old.speed_factor)
     state = np.column_stack([today.position, today.velocity, np.ones(len(today.inputs))])
     # An input that it never read has no noise in it, which would pass for certainty.
@@ -30,4 +32,9 @@ def continued(old: Kalman, today: Examples, is_read: np.ndarray, bin_s: float) -
     prior = dataclasses.replace(prior, tuning=tuning, baseline=today.inputs.mean(axis=0) - tuning @ centre, noise=noise)
     sums = Sums(prior, PRIOR_S / bin_s, is_full=True)
     sums.add(today.inputs, state, is_read)
-    return sums.solve().without(is_read).faster(old.speed_factor)
+    new = sums.solve()
+    if is_shaped:
+        residual = today.inputs - state[:, :-1] @ new.tuning.T - new.baseline
+        share = SLOW_PRIOR_S / (SLOW_PRIOR_S + len(state) * bin_s)
+        new = dataclasses.replace(new, noise=(1 - share) * harmful_noise(residual, bin_s) + share * noise)
+    return new.without(is_read).faster(old.speed_factor)

@@ -32,9 +32,7 @@ class Kalman:
     label_speed: float  # the typical speed while moving
     speed_factor: float = 1.0  # this filter's velocities over the labels'
     user: np.ndarray | None = None  # the fitted user whose push the labels were, from `Loop.packed`
-    # For another day, when the tuning is surely somewhat off:
-    wariness: float = 1.0  # how many times larger the noise is taken to be
-    wary_gain: np.ndarray | None = None
+    slope: float = 1.0  # of the true position on the estimate, in training
 
     def expected(self, position: np.ndarray) -> np.ndarray:
         return self.tuning[:, : len(position)] @ position + self.baseline
@@ -51,17 +49,9 @@ class Kalman:
         else:
             noise = self.noise[np.ix_(active_inputs, active_inputs)]
             weighted = solve_positive(noise, tuning)
-
-        def gain(weighted: np.ndarray) -> np.ndarray:
-            whole = np.zeros(self.tuning.shape[::-1])
-            whole[:, active_inputs] = self._steady_covariance(tuning.T @ weighted) @ weighted.T
-            return whole
-
-        wary_gain = gain(weighted / self.wariness) if self.wariness > 1 else None
-        return dataclasses.replace(self, gain=gain(weighted), wary_gain=wary_gain)
-
-    def wary(self) -> Self:
-        return self if self.wary_gain is None else dataclasses.replace(self, gain=self.wary_gain)
+        gain = np.zeros(self.tuning.shape[::-1])
+        gain[:, active_inputs] = self._steady_covariance(tuning.T @ weighted) @ weighted.T
+        return dataclasses.replace(self, gain=gain)
 
     def faster(self, factor: float) -> Self:
         """The same filter with every velocity multiplied by `factor`."""

@@ -14,15 +14,13 @@ from spikeband.decoders.refit import typical_speed, wanted_speed
 from spikeband.settings import TrainingSettings
 
 WEAK_EVIDENCE = 2.0
-MOST_WARINESS = 4.0
+LEAST_SLOPE = 0.5
 
 
 class Fit(Method):
     def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
         model = _solved(lessons, *_dynamics(lessons.movement), settings.position_mode == "integrate")
-        if not model.integrates:
-            model = dataclasses.replace(model, wariness=_wariness(model, lessons)).without(lessons.active_inputs)
-        return Trained(model)
+        return Trained(model if model.integrates else dataclasses.replace(model, slope=_slope(model, lessons)))
 
 
 class Refit(Method):
@@ -79,15 +77,17 @@ def _at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | 
     return model.faster(wanted_speed(settings.speed, base) / max(0.5, decoded / intended))
 
 
-def _wariness(model: kalman.Kalman, lessons: Lessons) -> float:
-    """The filter takes its noise to be new in each bin. The longer it lasts in truth, the less each bin tells."""
-    lasting = total = 0.0
-    for inputs, position, velocity, _ in lessons.examples():
-        residual = inputs - np.hstack([position, velocity]) @ model.tuning.T - model.baseline
-        errors = residual @ model.gain[: position.shape[1]].T
-        lasting, total = lasting + (errors[1:] * errors[:-1]).sum(), total + (errors**2).sum()
-    r = np.clip(lasting / max(total, 1e-300), 0, 0.99)
-    return float(min(MOST_WARINESS, ((1 + r) / (1 - r)) ** 1.5))
+def _slope(model: kalman.Kalman, lessons: Lessons) -> float:
+    """The filter expects no position more than another, so its noise makes it swing further than the truth does."""
+    inputs, position, *_ = intention.latest(lessons, needs_targets=False)
+    now = np.zeros(inputs.shape[1])
+    stepper = model.start(now, position[0], 0 * position[0], (-np.inf, np.inf), lessons.bin_s)
+    decoded = np.empty_like(position)
+    for bin, row in enumerate(inputs):
+        now[:] = row
+        decoded[bin] = stepper.step()[0]
+    decoded -= decoded.mean(axis=0)
+    return float(np.clip((decoded * position).sum() / max((decoded**2).sum(), 1e-300), LEAST_SLOPE, 1))
 
 
 def _dynamics(movement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

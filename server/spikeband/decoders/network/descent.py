@@ -1,44 +1,70 @@
 """Brings an earlier day's network up to date with a little of today."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from spikeband.decoders.fitting.intention import LEAST_SLOPE
-from spikeband.decoders.model import Examples
-from spikeband.decoders.network import training
+from spikeband.decoders.fitting.intention import LEAST_SLOPE, Intention
+from spikeband.decoders.model import Examples, Trained
+from spikeband.decoders.network import refit, training
 from spikeband.decoders.network.network import Network
+from spikeband.settings import TrainingSettings
 
 ROUNDS, ROUND_BATCHES, BATCH = 30, 12, 128
-LEARNING_RATE = 7e-4
-PULL = 0.15  # how far each round draws the weights back to the old ones
-CAUTION = training.MEASURED._replace(change=0.4)
-STRETCHES = 6
 
 
-def continued(old: Network, today: Examples, seed: int) -> Network:
+class Pace(NamedTuple):
+    learning_rate: float
+    pull: float  # how far each round draws the weights back to the old ones
+    caution: training.Caution
+
+
+MEASURED = Pace(7e-4, 0.15, training.MEASURED._replace(change=0.4))
+INTENDED = Pace(2.5e-3, 0.05, training.MEASURED._replace(change=0.2))  # a refit never learnt to bear changes
+
+
+def continued(old: Network, today: Examples, seed: int, pace: Pace = MEASURED) -> Network:
     """Fitted to today's labels by least squares, as a network that learns measured movement is."""
     averages = training.averaged(today.inputs, old.span_ends)
-    first, second, last = _tuned(old, averages, np.hstack([today.position, today.velocity]), seed)
+    first, second, last = _tuned(old, averages, np.hstack([today.position, today.velocity]), seed, pace)
     tuning = training.position_tuning(averages, today.position)
     return dataclasses.replace(old, first=first, second=second, last=last, position_tuning=tuning)
 
 
+def refitted(old: Network, meant: Intention, settings: TrainingSettings) -> Trained:
+    """As `network-refit` does it, but from the old weights."""
+    linear = slice(-2 * meant.push.shape[1] - 1, -1)  # the rows of the units that carry the old linear reading
+    first, second = (np.delete(each, slice(linear.start + 1, None), axis=1) for each in (old.first, old.second))
+    old = dataclasses.replace(
+        old, first=first, second=np.delete(second, linear, 0), last=np.delete(old.last, linear, 0)
+    )
+    averages, labels = training.averaged(meant.inputs, old.span_ends), np.hstack([meant.seen.before, meant.push])
+    layers, held_out = _tuned(old, averages, labels, settings.seed), _held_out(old, averages, labels, settings.seed)
+    return refit.fitted(meant, [layers], held_out, old.span_ends, settings)
+
+
 def unbiased(old: Network, today: Examples, seed: int) -> tuple[Network, np.ndarray]:
-    """For a fitted gain: the network that reads the push at full size, and its bias per bin by the position and 1."""
+    """To keep the old gain: the network that reads the push at full size, and its bias by the position and 1."""
     averages, fingers = training.averaged(today.inputs, old.span_ends), today.position.shape[1]
-    labels, held_out = np.hstack([today.position, today.velocity]), np.empty_like(today.velocity)
-    half = np.arange(len(labels)) * STRETCHES // len(labels) % 2
-    for own in (half == 0, half == 1):
-        held_out[own] = training.forward(_tuned(old, averages[~own], labels[~own], seed), averages[own])[:, fingers:]
-    known = np.column_stack([today.velocity, today.position, np.ones(len(labels))])
-    response = np.linalg.lstsq(known, held_out)[0].T
+    held_out = _held_out(old, averages, np.hstack([today.position, today.velocity]), seed)
+    response = np.linalg.lstsq(np.column_stack([today.velocity, today.position, np.ones(len(held_out))]), held_out)[0].T
     slope = max(float(np.trace(response)) / fingers, LEAST_SLOPE)
-    new = continued(old, today, seed)
+    new = continued(old, today, seed, INTENDED)
     return dataclasses.replace(new, last=new.last / np.float32(slope)), response[:, fingers:] / slope
 
 
-def _tuned(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int) -> list[np.ndarray]:
+def _held_out(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int) -> np.ndarray:
+    """Each bin's velocity, as read by a network that has not seen it."""
+    output, half = np.empty_like(labels), refit.alternating(len(labels))
+    for own in (half == 0, half == 1):
+        output[own] = training.forward(_tuned(old, averages[~own], labels[~own], seed), averages[own])
+    return output[:, labels.shape[1] // 2 :]
+
+
+def _tuned(
+    old: Network, averages: np.ndarray, labels: np.ndarray, seed: int, pace: Pace = INTENDED
+) -> list[np.ndarray]:
     """The three layers, averaged over the second half of the rounds."""
     from sklearn.neural_network import MLPRegressor
 
@@ -49,7 +75,7 @@ def _tuned(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int) ->
         hidden_layer_sizes=[each.shape[1] for each in start[:2]],
         alpha=0,
         batch_size=BATCH,
-        learning_rate_init=LEARNING_RATE,
+        learning_rate_init=pace.learning_rate,
         shuffle=False,
         random_state=0,
     )
@@ -60,10 +86,10 @@ def _tuned(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int) ->
     layers, kept = start, []
     for _ in range(ROUNDS):
         for weights, bias, layer, was in zip(network.coefs_, network.intercepts_, layers, start, strict=True):
-            pulled = layer + PULL * (was - layer)
+            pulled = layer + pace.pull * (was - layer)
             weights[:], bias[:] = pulled[:-1], pulled[-1]
         chosen = rng.integers(len(scores), size=BATCH * ROUND_BATCHES)
-        network.partial_fit(training.disturbed(averages[chosen], old.span_ends, CAUTION, rng), scores[chosen])
+        network.partial_fit(training.disturbed(averages[chosen], old.span_ends, pace.caution, rng), scores[chosen])
         layers = [np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)]
         kept.append(layers)
     first, second, last = (np.mean(layer, axis=0) for layer in zip(*kept[ROUNDS // 2 :], strict=True))

@@ -30,23 +30,37 @@ class Refit(Method):
         if meant is None or not meant.is_enough:
             cautious = intention.cautious(settings, meant)
             return Trained(training.at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
-        seen, fingers = meant.seen, meant.push.shape[1]
-        halves, output = _halves(meant, lessons.earlier, ends, settings.seed)
-        own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, output).speed, intention.LEAST_SLOPE)
-        linear = LINEAR_SHARE / meant.loop.speed
-        shaping, note = search.best_shaping(
-            user.with_decoder(meant.loop, seen, own * output + linear * meant.output), seen
-        )
-        first, second, last = _side_by_side(halves, own / 2, linear * meant.linear.weights)
-        last[:, fingers:] *= seen.bin_s
-        tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
-        pushing = None if "intention" in settings.model_fields_set else meant.loop.packed()
-        correction = np.hstack([np.eye(fingers), linear * meant.linear.bias])
-        return Trained(
-            Network(ends, first, second, last, 0.0, tuning, typical_speed(meant.push * seen.bin_s), pushing),
-            dataclasses.replace(shaping, correction=correction),
-            (note,),
-        )
+        return fitted(meant, *_halves(meant, lessons.earlier, ends, settings.seed), ends, settings)
+
+
+def fitted(
+    meant: intention.Intention,
+    networks: list[list[np.ndarray]],
+    held_out: np.ndarray,
+    ends: np.ndarray,
+    settings: TrainingSettings,
+) -> Trained:
+    """The networks' mean beside the linear reading, with a gain for the user. `held_out` is their reading."""
+    seen, fingers = meant.seen, meant.push.shape[1]
+    own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, held_out).speed, intention.LEAST_SLOPE)
+    linear = LINEAR_SHARE / meant.loop.speed
+    loop = user.with_decoder(meant.loop, seen, own * held_out + linear * meant.output)
+    shaping, note = search.best_shaping(loop, seen)
+    first, second, last = _side_by_side(networks, own / len(networks), linear * meant.linear.weights)
+    last[:, fingers:] *= seen.bin_s
+    tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
+    pushing = None if "intention" in settings.model_fields_set else meant.loop.packed()
+    correction = np.hstack([np.eye(fingers), linear * meant.linear.bias])
+    return Trained(
+        Network(ends, first, second, last, 0.0, tuning, typical_speed(meant.push * seen.bin_s), pushing),
+        dataclasses.replace(shaping, correction=correction),
+        (note,),
+    )
+
+
+def alternating(bins: int) -> np.ndarray:
+    """The half, 0 or 1, that each bin belongs to."""
+    return np.arange(bins) * STRETCHES // bins % 2
 
 
 def _halves(
@@ -54,7 +68,7 @@ def _halves(
 ) -> tuple[list[list[np.ndarray]], np.ndarray]:
     """Two networks, and the push in each bin as read by the one that has not seen it."""
     averages, labels = training.averaged(meant.inputs, ends), np.hstack([meant.seen.before, meant.push])
-    half = np.arange(len(labels)) * STRETCHES // len(labels) % 2
+    half = alternating(len(labels))
     if hand and (moved := intention.latest(hand)).velocity.any():
         push = moved.velocity * typical_speed(meant.push) / typical_speed(moved.velocity)
         averages = np.vstack([averages, training.averaged(moved.inputs, ends)])

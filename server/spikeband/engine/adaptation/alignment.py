@@ -18,6 +18,7 @@ OPENING_GAIN = 5.0  # the most that a day may open above or below the training's
 SAME_GAIN = 1.35
 LASTING_WINDOWS = 3  # for which a channel must have strayed, to be taken at its new level
 JUMP_SPREADS = 2.0
+OTHER_DAY = 0.3  # the least distance of levels between two days of one array
 WEAKER_DAY = 0.65  # the share of the training's liveliness that is expected until today has shown its own
 
 
@@ -43,15 +44,18 @@ class Alignment:
 
     def aligned(self, decoder: Decoder) -> Decoder:
         """A difference no larger than behaviour makes in so few windows is mostly left alone."""
-        if isinstance(decoder.model, Kalman):
-            decoder = dataclasses.replace(decoder, model=decoder.model.wary())
         if self.levels is None:
             return decoder
         habit = decoder.known_habit
         windows = float(np.median(self._weight))
         distance = self.levels.distance(habit.levels, decoder.known_usual.level > 0)
         doubt = habit.wander / windows / max(distance, 1e-9) if windows else 0
-        return decoder.at_levels(self.levels, max(0.0, 1 - doubt))
+        moved = decoder.at_levels(self.levels, max(0.0, 1 - doubt))
+        if not isinstance(decoder.model, Kalman):
+            return moved
+        # Its tuning will have changed along with the levels, so it must not swing further than is warranted.
+        shrunk = 1 - (1 - decoder.model.slope) * min(1.0, distance / OTHER_DAY)
+        return dataclasses.replace(moved, spread=moved.spread / shrunk)
 
     def add(self, bin: Bin) -> bool:
         """Take a bin as the guard has marked it. Whether the levels have changed."""
