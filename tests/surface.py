@@ -92,7 +92,8 @@ def _fields(model, prefix=""):
         if isinstance(field.default, BaseModel):
             found |= _fields(type(field.default), f"{prefix}{name}.")
         else:
-            found[prefix + name] = {key: value for key, value in schema["properties"][name].items() if key != "title"}
+            own = schema["properties"][field.alias or name]
+            found[prefix + (field.alias or name)] = {key: value for key, value in own.items() if key != "title"}
     return found | ({} if prefix else {"required": schema.get("required", [])})
 
 

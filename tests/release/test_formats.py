@@ -12,14 +12,18 @@ from spikeband import Decoder, Session, Table
 from spikeband.settings.files import load_settings
 from spikeband.store.session.verify import verify
 
-FIRST = Path(__file__).parents[1] / "formats" / "1"
-DECODED = json.loads((FIRST / "decoded.json").read_text())
+FIRST, SECOND = (Path(__file__).parents[1] / "formats" / each for each in "12")
+DECODED = {
+    f"{folder.name}/{name}": then
+    for folder in (FIRST, SECOND)
+    for name, then in json.loads((folder / "decoded.json").read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", DECODED)
 def test_a_decoder_decodes_as_it_did(name):
-    then = DECODED[name]
-    position, velocity = Decoder.load(FIRST / name).decode(Table.load(FIRST / then["table"]).features)
+    then, path = DECODED[name], FIRST.parent / name
+    position, velocity = Decoder.load(path).decode(Table.load(path.with_name(then["table"])).features)
     assert position.mean(axis=0) == pytest.approx(then["position"], abs=1e-4)
     assert np.abs(velocity).mean(axis=0) == pytest.approx(then["speed"], abs=1e-4)
 
@@ -52,6 +56,17 @@ def test_an_adapting_session_runs_again_with_its_swaps_masks_and_assistance(tmp_
         assert (session.settings.adapt.baseline_half_life_s, session.settings.task.target_width) == (20, 0.15)
         result = verify(session)
     assert result.bins == result.bins_from_raw == 292
+    assert all(each["by"] < 1e-3 for each in result.differences)
+
+
+def test_a_resumed_session_runs_again_with_its_live_settings_and_its_fitted_decoder(tmp_path):
+    with Session(shutil.copytree(SECOND / "session", tmp_path / "session")) as session:
+        assert session.events("set")[0].detail == {"settings": {"output.gain": 1.5, "adapt.align": True}}
+        assert (session.events("event")[0].detail["name"], len(session.events("resume"))) == ("sync", 1)
+        decoder = session.decoder(session.events("use")[0].detail["source"])
+        result = verify(session)
+    assert decoder.shaping.gain > 0 and decoder.habit.patterns.shape == (4, 16) and len(decoder.ancestors) == 1
+    assert result.positions == 100
     assert all(each["by"] < 1e-3 for each in result.differences)
 
 

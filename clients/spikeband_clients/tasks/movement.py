@@ -1,6 +1,8 @@
 """Runs any task in which a decoder moves something: its trials in blocks, and its blocks in a protocol."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from pydantic import ValidationError
@@ -20,6 +22,7 @@ from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.task import Task
 
 FADING = (0.6, 0.3)
+UPDATE_S = 50.0  # of trials before each update of an earlier decoder, unless their number is set
 REFITS = ("refit", "network-refit", "recalibrated")  # the decoders that are worth going on from in closed loop
 
 
@@ -99,18 +102,21 @@ class MovementTask(Task):
         After each comes a refit, or the `earlier` decoder is brought up to date on the blocks so far.
         """
         task, blocks = self._task, []
+        most_s = math.inf if "assisted_trials" in task.model_fields_set else UPDATE_S
         for level in FADING:
             self.assist = level
             if earlier:
-                blocks.append(self.step("assisted", lambda: self.run_block("assisted", task.assisted_trials)))
+                blocks.append(
+                    self.step("assisted", partial(self.run_block, "assisted", task.assisted_trials, None, most_s))
+                )
                 self.step("train", lambda: self._continue(earlier, blocks))
             else:
                 self._train_on("assisted", task.assisted_trials, task.method)
         self.assist = 0.0
         self.step(task.method, lambda: self.run_block(task.method, task.refit_trials))
 
-    def run_block(self, name: str, trials: int, task: str | None = None) -> str:
-        """An interrupted trial is shown again."""
+    def run_block(self, name: str, trials: int, task: str | None = None, most_s: float = math.inf) -> str:
+        """An interrupted trial is shown again. It ends early once its trials have taken `most_s`."""
         plugin = self._plugin(task or self.name)
         name, finished = self.begin_block(name, trials, goes_on=True)
         last: Trial | None = None
@@ -125,11 +131,13 @@ class MovementTask(Task):
                 trial = self._run_trial(name, number, plugin, last if last and len(last.target) == count else None)
                 if trial.outcome != "interrupted":
                     break
-            last = trial
+            last, most_s = trial, most_s - (trial.end_seq - trial.start_seq) * self._link.bin_s
             if (swap := self.swaps.verdict) and swap.new == self._own_decoder and self._done is not None:
                 self._go_back(swap)
                 left = trials - number - 1
                 return self.run_block(swap.old.rsplit("-", 1)[0], left, task) if left else name
+            if most_s <= 0:
+                break
         return name
 
     def _go_back(self, swap: BadSwap) -> None:

@@ -1,4 +1,4 @@
-"""Follows today's levels from the features alone. docs/methods.md gives the reasons for its rules."""
+"""Follows today's levels from the features alone. docs/days.md gives the reasons for its rules."""
 
 import dataclasses
 from collections import deque
