@@ -29,6 +29,10 @@ class Scoring:
     usual: Usual
     notes: tuple[str, ...]
 
+    def kept(self) -> dict[str, Any]:
+        """What a decoder keeps of it."""
+        return {name: getattr(self, name) for name in ("mean", "spread", "limit", "active", "usual")}
+
     def usable(self, table: Table) -> np.ndarray:
         return _unusable(table, self.dead)[1]
 
