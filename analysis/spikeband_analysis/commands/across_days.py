@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from matplotlib.ticker import MaxNLocator
 
 from spikeband.commands import options
 from spikeband.settings import Settings
@@ -50,13 +51,14 @@ def scored(
 
 def show(result: dict[str, Any]) -> None:
     cells = [(case, measure) for case in days.CASES if case in result for measure in days.R2]
-    columns = [f"{measure.removesuffix('_r2')}\n{days.CASES[case]}" for case, measure in cells]
+    cells += [("aligned", "fit"), ("aligned", "held_share")]
+    columns = [f"{measure.partition('_')[0]}\n{days.CASES[case]}" for case, measure in cells]
     rows = (
-        [each["name"], each["days_apart"], *(each[case][measure] for case, measure in cells), each["aligned"]["fit"]]
+        [each["name"], each["days_apart"], *(each[case][measure] for case, measure in cells)]
         for each in options.plain([*result["days"], result | {"name": "mean", "days_apart": ""}])
     )
     title = f"Offline (open loop): R² of {result['decoder']} on each day's second half"
-    progress.print_table(title, ["", "days\napart", *columns, "fit\naligned"], rows, 2)
+    progress.print_table(title, ["", "days\napart", *columns], rows, 2)
 
 
 def plot(result: dict[str, Any], path: Path) -> None:
@@ -69,9 +71,10 @@ def plot(result: dict[str, Any], path: Path) -> None:
             if key in result:
                 values = [max(each[key][measure], -1) for each in rows]
                 axes.plot(places, values, "o-", color=plotting.colour(index), label=title)
-        axes.set_ylim(top=1)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         plotting.label(
             axes, "days apart" if is_dated else "day, in the order given", "R², shown down to -1", measure[:-3]
         )
+    axes.set_ylim(top=1)
     axes.legend(frameon=False)
     plotting.save(figure, path)

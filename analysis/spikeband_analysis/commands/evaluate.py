@@ -7,6 +7,7 @@ import numpy as np
 from spikeband import registry
 from spikeband.commands import options
 from spikeband.settings import Settings
+from spikeband.store.decoder_files import Decoder, is_decoder
 from spikeband_analysis.commands import across_days, inputs
 from spikeband_analysis.evaluation import decoding
 from spikeband_analysis.evaluation.decoding import Candidate
@@ -69,8 +70,9 @@ def evaluate(
 
     With --json the first result's keys stand at the top, and `results` lists them all.
 
-    With --on it trains on all of PATH, and runs through each other day as the server would, without and with
-    adapt.align. `days` lists the scores; those at its top are for adapt.align as it is set.
+    With --on it trains on all of PATH, or takes it as a decoder, and runs through each other day as the server
+    would, without and with adapt.align.
+    `days` lists the scores; those at its top are for adapt.align as it is set.
 
     \b
     Example:
@@ -83,7 +85,8 @@ def evaluate(
             raise click.UsageError("--on does not go with --compare, --units, --search, --channel-loss or --noise")
         if plot:
             plotting.check_suffix(plot)
-        decoder = inputs.trained(paths, choices, settings, method, block)
+        is_trained = len(paths) == 1 and paths[0].suffix.lower() == ".npz" and is_decoder(paths[0])
+        decoder = Decoder.load(paths[0]) if is_trained else inputs.trained(paths, choices, settings, method, block)
         result = across_days.scored(decoder, paths[-1], on, labels_s, choices, settings, workers)
         (options.print_json if as_json else across_days.show)(result)
         if plot:

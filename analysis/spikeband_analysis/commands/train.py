@@ -53,7 +53,7 @@ def train(
         settings = settings.replace(features=("lfp",))
     old = Decoder.load(origin) if origin else None
     if old:
-        descent.check_method(old, method, inputs.is_given("method"))
+        descent.check_origin(old, method if inputs.is_given("method") else None)
     decoder = inputs.trained(path, choices, settings, old or method, block)
     decoder.save(out)
     mode = "integrate" if decoder.model.integrates else "estimate"

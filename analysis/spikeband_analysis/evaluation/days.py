@@ -56,11 +56,15 @@ def means(rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def whole(path: Path) -> Table | None:
-    """A session's every bin, with the measured hand. None for a file."""
+    """A session's bins as far as it has a measured hand to compare with. None for a file."""
     if not is_session(path):
         return None
     with Session(path) as session:
-        return session.table()
+        table = session.table()
+    if table.position is None:
+        return table
+    known = np.flatnonzero(np.isfinite(table.position).all(axis=1))
+    return table.rows(slice(known[0], known[-1] + 1)) if len(known) else table
 
 
 def served(decoder: Decoder, table: Table, settings: Settings) -> Iterator[Served]:

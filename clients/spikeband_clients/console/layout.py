@@ -78,6 +78,8 @@ def _probes(content: str) -> Iterator[Electrode]:
 def _table(content: str) -> Iterator[Electrode]:
     """The columns x and y, and optionally channel and name."""
     lines = [line for line in content.splitlines() if line.strip(",; \t") and not line.startswith(("#", "sep="))]
+    if not lines:
+        return
     rows = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count), skipinitialspace=True)
     keys = [*map(_key, next(rows))]
     for index, row in enumerate(dict(zip(keys, map(str.strip, cells), strict=False)) for cells in rows):

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.decoders import channels
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.fitting import intention
 from spikeband.decoders.fitting.block import Seen
@@ -18,7 +17,7 @@ from spikeband.decoders.lessons import labels, lessons
 from spikeband.decoders.model import Examples, Lessons, Trained
 from spikeband.decoders.network import descent as network
 from spikeband.decoders.network.network import Network
-from spikeband.decoders.pooling import days_of
+from spikeband.decoders.pooling import scored_days
 from spikeband.decoders.refit import typical_speed
 from spikeband.decoders.table import Rows, Table
 from spikeband.errors import SpikebandError
@@ -26,28 +25,34 @@ from spikeband.settings import TrainingSettings
 from spikeband.settings.features import CALIBRATED
 
 MOST_ANCESTORS = 1000
+FEW_S = 30.0
+STILL_SD, OTHER_SPEED = 0.02, 10.0  # of a finger's position; and a factor on the speed in training
 CHANCE_S = 360.0  # over this long, the mean position differs as much by chance as it does between days
 KEPT = ("lag_bins", "history_bins", "position_mode")  # the settings that are the old decoder's
 
 
-def check_method(old: Decoder, method: str, is_given: bool) -> None:
-    if is_given and method != old.method:
+def check_origin(old: Decoder, method: str | None = None) -> None:
+    if not isinstance(old.model, Kalman | Network):
+        raise SpikebandError(f"only a Kalman filter or a network can be trained further, and {old.id} is neither")
+    if method not in (None, old.method):
         raise SpikebandError(f"a decoder that starts from {old.id} keeps its method, {old.method}; drop {method!r}")
 
 
 def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
     """It keeps the old one's method, lag, history and position mode."""
-    if not isinstance(old.model, Kalman | Network):
-        raise SpikebandError(f"only a Kalman filter or a network can be trained further, and {old.id} is neither")
+    check_origin(old)
     if (first := next(rows.pieces(), None)) is None:
         raise SpikebandError("too little data: 0 bins")
     _check_fits(old, first, settings)
     is_closed_loop = first.decoded_velocity is not None and first.target is not None
     mask = tuple(sorted({*settings.mask, *(() if "mask" in settings.model_fields_set else old.excluded)}))
     settings = settings.model_copy(update={"lag_bins": old.lag_bins, "history_bins": old.history_bins})
-    days = [(day, channels.scoring(day, mask)) for day in days_of(rows)]
+    days = scored_days(rows, mask)
     taught, notes = lessons(days, "refit" if is_closed_loop else "kalman", settings, old.is_bounded)
     today, (last, scoring) = _in_old_units(old, taught, is_closed_loop), days[-1]
+    _check_moves(old, today)
+    if len(today.inputs) * old.bin_s < FEW_S:
+        notes.append("little data: a minute is advised, and this may be worse than the old decoder with adapt.align")
     trained = (is_closed_loop and _refitted(old, taught, settings)) or _continued(old, today, taught, settings.seed)
     decoder = dataclasses.replace(
         old,
@@ -79,6 +84,17 @@ def _check_fits(old: Decoder, table: Table, settings: TrainingSettings) -> None:
     for key, value in given.items():
         if (own := trained[key]) != value:
             raise SpikebandError(f"decoder {old.id} was trained with {key} = {own}, which conflicts with {value}")
+
+
+def _check_moves(old: Decoder, today: Examples) -> None:
+    """A stuck glove would teach it that nothing moves."""
+    assert isinstance(old.model, Kalman | Network)
+    for finger in np.flatnonzero(today.position.std(axis=0) <= STILL_SD * old.is_bounded):
+        if f"finger {finger} never moves" not in old.notes:
+            raise SpikebandError(f"finger {finger} hardly moves in this data, so {old.id} would unlearn it")
+    ratio = typical_speed(today.velocity) / old.model.label_speed if old.model.label_speed else 1
+    if not 1 / OTHER_SPEED < ratio < OTHER_SPEED:
+        raise SpikebandError(f"the movement is {ratio:.2g} times as fast as {old.id} knows it; are its units the same?")
 
 
 def _recentred(habit: Habit, new: Decoder, position: np.ndarray) -> Habit:

@@ -21,6 +21,12 @@ def variances(patterns: np.ndarray, scores: np.ndarray, active: np.ndarray) -> n
     return np.array([((own @ patterns.T) ** 2).sum(), chance])
 
 
+def beside(patterns: np.ndarray | None, scores: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """What a change of behaviour would not explain of these scores."""
+    own = _without_common(scores, active)
+    return own if patterns is None else own - own @ patterns.T @ patterns
+
+
 def strength(variances: np.ndarray) -> float:
     """The share of the variance along the patterns that is not chance."""
     return float(1 - variances[1] / variances[0]) if variances[0] > 0 else 0.0

@@ -4,7 +4,6 @@ import dataclasses
 from contextlib import suppress
 
 from spikeband import registry
-from spikeband.decoders import channels
 from spikeband.decoders.biofeedback import training as biofeedback_training
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.folds import cross_validate
@@ -12,7 +11,7 @@ from spikeband.decoders.habit import Habit
 from spikeband.decoders.identity import named
 from spikeband.decoders.lessons import FEWEST_BINS, are_fingers, labels, lessons
 from spikeband.decoders.method import Method
-from spikeband.decoders.pooling import days_of
+from spikeband.decoders.pooling import scored_days
 from spikeband.decoders.table import Rows, Table, sampled
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
@@ -54,10 +53,10 @@ def train(
     elif base and method == "refit" and base.method in ("kalman", "refit"):
         unset = {"lag_bins": base.lag_bins, "history_bins": base.history_bins}
     settings = settings.model_copy(update={key: unset[key] for key in unset.keys() - settings.model_fields_set})
+    days = scored_days(rows, settings.mask)
     if "auto" in (settings.lag_bins, settings.history_bins):
-        settings = _best(sampled(days_of(rows)[-1], SEARCHED_VALUES), method, settings)
+        settings = _best(sampled(days[-1][0], SEARCHED_VALUES), method, settings)
 
-    days = [(day, channels.scoring(day, settings.mask)) for day in days_of(rows)]
     (last, scoring), is_bounded = days[-1], base.is_bounded if base else are_fingers(rows)
     taught, notes = lessons(days, method, settings, is_bounded)
     inputs = taught.active_inputs.sum()

@@ -10,7 +10,7 @@ from spikeband.decoders.decoder import Decoder, Runner
 from spikeband.decoders.guard import ARTEFACT, Guard
 from spikeband.decoders.plugin import PluggedStepper
 from spikeband.decoders.shaping import Shaping
-from spikeband.engine.adaptation.alignment import Alignment
+from spikeband.engine.adaptation.alignment import SETTLING, Alignment
 from spikeband.engine.adaptation.assistance import Assistance
 from spikeband.engine.adaptation.baseline import Baseline
 from spikeband.engine.adaptation.fit import MISFIT, Fit
@@ -55,6 +55,7 @@ class Driver:
         self._baseline: Baseline | None = None
         self.alignment: Alignment | None = None  # it watches also while `adapt.align` is off, to judge the fit
         self.fit: Fit | None = None
+        self.caveats: tuple[str, ...] = ()  # the flags of a bin with no fault of its own
         self._is_trusted = False  # whether the last bin was decoded as usual
         self._position: list[float] | None = None
         self._velocity: list[float] | None = None
@@ -74,11 +75,6 @@ class Driver:
         """The outside decoder whose answer the next bin needs."""
         chosen = self.scheduled[1] if self.scheduled and self.scheduled[0] <= self.seq else self.outside
         return chosen if isinstance(chosen, Outside) and not self.is_frozen else None
-
-    @property
-    def usual_quality(self) -> str:
-        """That of a bin with no fault of its own."""
-        return MISFIT if self.fit and self.fit.is_poor else "ok"
 
     def decoders(self) -> list[Decoder]:
         """The decoder in use and the one scheduled, where there are any."""
@@ -132,6 +128,8 @@ class Driver:
         if (mover := self.runner or self._follower) and any(key.startswith("output.") for key in changes):
             mover.shape_output(self._output(), self._velocity)
         if "adapt.align" in changes:
+            if self.alignment:
+                self.alignment.reopen()
             self._start()
         self._log("set", self.seq, {"settings": applied})
 
@@ -151,7 +149,7 @@ class Driver:
         if self._baseline and self.runner and self._is_trusted:
             self._baseline.follow(self.recent[-1], self.runner.position)
         if self.alignment and self.decoder and self.alignment.add(self.recent[-1]):
-            self._judge(self.decoder, self.usual_quality == MISFIT)
+            self._judge(self.decoder, MISFIT in self.caveats)
             if self.settings.adapt.align:
                 self._realign(self.aligned(self.decoder), self.alignment.has_jumped)
         if self._apprentice and not (self.guard and self.guard.verdict):
@@ -192,7 +190,7 @@ class Driver:
             before = mover.position
             if self.runner:
                 self._position, self._velocity, flag = moved or self.runner.step(features, faults, not is_stale)
-                flag += self._plugin_fault(self.runner) + ((MISFIT,) if self.fit and self.fit.is_poor else ())
+                flag += self._plugin_fault(self.runner) + self.caveats
             elif self._follower:
                 may_move = not (is_stale or read_unsound(faults, is_mended, len(self.masked)))
                 self._position, self._velocity, flag = self._follower.step(answer, may_move)
@@ -242,7 +240,7 @@ class Driver:
 
     def _start(self) -> None:
         decoder, adapt = self.decoder, self.settings.adapt
-        was_poor, self.runner, self.fit = self.usual_quality == MISFIT, None, None
+        was_poor, self.runner, self.fit, self.caveats = MISFIT in self.caveats, None, None, ()
         if self.outside:
             self._follower = Follower(self.outside.fingers, self._position, self._velocity, self._output(), self.bin_s)
             if self.settings.guard and not (self.guard or self._apprentice):  # else it keeps the last decoder's guard
@@ -280,6 +278,8 @@ class Driver:
         adapt = self.settings.adapt
         if self.alignment and self.settings.guard and decoder.method != "recalibrated":
             self.fit = self.alignment.judge.fit(decoder, adapt.align or bool(adapt.baseline_half_life_s), was_poor)
+        is_settling = bool(adapt.align and self.alignment and self.alignment.is_settling)
+        self.caveats = (SETTLING,) * is_settling + (MISFIT,) * bool(self.fit and self.fit.is_poor)
 
     def _realign(self, decoder: Decoder, has_jumped: bool) -> None:
         assert self.runner

@@ -211,7 +211,9 @@ class Decoders:
         if request.origin not in self.by_id:
             known = f"choose from {', '.join(self.by_id)}" if self.by_id else "load one first"
             raise SpikebandError(f"there is no decoder {request.origin!r} to start from; {known}")
-        descent.check_method(self.by_id[request.origin], request.method, "method" in request.model_fields_set)
+        descent.check_origin(
+            self.by_id[request.origin], request.method if "method" in request.model_fields_set else None
+        )
 
     def _distinct(self, channels: Sequence[int]) -> list[int]:
         distinct = sorted(set(channels))

@@ -7,6 +7,7 @@ import numpy as np
 
 from spikeband.decoders.channels import listed
 from spikeband.decoders.guard import ARTEFACT, SILENT
+from spikeband.engine.adaptation.alignment import SETTLING
 from spikeband.engine.adaptation.fit import CLEAR_ABOVE, MISFIT
 from spikeband.engine.outside import NO_ANSWER
 from spikeband.engine.update import STALE, Update
@@ -48,6 +49,11 @@ class Doubts:
             alarms["lasting"] = (
                 f"the array's level has stayed at {gain:.2g} times that in training. Mend the cause, "
                 "accept the new level (op accept), or go back to the hand and train again"
+            )
+        if SETTLING in self._driver.caveats:
+            alarms[SETTLING] = (
+                "the array's level is far from that in training, and is taken on trust. "
+                "Unless the subject is seen to work within half a minute, the fingers will hold still"
             )
         if (fit := self._driver.fit) and fit.is_poor:
             alarms[MISFIT] = f"decoder {self._driver.source} no longer fits the signals (fit {fit.score:.2f}). " + (

@@ -97,7 +97,7 @@ class Express:
             "epoch": driver.epoch,
             "bin": number,
             "t": end_s,
-            "quality": driver.usual_quality,
+            "quality": ",".join(driver.caveats) or "ok",
         }
         # The lane adds two entries, and then comes the source.
         before = bytes([0x80 + len(fields) + 3]) + self._pack(fields)[1:]

@@ -60,6 +60,7 @@ def test_a_channel_that_the_earlier_decoder_never_read_is_taken_up():
         ({"features": MINUTE.features[:, :20]}, "24 channels"),
         ({"bin_s": 0.02}, "bin_s = 0.05"),
         ({"position": MINUTE.position[:, :1]}, "finger groups = 2"),
+        ({"position": 0.5 + MINUTE.position * [1, 0.002] - [0.5, 0]}, "finger 1 hardly moves"),
         ({"position": None}, "no finger positions"),
     ],
 )
@@ -90,6 +91,19 @@ def test_a_live_server_goes_on_from_a_decoder_by_its_id(start_server, tmp_path):
     server.send_rows(REST.features[:10], 1200)
     assert server.status_when(source=new, bins=1210)["decoder_ancestors"] == [old.id]
     assert score(Decoder.load(server.session / "decoders" / f"{new}.npz")) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"position": 90 * MONDAY.position}, "from 0 to 1"),
+        ({"position": None}, "having positions"),
+        ({"features": 0 * MONDAY.features}, "monday: no channel is left"),
+    ],
+)
+def test_a_day_that_cannot_be_pooled_is_refused(change, cause):
+    with pytest.raises(SpikebandError, match=cause):
+        train(Pooled([dataclasses.replace(MONDAY, **change), MINUTE], ["monday", "tuesday"], as_days=True))
 
 
 def test_pooled_days_are_each_scored_by_their_own_levels():

@@ -75,6 +75,28 @@ def test_a_dead_or_surging_array_is_never_settled_into(fault, start):
     assert all("held" in each for each in qualities[start + 2 :])
 
 
+@pytest.mark.parametrize("gain", [0.3, 4])
+def test_a_day_that_opens_on_noise_is_never_ok_and_is_soon_held(gain):
+    noise = gain * np.random.default_rng(0).normal(20, 2, (1500, 32))
+    _, qualities, _ = run(np.vstack([noise, TUESDAY.features[:300]]))
+    assert all("held" in each or "settling" in each for each in qualities[:1500])
+    assert all("held" in each for each in qualities[700:1500])
+    assert qualities[-100:].count("ok") > 95
+
+
+def test_a_swinging_artefact_is_not_taken_for_work():
+    swing = 3 + np.sin(np.arange(2400) * 0.1)[:, None]
+    _, qualities, _ = run(
+        np.vstack([TUESDAY.features[:2000], swing * np.random.default_rng(0).normal(20, 2, (2400, 32))])
+    )
+    assert all("held" in each for each in qualities[2000:])
+
+
+def test_other_behaviour_on_the_same_day_is_no_misfit():
+    slope = np.linalg.lstsq(np.column_stack([MONDAY.position, np.ones(6000)]), MONDAY.features)[0][0]
+    assert (run(TUESDAY.features[:2000] + 1.5 + 0.2 * slope, align=False)[2][620:] > 0.8).all()
+
+
 def test_levels_that_are_off_lower_the_fit_until_they_are_aligned():
     _, qualities, fits = run(TUESDAY.features + OFFSETS, align=False)
     assert np.isnan(fits[:590]).all() and (fits[620:] < 0.6).all()
@@ -125,6 +147,8 @@ def test_evaluate_on_another_day_agrees_with_the_live_server(start_server, tmp_p
     day, _ = found["days"]
     assert day["position_r2"] == day["aligned"]["position_r2"] == pytest.approx(live, abs=0.005)
     assert day["days_apart"] == 1 and day["plain"]["position_r2"] < live - 0.2
+    server.stop()
+    assert run_json("evaluate", tmp_path / "decoder.npz", "--on", tuesday)["position_r2"] == day["plain"]["position_r2"]
     assert (tmp_path / "days.png").stat().st_size > 10_000
 
 

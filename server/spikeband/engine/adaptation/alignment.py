@@ -9,13 +9,15 @@ from spikeband.decoders.activity import WINDOW_BLOCKS, Levels, Window, block_bin
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.habit import WORKING_SHARE
 from spikeband.decoders.kalman.filter import Kalman
-from spikeband.engine.adaptation.fit import Judge
+from spikeband.engine.adaptation.fit import Judge, has_patterns
 from spikeband.features.binner import Bin
 
+SETTLING = "settling"
 KEPT = 0.5 ** (1 / 12)  # by each window of work: a half-life of two minutes
 OPENING_BLOCKS = 8
 OPENING_GAIN = 5.0  # the most that a day may open above or below the training's level, before any work is seen
 SAME_GAIN = 1.35
+GRACE_WINDOWS = 3  # within which work must show that such a level is sound
 LASTING_WINDOWS = 3  # for which a channel must have strayed, to be taken at its new level
 JUMP_SPREADS = 2.0
 OTHER_DAY = 0.3  # the least distance of levels between two days of one array
@@ -38,9 +40,18 @@ class Alignment:
         self._lively: deque[float] = deque(maxlen=12)  # the windows that were learnt from
         self._pending: tuple[Levels, np.ndarray, float] | None = None
         self._was_working = True
-        self._opening: float | None = None
+        self._opening: float | None = None  # the gain that the day opened at
+        self._grace = GRACE_WINDOWS
         self.judge = Judge()
         self.has_jumped = False  # whether the last change was of the whole array's level, all at once
+
+    @property
+    def is_settling(self) -> bool:
+        """Whether the levels are only those that the day opened at, which may be a dead array's."""
+        return self.levels is not None and not self._lively and self._most_gain < np.inf
+
+    def reopen(self) -> None:
+        self._opening, self._grace = None, GRACE_WINDOWS
 
     def aligned(self, decoder: Decoder) -> Decoder:
         """A difference no larger than behaviour makes in so few windows is mostly left alone."""
@@ -81,19 +92,21 @@ class Alignment:
     def _open(self, window: Window) -> bool:
         """A day that opens at another level is taken as it is, for a task cannot begin while the fingers are held."""
         trained, active = self.decoder.known_habit.levels, self.decoder.active
-        if not self._is_alive(window):
+        if not (self._is_alive(window) and self._grace):
             return False
         scale = active / np.maximum(trained.spread, 1e-30) * (trained.spread > 0) * (window.weight > 0)
         gain = float(window.levels.size @ scale / max(trained.size @ scale, 1e-30))
         self._opening = self._opening or gain
         is_plausible = 1 / self._most_gain < gain < self._most_gain and 1 / SAME_GAIN < gain / self._opening < SAME_GAIN
-        if window.is_held and is_plausible:
-            self.levels = self._or_earlier(window.levels, window.weight)
-        return window.is_held and is_plausible
+        if not (window.is_held and (is_plausible or self.is_settling)):
+            return False
+        self.levels = self._or_earlier(window.levels, window.weight) if is_plausible else None
+        return True
 
     def _review(self, window: Window) -> bool:
         levels, liveliness = window.levels, window.liveliness(self.decoder.active)
         is_working = self._is_alive(window) and liveliness >= WORKING_SHARE * self._usual_liveliness()
+        is_working = is_working and (not window.is_held or has_patterns(window, self.decoder))
         has_strayed = window.has_strayed
         if self._lively and self.levels:
             spread = np.where(self.levels.spread > 0, self.levels.spread, np.inf)
@@ -102,7 +115,10 @@ class Alignment:
         pending, self._pending = self._pending, None
         was_working, self._was_working = self._was_working, is_working
         if not is_working:
-            return False
+            self._grace -= self.is_settling
+            if has_lapsed := self.is_settling and not self._grace:
+                self.levels, self.has_jumped = None, True
+            return has_lapsed
         self.judge.add(window, self.decoder)
         is_new = has_strayed & (self._strayed >= LASTING_WINDOWS if self._lively or window.is_held else True)
         is_new &= (window.weight > 0) & ((levels.variance > 0) | (window.is_held or not self._lively))

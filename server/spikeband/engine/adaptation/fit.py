@@ -25,6 +25,14 @@ class Fit(NamedTuple):
         return self.of_patterns * self.of_levels
 
 
+def has_patterns(window: Window, decoder: Decoder) -> bool:
+    """Whether these are the decoder's neurons, as far as it can tell."""
+    habit = decoder.known_habit
+    if habit.patterns is None or not habit.strength:
+        return True
+    return patterns.strength(patterns.variances(habit.patterns, window.scores, decoder.active)) > habit.strength / 2
+
+
 class Judge:
     """It needs half a minute of work, and judges by the last minute and a half."""
 
@@ -53,5 +61,6 @@ class Judge:
         if not follows_levels:
             sums, weight = np.sum(self._means, axis=0)
             offsets = np.where(weight > 0, sums / np.maximum(weight, 1e-9) - habit.levels.mean, 0) / decoder.spread
+            offsets = patterns.beside(habit.patterns, offsets, active)
             of_levels = 1 / (1 + float(np.minimum(offsets[active] ** 2, 1).mean() / HALF_OFFSET**2) ** 2)
         return Fit(of_patterns, of_levels, of_patterns * of_levels < (CLEAR_ABOVE if was_poor else ALARM_BELOW))
