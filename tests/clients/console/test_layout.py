@@ -23,7 +23,7 @@ def test_each_kind_of_file_gives_the_same_array(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "reason"), [("x,y\n0,0\n0,0", "same place"), ("a,b\n1,2", "lacks 'x'"), ("", "cannot be read")]
+    ("text", "reason"), [("x,y\n0,0\n0,0", "same place"), ("a,b\n1,2", "lacks 'x'"), ("", "no electrodes")]
 )
 def test_a_layout_that_makes_no_sense_is_refused(text, reason, tmp_path):
     (tmp_path / "a.csv").write_text(text)
