@@ -27,7 +27,7 @@ run.hours = 0.01
 run.sessions = '{folder}'
 run.bridges = ["serial --address {port} --pulse reward:1"]
 subject = {{ channels = 24, kind = "band", tuning = 2, numbers_hand = false }}
-task = {{ timeout_s = 4, reward_s = 0.01, assisted_trials = 10, refit_trials = 4, rest_s = 2 }}
+task = {{ timeout_s = 4, reward_s = 0.01, assisted_trials = 10, refit_trials = 12, rest_s = 2 }}
 """
 
 
@@ -99,7 +99,7 @@ def test_two_days(tmp_path, open_page):
         expect(page.locator("#driver b")).to_have_text(decoder.stem)
         page.get_by_label("Protocol").select_option("carry-over")
         click(page, "Run whole protocol")
-        expect(cells(page, "refit").nth(1)).to_have_text("4", timeout=3000 * TIMEOUT_S)
+        expect(cells(page, "refit").nth(1)).to_have_text("12", timeout=3000 * TIMEOUT_S)
         expect(page.get_by_label("Align")).to_be_checked()
         click(page, "Update decoder")
         expect(page.locator("#decoder-notes")).to_contain_text("continues refit-", timeout=3000 * TIMEOUT_S)
