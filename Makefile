@@ -14,7 +14,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -n 3
 
-# Each says which of Debian's packages it needs.
+# Each says which packages it needs.
 test-windows test-arm: test-%: .venv/installed
 	bash tests/platforms/$*.sh
 

@@ -3,8 +3,8 @@
 set -euo pipefail
 work=$PWD/build/arm
 source tests/platforms/common.sh
-need qemu-aarch64 qemu-user
-need aarch64-linux-gnu-gcc gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+need qemu-aarch64 "Debian's qemu-user"
+need aarch64-linux-gnu-gcc "Debian's gcc-aarch64-linux-gnu and libc6-dev-arm64-cross"
 
 root=$work/root
 if [[ ! -e $root/usr/bin/python3.11 ]]; then

@@ -1,9 +1,9 @@
 # What windows.sh and arm.sh share. They run from the checkout's root, with `work` as their own folder.
 python=.venv/bin/python
 
-# need PROGRAM PACKAGES...
+# need PROGRAM WHAT_PROVIDES_IT
 need() {
-    command -v "$1" >/dev/null || { echo "This needs Debian's ${*:2}." >&2; exit 1; }
+    command -v "$1" >/dev/null || { echo "This needs $2." >&2; exit 1; }
 }
 
 # install_libraries PIP_ARGUMENTS...
