@@ -12,7 +12,6 @@ RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).paren
 CORRECTED = {"/adapt.drop_channels/default was False and is True"}
 
 
-@pytest.mark.timeout(400)
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("part", surface.PARTS)
 def test_nothing_released_has_gone_or_changed(part, tmp_path):

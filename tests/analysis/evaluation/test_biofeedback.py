@@ -129,7 +129,6 @@ def test_noise_lies_at_the_limit_and_spikes_are_found_and_subtracted():
     assert abs(voltage[rows + 6].mean()) < 0.8
 
 
-@pytest.mark.timeout(300)
 @pytest.mark.filterwarnings("ignore")
 def test_the_demo_finds_the_electrode_and_its_session_verifies_exports_and_reports(tmp_path):
     flags = ["--protocol", "biofeedback", "--seed", 2, "--set", "subject.channels=9", "--record-raw", "--json"]

@@ -18,7 +18,6 @@ def in_process(settings, seed):
     return summaries(task.trials)
 
 
-@pytest.mark.timeout(240)
 def test_the_demo_closes_the_loop_over_sockets_and_repeats_exactly(tmp_path):
     result = run_process("demo", "--seed", 1, "--json", cwd=tmp_path)
     assert result.returncode == 0, result.stderr

@@ -51,7 +51,6 @@ def written(terminal):
 
 
 @needs_chromium
-@pytest.mark.timeout(300)
 def test_two_days(tmp_path, open_page):
     terminal, device = pty.openpty()
     (config := tmp_path / "rig.toml").write_text(CONFIG.format(folder=tmp_path / "days", port=os.ttyname(device)))
