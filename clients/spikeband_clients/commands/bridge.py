@@ -91,9 +91,10 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
                 request = dataclasses.replace(request, on_input=functools.partial(_log_input, control, wanted))
             link = Bridge(rig_named(rig), request, sender, _say)
             with closing(link.steps()) as steps:
-                _run(meter.metered(steps, link.counts), seconds)
+                _run(steps if rig == "serial" else meter.metered(steps, link.counts), seconds)
         report = dataclasses.asdict(link.counts) | {"pulses": pulser.pulses}
-        line = f"Received {link.counts.samples:,} samples; {meter.losses(link.counts)}."
+        received = f"Received {link.counts.samples:,} samples; {meter.losses(link.counts)}."
+        line = f"Gave {pulser.pulses:,} pulses." if rig == "serial" else received
     if as_json:
         options.print_json(report)
     else:

@@ -50,6 +50,7 @@ class Pulser:
         self.pulses = 0
         self._wiring, self._comments, self._feed, self._warn = wiring(settings), settings.comments, feed, warn
         self._run, self._least_transit, self._heard = None, math.inf, 0.0
+        self._idle_at, self._is_gauged = -math.inf, False
 
     @contextmanager
     def driving(self, port: Port) -> Iterator[None]:
@@ -70,11 +71,14 @@ class Pulser:
     def _drive(self, port: Port, is_over: threading.Event) -> None:
         low_at = {line: 0.0 for _, line, _ in self._wiring if port.set_line}
         try:
+            self._idle_at = time.perf_counter()
             with self._feed() as feed:
                 while not is_over.is_set():
                     self._lower(port, low_at, time.perf_counter())
-                    wait_s = min([0.05, *(max(0.002, each - time.perf_counter()) for each in low_at.values())])
-                    if (update := feed.get(wait_s)) and self._is_fresh(update) and update["topic"] == "event":
+                    now = time.perf_counter()
+                    if not (update := feed.get(min([0.05, *(max(0.002, each - now) for each in low_at.values())]))):
+                        self._idle_at = now
+                    elif self._is_fresh(update) and update["topic"] == "event":
                         self._send(port, update, low_at)
         finally:
             self._lower(port, low_at, math.inf)
@@ -103,14 +107,19 @@ class Pulser:
             )
 
     def _is_fresh(self, update: dict[str, Any]) -> bool:
-        """By how much later it came than the promptest update of this server, which needs no shared clock."""
+        """By how much later it came than the promptest update of this server, which needs no shared clock.
+
+        That holds only once an update is known not to have waited here, because the feed was idle just before it.
+        """
         now = time.perf_counter()
         if update.get("run", self._run) != self._run:
-            self._run, self._least_transit = update["run"], math.inf
+            self._run, self._least_transit, self._is_gauged = update["run"], math.inf, False
+        self._is_gauged |= now - self._idle_at <= OLD_S
         transit = now - update.get("sent_ns", 0) / 1e9
         self._least_transit = min(transit, self._least_transit + DRIFT * min(now - self._heard, 2))
         self._heard = now
-        if (is_old := transit - self._least_transit > OLD_S) and update["topic"] == "event":
+        is_old = not self._is_gauged or transit - self._least_transit > OLD_S
+        if is_old and update["topic"] == "event":
             self._warn("an event came too late, and was not passed on")
         return not is_old
 

@@ -7,16 +7,20 @@ import select
 import signal
 import threading
 import time
+from contextlib import nullcontext
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from oracles import noise
 from rig import TIMEOUT_S, take, until
 from rig_mocks import SpikeGlx, open_ephys_messages, publisher
 from spikeband_clients.rigs import blackrock
 from spikeband_clients.rigs.device_clock import DeviceClock
+from spikeband_clients.rigs.pulses import Port, Pulser
+from spikeband_clients.rigs.settings import RigSettings
 
 
 def test_a_serial_line_is_pulsed_left_low_and_never_for_an_old_event(server):
@@ -46,6 +50,30 @@ def test_a_serial_line_is_pulsed_left_low_and_never_for_an_old_event(server):
     assert (next_bytes(1), bridge.wait(TIMEOUT_S)) == ([0], 0)
     os.close(terminal)
     os.close(device)
+    assert "No samples" not in server.stderr
+
+
+@pytest.mark.parametrize("earlier", [{"topic": "status", "run": "before"}, {"topic": "event", "name": "other"}, None])
+def test_a_backlog_that_begins_with_a_servers_first_status_gives_no_pulse(earlier):
+    def sent(update):
+        return update and {"data": None, "sent_ns": time.perf_counter_ns()} | update
+
+    def updates():
+        yield sent(earlier)
+        backlog = [sent({"topic": "status", "run": "now"}), sent({"topic": "event", "name": "old"})]
+        time.sleep(0.4)
+        yield from backlog
+        while True:
+            yield time.sleep(0.01)
+            yield sent({"topic": "event", "name": "new"})
+
+    coming, lines, warnings = updates(), [], []
+    feed = SimpleNamespace(get=lambda _: next(coming))
+    pulser = Pulser(RigSettings(pulses=["old:0", "new:1"]), lambda: nullcontext(feed), warnings.append)
+    with pulser.driving(Port(pulse=lambda line, _: lines.append(line))):
+        until(lambda: "1" in lines)
+    assert set(lines) == {"1"}
+    assert "too late" in warnings[0]
 
 
 def test_open_ephys_gets_triggers_and_gives_its_ttl_edges(server):
