@@ -112,8 +112,10 @@ class Pulser:
         That holds only once an update is known not to have waited here, because the feed was idle just before it.
         """
         now = time.perf_counter()
-        if update.get("run", self._run) != self._run:
-            self._run, self._least_transit, self._is_gauged = update["run"], math.inf, False
+        run = update.get("run", self._run)
+        if self._run not in (None, run):
+            self._least_transit, self._is_gauged = math.inf, False
+        self._run = run
         self._is_gauged |= now - self._idle_at <= OLD_S
         transit = now - update.get("sent_ns", 0) / 1e9
         self._least_transit = min(transit, self._least_transit + DRIFT * min(now - self._heard, 2))

@@ -63,16 +63,18 @@ def test_a_backlog_that_begins_with_a_servers_first_status_gives_no_pulse(earlie
         backlog = [sent({"topic": "status", "run": "now"}), sent({"topic": "event", "name": "old"})]
         time.sleep(0.4)
         yield from backlog
+        yield sent({"topic": "event", "name": "next"})
         while True:
             yield time.sleep(0.01)
             yield sent({"topic": "event", "name": "new"})
 
     coming, lines, warnings = updates(), [], []
     feed = SimpleNamespace(get=lambda _: next(coming))
-    pulser = Pulser(RigSettings(pulses=["old:0", "new:1"]), lambda: nullcontext(feed), warnings.append)
+    pulser = Pulser(RigSettings(pulses=["old:0", "new:1", "next:2"]), lambda: nullcontext(feed), warnings.append)
     with pulser.driving(Port(pulse=lambda line, _: lines.append(line))):
         until(lambda: "1" in lines)
-    assert set(lines) == {"1"}
+    # What follows a backlog at once can be told from it only by an earlier update of the same server.
+    assert set(lines) == ({"1", "2"} if earlier and "run" not in earlier else {"1"})
     assert "too late" in warnings[0]
 
 
