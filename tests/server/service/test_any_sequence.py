@@ -111,6 +111,8 @@ class Day(RuleBasedStateMachine):
     @precondition(lambda self: self.has_sent and self.is_owner)
     @rule()
     def a_second_sender(self):
+        """The owner is heard just before. After a silence, a new sender would rightly count as its restart."""
+        self.send(SOUND.features[:0], self.bin, self.sender)
         self.send(0 * SOUND.features[:3], 9000, "second")
         self.samples("sound", 2, 0)
 
