@@ -197,6 +197,7 @@ class Decoders:
             await self._leave_out({*channels, *self.dropped})
             self.dropped = sorted(set(self.dropped).difference(channels))
             unmasked = set(self.left_out.masked).difference(channels)
+            self.upkeep.health.excuse(unmasked, self._driver.seq)
             self.left_out = LeftOut(sorted(set(channels)), sorted(set(self.left_out.excluded) - unmasked))
             self._remember()
             return self._driver.seq
@@ -232,7 +233,6 @@ class Decoders:
             if review:
                 masked = self.left_out.masked
                 unsound = sorted((await self._offload(review)).difference(masked))
-                self.upkeep.health.forget(masked)  # so that a channel which the operator unmasks is read at once
                 if self._engine.settings.adapt.drop_channels and unsound != self.dropped:
                     async with self._changing:
                         await self._leave_out({*self.left_out.masked, *unsound})

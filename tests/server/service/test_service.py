@@ -100,3 +100,21 @@ def test_masks_apply_live_and_come_off_again(start_server, tmp_path):
     for channels, reason in [([12], "no channel 12"), (range(12), "every channel")]:
         with pytest.raises(SpikebandError, match=reason):
             server.control.mask(channels)
+
+
+def test_a_channel_is_not_dropped_for_what_it_did_while_masked(start_server, tmp_path):
+    table = tuned_table()
+    train(table).save(tmp_path / "decoder.npz")
+    server = start_server("--decoder", tmp_path / "decoder.npz")
+    rows = table.features[:100].copy()
+    rows[:50, 3] += 50
+    rows[50:60, 5] = np.nan  # once this channel is dropped, a review has looked back over the unmasking
+    rows[60:, 3] += 50
+    server.control.mask([3])
+    server.send_rows(rows[:50])
+    server.status_when(bins=50, noisy_channels=[3])
+    server.control.mask([])
+    server.send_rows(rows[50:60], 50)
+    assert server.status_when(lambda status: status["dropped_channels"])["dropped_channels"] == [5]
+    server.send_rows(rows[60:], 60)
+    server.status_when(dropped_channels=[3, 5])

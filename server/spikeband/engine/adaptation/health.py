@@ -1,6 +1,7 @@
 """Finds channels that have gone flat, railed or noisy."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -22,10 +23,11 @@ class Health:
         self.noisy: list[int] = []
         self._recovery_bins = round(RECOVERY_S / bin_s)
         self._last_unsound: dict[int, int] = {}
+        self._judged_from: dict[int, int] = {}
 
-    def forget(self, channels: Sequence[int]) -> None:
-        for channel in self._last_unsound.keys() & channels:
-            del self._last_unsound[channel]
+    def excuse(self, channels: Iterable[int], seq: int) -> None:
+        """Hold no bin before `seq` against these channels."""
+        self._judged_from |= dict.fromkeys(channels, seq)
 
     def review(self, bins: Sequence[Bin], seq: int, decoder: Decoder | None) -> set[int]:
         """From the last `window_bins` bins: the channels that a decoder is better off without."""
@@ -52,7 +54,11 @@ class Health:
         # Trouble on most of the array is an artefact or a wrong unit, and dropping channels cannot cure it.
         if 3 * len(self.flat + self.noisy) <= values.shape[1] and not (faults[:, 0] & UNSOUND).any():
             self._last_unsound |= dict.fromkeys(self.flat + self.noisy, seq)
-        return {channel for channel, last in self._last_unsound.items() if seq - last < self._recovery_bins}
+        return {
+            channel
+            for channel, last in self._last_unsound.items()
+            if seq - last < self._recovery_bins and last - len(bins) >= self._judged_from.get(channel, -math.inf)
+        }
 
 
 def _never_silent(decoder: Decoder) -> np.ndarray:
