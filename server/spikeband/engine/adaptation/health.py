@@ -1,6 +1,5 @@
 """Finds channels that have gone flat, railed or noisy."""
 
-import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -57,7 +56,7 @@ class Health:
         return {
             channel
             for channel, last in self._last_unsound.items()
-            if seq - last < self._recovery_bins and last - len(bins) >= self._judged_from.get(channel, -math.inf)
+            if seq - last < self._recovery_bins and last - len(bins) >= self._judged_from.get(channel, 0)
         }
 
 
