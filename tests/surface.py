@@ -30,6 +30,7 @@ PACKAGES = ("spikeband", "spikeband_clients", "spikeband_analysis", "spikeband_k
 SPECIAL = ("__init__", "__enter__", "__exit__", "__iter__", "__len__", "__aenter__", "__aexit__", "__aiter__")
 REQUESTS = {"task": "TaskReport", "trial": "Trial", "train": "Train", "use": "Use", "mask": "Mask", "freeze": "Freeze"}
 REQUESTS |= {"note": "Note", "run": "Run", "intend": "Intend", "timing": "Timing"}
+REQUESTS |= {op: op.title() for op in ("event", "load", "watch", "drive", "admit", "progress", "set")}
 
 
 def python():

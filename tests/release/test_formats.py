@@ -70,6 +70,14 @@ def test_a_resumed_session_runs_again_with_its_live_settings_and_its_fitted_deco
     assert all(each["by"] < 1e-3 for each in result.differences)
 
 
+@pytest.mark.parametrize("day", ["z-scoring", "recalibration", "external"])
+def test_a_session_with_any_kind_of_adaptation_runs_again(day, tmp_path):
+    with Session(shutil.copytree(SECOND / f"{day}-session", tmp_path / "session")) as session:
+        result = verify(session)
+    assert result.positions == result.bins > 0 and not result.missing
+    assert all(each["by"] < 1e-3 for each in result.differences)
+
+
 def test_a_flat_recording_keeps_its_hand_and_targets():
     found = run_json("inspect", FIRST / "recording.bin")
     assert [(each["kind"], each["samples"]) for each in found["streams"]] == [("band", 6000), ("hand", 60)]
