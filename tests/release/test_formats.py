@@ -28,6 +28,15 @@ def test_a_decoder_decodes_as_it_did(name):
     assert np.abs(velocity).mean(axis=0) == pytest.approx(then["speed"], abs=1e-4)
 
 
+@pytest.mark.parametrize("path", [SECOND / "kalman.npz", SECOND / "refit.npz", FIRST / "network.npz"])
+def test_a_decoder_is_saved_under_the_keys_that_it_had(path, tmp_path):
+    Decoder.load(path).save(tmp_path / "again.npz")
+    with np.load(path) as then, np.load(tmp_path / "again.npz") as now:
+        assert json.loads(str(then["decoder"])).keys() <= json.loads(str(now["decoder"])).keys()
+        for key in set(then) - {"decoder", "version"}:
+            np.testing.assert_array_equal(now[key], then[key])
+
+
 def test_a_table_keeps_every_array():
     table = Table.load(FIRST / "table.npz")
     with np.load(FIRST / "table.npz") as stored:

@@ -14,6 +14,7 @@ from spikeband.decoders.guard import Guard
 from spikeband.decoders.habit import Habit
 from spikeband.decoders.model import Model
 from spikeband.decoders.shaping import Shaping, kept_share
+from spikeband.decoders.stored import Stored, keys
 from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
@@ -25,7 +26,12 @@ AnySettings = TypeVar("AnySettings", bound=FeatureSettings)
 
 
 @dataclass(frozen=True, eq=False)
-class Decoder:
+class Decoder(Stored):
+    KEYS = keys(
+        *("id", "method", "bin_s", "settings", "lag_bins", "history_bins", "mean", "spread", "limit", "active"),
+        *("rest_position", "is_bounded", "model", "notes", "usual", "streams", "excluded", "trained_bins"),
+        *("shaping", "habit", "ancestors"),
+    )
     id: str
     method: str
     bin_s: float

@@ -11,6 +11,7 @@ import numpy as np
 
 from spikeband.decoders import patterns
 from spikeband.decoders.activity import WINDOW_BLOCKS, Levels, Window, block_bins, blocks
+from spikeband.decoders.stored import Stored, keys
 from spikeband.decoders.table import Rows
 from spikeband.decoders.usual import Usual
 
@@ -20,7 +21,8 @@ SAMPLED_VALUES, FEWEST_SAMPLED = 500_000, 8  # in values, and in windows
 
 
 @dataclass(frozen=True)
-class Habit:
+class Habit(Stored):
+    KEYS = keys("moments", "wander", "liveliness", "patterns", "strength")
     moments: np.ndarray  # (3, channels): its `Levels`
     wander: float  # the typical distance of one window's levels from them
     liveliness: float | None = None  # None, like the rest, if the training data is too short or is not known

@@ -10,17 +10,22 @@ import numpy as np
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.habit import Habit
 from spikeband.decoders.shaping import Shaping
+from spikeband.decoders.stored import Stored
 from spikeband.decoders.usual import Usual
 
-PARTS: dict[str, type] = {"usual": Usual, "shaping": Shaping, "habit": Habit}  # beside the model. Any may be None
+PARTS: dict[str, type[Stored]] = {
+    "usual": Usual,
+    "shaping": Shaping,
+    "habit": Habit,
+}  # beside the model. Any may be None
 
 
 def contents(decoder: Decoder) -> tuple[dict[str, Any], dict[str, Any]]:
     """The plain values and the arrays. Those of its parts have names that start like "model."."""
-    fields: dict[str, Any] = vars(decoder) | {"model": decoder.model.kind} | dict.fromkeys(PARTS)
+    fields: dict[str, Any] = decoder.stored() | {"model": decoder.model.kind} | dict.fromkeys(PARTS)
     for prefix in ("model", *PARTS):
         part = getattr(decoder, prefix)
-        fields |= {f"{prefix}.{name}": value for name, value in vars(part).items()} if part else {}
+        fields |= {f"{prefix}.{name}": value for name, value in part.stored().items()} if part else {}
     fields |= {f"model.arrays.{name}": each for name, each in fields.pop("model.arrays", {}).items()}  # a plug-in's
     fields["settings"] = decoder.settings and decoder.settings.model_dump(mode="json")
     arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}

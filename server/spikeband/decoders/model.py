@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -46,6 +46,9 @@ class Model(Protocol):
     """A frozen dataclass of arrays and plain values, which is all that a decoder file stores."""
 
     kind: ClassVar[str]  # its name in a decoder file
+
+    def stored(self) -> dict[str, Any]:
+        """Its arrays and plain values, by their keys in the file. See `Stored`."""
 
     @property
     def integrates(self) -> bool:

@@ -12,6 +12,7 @@ from spikeband import registry
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.method import Method
 from spikeband.decoders.model import Lessons, Trained
+from spikeband.decoders.stored import Stored, keys
 from spikeband.features import calls
 from spikeband.protocol import limits
 from spikeband.settings import TrainingSettings, sections
@@ -63,7 +64,8 @@ class DecoderPlugin(Method):
 
 
 @dataclass(frozen=True)
-class Plugged:
+class Plugged(Stored):
+    KEYS = keys("name", "package", "arrays")
     kind: ClassVar[str] = "plugin"
     integrates: ClassVar[bool] = True
     name: str

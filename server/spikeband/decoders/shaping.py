@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spikeband.decoders.stored import Stored, keys
 from spikeband_kernels.shaping import Shaper
 
 
@@ -15,7 +16,8 @@ def kept_share(smoothing_s: float, bin_s: float) -> float:
 
 
 @dataclass(frozen=True)
-class Shaping:
+class Shaping(Stored):
+    KEYS = keys("gain", "smoothing_s", "knee", "correction")
     gain: float = 1.0
     smoothing_s: float = 0.0
     knee: float = 0.0  # a speed, before the gain. Slower movement is damped, which helps to hold

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from spikeband.decoders.stored import Stored, keys
 from spikeband.features.binner import SUSPECT, UNSOUND
 
 OUTLIER_MARGIN = 10  # a decoder's `limit`, over the furthest that a channel strayed in training
@@ -22,9 +23,10 @@ def by_channel(features: np.ndarray, values_per_channel: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Usual:
+class Usual(Stored):
     """The arrays have one value a channel. docs/methods.md explains the numbers."""
 
+    KEYS = keys("mean", "level", "spread", "reach", "low", "high", "lasting_low", "lasting_high")
     mean: np.ndarray
     level: np.ndarray  # the mean size, which differs from the mean only for a feature that has a sign
     spread: np.ndarray  # of the size

@@ -15,13 +15,14 @@ from spikeband.decoders.identity import PARTS, contents
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.plugin import Plugged
+from spikeband.decoders.stored import Stored
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.settings import FeatureSettings, TrainingSettings
 from spikeband.store import archive
 
 FORMAT_VERSION = 2
-MODELS: dict[str, type] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged)}
+MODELS: dict[str, type[Stored]] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged)}
 
 
 class Decoder(plain.Decoder):
@@ -76,14 +77,16 @@ def _assembled(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Decoder
         model["arrays"] = {
             name.partition(".")[2]: model.pop(name) for name in list(model) if name.startswith("arrays.")
         }
-    fields["model"] = MODELS[fields["model"]](**model)
-    fields |= {name: kind(**part) if part else None for (name, kind), part in zip(PARTS.items(), parts, strict=True)}
+    fields["model"] = MODELS[fields["model"]].from_stored(model)
+    fields |= {
+        name: kind.from_stored(part) if part else None for (name, kind), part in zip(PARTS.items(), parts, strict=True)
+    }
     fields["settings"] = fields["settings"] and FeatureSettings(**fields["settings"])
     if "excluded" not in fields:  # format 1 has them only in a note
         asked = (note for note in fields.get("notes", ()) if note.endswith(": as asked"))
         fields["excluded"] = [int(each) for note in asked for each in re.findall(r"\d+", note.partition(" and ")[0])]
     fields |= {name: tuple(fields.get(name, ())) for name in ("notes", "streams", "excluded", "ancestors")}
-    return Decoder(**fields)
+    return Decoder.from_stored(fields)
 
 
 def _checked(decoder: Decoder) -> Decoder:

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from spikeband.decoders.stored import Stored, keys
 from spikeband.errors import SpikebandError
 from spikeband.settings.features import LFP_RATE_HZ
 
@@ -39,7 +40,11 @@ def smoothing_weights(bins: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Cursor:
+class Cursor(Stored):
+    KEYS = keys(
+        *("reference", "electrodes", "band_hz", "samples_a_bin", "window", "smoothing_bins"),
+        *("normal", "low", "high", "integrates"),
+    )
     kind: ClassVar[str] = "cursor"
     reference: np.ndarray  # for each channel, whether it is part of the common average
     electrodes: np.ndarray  # one a cursor

@@ -14,11 +14,16 @@ import numpy as np
 from scipy import linalg
 
 from spikeband.decoders.covariance import solve_positive
+from spikeband.decoders.stored import Stored, keys
 from spikeband_kernels.decoding import LinearRecursion
 
 
 @dataclass(frozen=True)
-class Kalman:
+class Kalman(Stored):
+    KEYS = keys(
+        *("velocity_decay", "velocity_noise", "tuning", "baseline", "noise", "gain", "integrates"),
+        *("state_moments", "label_speed", "speed_factor", "user", "slope"),
+    )
     kind: ClassVar[str] = "kalman"
     velocity_decay: np.ndarray  # (fingers, fingers)
     velocity_noise: np.ndarray  # (fingers, fingers)

@@ -5,13 +5,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from spikeband.decoders.stored import Stored, keys
 from spikeband_kernels.network import NetworkStepper
 
 
 @dataclass(frozen=True)
-class Network:
+class Network(Stored):
     """Each channel's history is averaged over a few spans, and two ReLU layers read those averages."""
 
+    KEYS = keys("span_ends", "first", "second", "last", "pull", "position_tuning", "label_speed", "user")
     kind: ClassVar[str] = "network"
     span_ends: np.ndarray  # in bins back from the newest
     first: np.ndarray  # float32 weights, each with its bias as the last row
