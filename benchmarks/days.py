@@ -8,8 +8,8 @@ import numpy as np
 import recordings
 
 from spikeband import Decoder, Table, train
-from spikeband.decoders.pooling import Pooled
-from spikeband.engine.adaptation.fit import ALARM_BELOW
+from spikeband.decoders.training.pooling import Pooled
+from spikeband.engine.monitor.feature_match import ALARM_BELOW
 from spikeband.settings import Settings
 from spikeband_analysis.evaluation import days
 from spikeband_analysis.evaluation.parallel import Workers

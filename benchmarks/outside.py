@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from spikeband import Table, train
-from spikeband.service.children import exit_with_stdin
+from spikeband.service.system.children import exit_with_stdin
 from spikeband_clients import Control, Feed, Source, drive
 from spikeband_clients.api.processes import child, first_line, local_server
 from spikeband_clients.display.progress import print_table

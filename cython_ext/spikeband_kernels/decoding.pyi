@@ -2,7 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeband_kernels.shaping import Shaper
+from spikeband_kernels.output_filter import VelocityFilter
 
 class FeatureWindow:
     """The recent features that a decoder reads, as scores: (feature - mean) * weight.
@@ -44,7 +44,7 @@ class Decoding:
 
     window: FeatureWindow
     position: list[float]
-    shapers: list[Shaper]
+    shapers: list[VelocityFilter]
     kept: float
     """What a position that is not the sum of velocities keeps of the one before, where there are shapers."""
 

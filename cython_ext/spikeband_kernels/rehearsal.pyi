@@ -1,6 +1,6 @@
 import numpy as np
 
-from spikeband_kernels.shaping import Shaper
+from spikeband_kernels.output_filter import VelocityFilter
 
 class Steering:
     """A user who sees the screen `delay` bins late, and rolls that forward with its own pushes since then.
@@ -27,7 +27,7 @@ class Steering:
         response: np.ndarray,
         lag: float,
         noise: np.ndarray,
-        shaper: Shaper,
+        shaper: VelocityFilter,
         targets: np.ndarray,
         radius: float,
         hold: int,

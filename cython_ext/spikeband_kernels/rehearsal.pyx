@@ -3,7 +3,7 @@
 
 from libc.math cimport fabs, log2, sqrt
 
-from spikeband_kernels.shaping cimport Shaper
+from spikeband_kernels.output_filter cimport VelocityFilter
 
 import numpy as np
 
@@ -31,7 +31,7 @@ cdef class Steering:
                      &error[bin, 0], &believed[bin, 0])
         return found
 
-    def rehearse(self, const double[:, ::1] response, double lag, const double[:, ::1] noise, Shaper shaper not None,
+    def rehearse(self, const double[:, ::1] response, double lag, const double[:, ::1] noise, VelocityFilter shaper not None,
                  const double[:, ::1] targets, double radius, Py_ssize_t hold, Py_ssize_t timeout, bint learns):
         cdef Py_ssize_t bin, row, column, seen, began = self.delay, entered = -1, trial = 0, scored = 0
         cdef Py_ssize_t bins = noise.shape[0], fingers = noise.shape[1]

@@ -10,7 +10,7 @@ import pytest
 from oracles import noise
 from rig import TIMEOUT_S, run_json
 from spikeband import Session
-from spikeband.service.children import ask_to_stop
+from spikeband.service.system.children import ask_to_stop
 from spikeband_kernels.accumulator import PATHS
 
 pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="only on Windows")

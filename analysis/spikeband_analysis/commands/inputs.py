@@ -10,14 +10,14 @@ import click
 import numpy as np
 
 from spikeband.commands.options import Command, warn
-from spikeband.decoders.pooling import Pooled
 from spikeband.decoders.table import Rows
+from spikeband.decoders.training.pooling import Pooled
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband.store import training
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import Session, is_session
-from spikeband.store.session.standing import LeftOut
+from spikeband.store.session.resume import LeftOut
 from spikeband.store.tables import Table
 from spikeband_analysis.evaluation.extraction import table_of
 from spikeband_analysis.evaluation.parallel import Workers

@@ -4,7 +4,7 @@ import click
 import numpy as np
 
 from spikeband.commands import options
-from spikeband.decoders import descent
+from spikeband.decoders.training import fine_tuning
 from spikeband.settings import Settings
 from spikeband.settings.training import methods
 from spikeband.store.decoder_files import Decoder
@@ -53,7 +53,7 @@ def train(
         settings = settings.replace(features=("lfp",))
     old = Decoder.load(origin) if origin else None
     if old:
-        descent.check_origin(old, method if inputs.is_given("method") else None)
+        fine_tuning.check_origin(old, method if inputs.is_given("method") else None)
     decoder = inputs.trained(path, choices, settings, old or method, block)
     decoder.save(out)
     mode = "integrate" if decoder.model.integrates else "estimate"

@@ -4,7 +4,7 @@ import click
 from matplotlib.figure import Figure
 
 from spikeband.commands import options
-from spikeband.decoders.fitting.search import SMOOTHINGS_S
+from spikeband.decoders.user_model.search import SMOOTHINGS_S
 from spikeband.store.session.reader import Session
 from spikeband_analysis.evaluation import tuning
 from spikeband_clients.display import plotting

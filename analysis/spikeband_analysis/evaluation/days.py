@@ -15,7 +15,7 @@ from spikeband.engine.engine import Engine
 from spikeband.engine.update import Update, is_still
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
-from spikeband.service.decoders import Decoders, finished, in_line
+from spikeband.service.control.decoders import Decoders, finished, in_line
 from spikeband.settings import Settings, live
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.reader import Session, is_session

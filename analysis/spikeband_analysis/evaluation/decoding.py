@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.decoders import folds
 from spikeband.decoders.table import Table
+from spikeband.decoders.training import folds
 from spikeband.settings import TrainingSettings
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.training import train

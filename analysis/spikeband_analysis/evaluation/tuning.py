@@ -7,10 +7,10 @@ from statistics import fmean
 
 import numpy as np
 
-from spikeband.decoders.fitting import search, user
-from spikeband.decoders.fitting.block import FEWEST_TRIALS, Seen
-from spikeband.decoders.fitting.intention import MOST_BINS
-from spikeband.decoders.shaping import Shaping, kept_share
+from spikeband.decoders.output_filter import OutputFilter, kept_share
+from spikeband.decoders.user_model import search, user
+from spikeband.decoders.user_model.block import FEWEST_TRIALS, Seen
+from spikeband.decoders.user_model.intention import MOST_BINS
 from spikeband.engine.update import ASSIST, HAND, is_still
 from spikeband.errors import SpikebandError
 from spikeband.settings import live
@@ -28,7 +28,7 @@ class Tuning:
     trials: int
     loop: user.Loop
     grid: search.Grid
-    current: Shaping
+    current: OutputFilter
     measured_bit_rate: float
     modelled_bit_rate: float  # at the block's own settings, so its distance from the measured one shows the fit
     scale: float  # what the model's bit rates are multiplied by, to make up for that distance
@@ -44,7 +44,7 @@ def tune(session: Session, block: str | None = None) -> Tuning:
     raise SpikebandError(f"{where} has no {FEWEST_TRIALS} trials in a row in which a decoder alone moved the fingers")
 
 
-def _tuned(block: str | None, source: str, current: Shaping, seen: Seen) -> Tuning:
+def _tuned(block: str | None, source: str, current: OutputFilter, seen: Seen) -> Tuning:
     kept = kept_share(current.smoothing_s, seen.bin_s)
     output = (seen.velocity - kept * np.vstack([seen.velocity[:1], seen.velocity[:-1]])) / (1 - kept) / current.gain
     if (loop := user.fit(seen, output)).speed < LEAST_SPEED:
@@ -57,7 +57,7 @@ def _tuned(block: str | None, source: str, current: Shaping, seen: Seen) -> Tuni
     return Tuning(block, source, len(rates), loop, grid, current, fmean(rates), modelled, scale, predicted)
 
 
-def _stretches(session: Session, block: str | None) -> Iterator[tuple[tuple[str | None, str, Shaping], Seen]]:
+def _stretches(session: Session, block: str | None) -> Iterator[tuple[tuple[str | None, str, OutputFilter], Seen]]:
     """Newest first."""
     first, last = session.extent(block)
     changes = list(_outputs(session))
@@ -90,11 +90,11 @@ def _integrates(session: Session, source: str) -> bool:
     return source not in session.decoder_ids() or session.decoder(source).model.integrates
 
 
-def _outputs(session: Session) -> Iterator[tuple[int, Shaping]]:
+def _outputs(session: Session) -> Iterator[tuple[int, OutputFilter]]:
     for part in losses.parts(session):
         settings = part.settings
-        yield part.first_seq, Shaping(**settings.output.model_dump())
+        yield part.first_seq, OutputFilter(**settings.output.model_dump())
         for event in part.events:
             if event.kind == "set":
                 settings = live.changed(settings, event.detail["settings"])
-                yield event.seq, Shaping(**settings.output.model_dump())
+                yield event.seq, OutputFilter(**settings.output.model_dump())

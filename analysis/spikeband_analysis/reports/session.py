@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.engine.outside import NO_ANSWER
+from spikeband.engine.sources.external import NO_ANSWER
 from spikeband.store.session.reader import Event, Session
 from spikeband_analysis.evaluation import statistics
 from spikeband_analysis.reports import biofeedback, page, record, session_plots

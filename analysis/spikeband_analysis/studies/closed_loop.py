@@ -8,8 +8,8 @@ from typing import Any
 
 from spikeband.engine.engine import Engine
 from spikeband.protocol.messages import Progress, TaskReport, Train, Trial
-from spikeband.service.decoders import Decoders, finished, in_line
-from spikeband.service.task_relay import TaskRelay
+from spikeband.service.control.decoders import Decoders, finished, in_line
+from spikeband.service.control.task_relay import TaskRelay
 from spikeband.settings import Settings, live
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from spikeband.errors import SpikebandError
-from spikeband.service.children import APART, EXIT_WITH_STDIN, ask_to_stop
+from spikeband.service.system.children import APART, EXIT_WITH_STDIN, ask_to_stop
 from spikeband.settings.files import flatten
 
 FREE_PORTS = [part for name in ("ingest", "updates", "control") for part in (f"--{name}", "tcp://127.0.0.1:*")]

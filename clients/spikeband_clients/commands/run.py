@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from spikeband.commands import options
-from spikeband.service.children import noted_signals
+from spikeband.service.system.children import noted_signals
 from spikeband.settings.files import load_settings
 from spikeband_clients.day.supervisor import Supervisor
 

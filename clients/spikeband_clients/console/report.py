@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from spikeband.errors import SpikebandError
-from spikeband.service.children import step_aside
+from spikeband.service.system.children import step_aside
 from spikeband_clients.api.processes import child
 
 POLL_S = 0.1

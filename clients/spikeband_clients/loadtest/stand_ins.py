@@ -9,7 +9,7 @@ import msgpack
 import zmq
 
 from spikeband.features.bin_clock import BinClock
-from spikeband.service.children import exit_with_stdin
+from spikeband.service.system.children import exit_with_stdin
 from spikeband_kernels import sockets
 from spikeband_kernels.relay import relay_until
 

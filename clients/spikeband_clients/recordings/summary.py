@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.ranges import look_like_fingers
+from spikeband.decoders.training.finger_range import look_like_fingers
 from spikeband_clients.recordings.recording import Recording, Track
 
 

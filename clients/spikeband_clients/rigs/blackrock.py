@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from spikeband.errors import SpikebandError, require
-from spikeband.service.children import STOP_SIGNALS
+from spikeband.service.system.children import STOP_SIGNALS
 from spikeband_clients.recordings.columns import BAND_RATE_HZ, Columns, electrodes, unit_sizes
 from spikeband_clients.rigs.device_clock import DeviceClock
 from spikeband_clients.rigs.pulses import Port, check_numbered

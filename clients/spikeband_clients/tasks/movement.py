@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from spikeband import registry
 from spikeband.commands.options import plain
-from spikeband.engine.adaptation.swaps import BadSwap
+from spikeband.engine.monitor.swaps import BadSwap
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import TaskReport, Trial
 from spikeband.settings.mistakes import explain

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spikeband.engine.adaptation.swaps import SwapWatch
+from spikeband.engine.monitor.swaps import SwapWatch
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import REWARD, Progress, Run, TaskReport, Trial
 from spikeband.settings import Settings

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from spikeband.errors import SpikebandError
-from spikeband.service.children import EXIT_WITH_STDIN, exit_with_stdin
+from spikeband.service.system.children import EXIT_WITH_STDIN, exit_with_stdin
 
 
 class _Commands(click.Group):

@@ -9,13 +9,13 @@ from typing import Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spikeband.decoders.activity import Levels
-from spikeband.decoders.guard import Guard
-from spikeband.decoders.habit import Habit
 from spikeband.decoders.model import Model
-from spikeband.decoders.shaping import Shaping, kept_share
+from spikeband.decoders.output_filter import OutputFilter, kept_share
+from spikeband.decoders.stats.active import ActiveStatistics
+from spikeband.decoders.stats.guard import Guard
+from spikeband.decoders.stats.ranges import Ranges
+from spikeband.decoders.stats.window import Moments
 from spikeband.decoders.stored import Stored, keys
-from spikeband.decoders.usual import Usual
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin
@@ -46,12 +46,12 @@ class Decoder(Stored):
     is_bounded: bool  # whether positions are fingers, kept within 0 to 1
     model: Model
     notes: tuple[str, ...] = ()  # what training masked or worked around
-    usual: Usual | None = None  # None in format 1
+    usual: Ranges | None = None  # None in format 1
     streams: tuple[str, ...] = ()  # the names of those that it was trained on, if they are known
     excluded: tuple[int, ...] = ()  # the channels that the user left out of training
     trained_bins: int | None = None
-    shaping: Shaping | None = None  # as fitted to the user
-    habit: Habit | None = None
+    shaping: OutputFilter | None = None  # as fitted to the user
+    habit: ActiveStatistics | None = None
     ancestors: tuple[str, ...] = ()  # the ids of the decoders that it was trained on from, the oldest first
 
     @property
@@ -67,12 +67,12 @@ class Decoder(Stored):
         return len(self.rest_position)
 
     @property
-    def known_usual(self) -> Usual:
-        return self.usual or Usual.assumed(self.mean, self.spread, self.limit, self.values_per_channel)
+    def known_usual(self) -> Ranges:
+        return self.usual or Ranges.assumed(self.mean, self.spread, self.limit, self.values_per_channel)
 
     @property
-    def known_habit(self) -> Habit:
-        return self.habit or Habit.assumed(self.mean, self.spread, self.known_usual)
+    def known_habit(self) -> ActiveStatistics:
+        return self.habit or ActiveStatistics.assumed(self.mean, self.spread, self.known_usual)
 
     def new_guard(self) -> Guard:
         return Guard(self.known_usual, self.bin_s, self.active)
@@ -110,7 +110,7 @@ class Decoder(Stored):
         usual, habit = self.known_usual.times(factors), self.habit and self.habit.times(each)
         return dataclasses.replace(self, mean=self.mean * each, spread=self.spread * each, usual=usual, habit=habit)
 
-    def at_levels(self, levels: Levels, share: float = 1.0) -> Self:
+    def at_levels(self, levels: Moments, share: float = 1.0) -> Self:
         """The same decoder for channels that have gone this share of the way from its habit to these levels."""
         trained = self.known_habit.levels
         mean, size, variance, spread = (
@@ -165,7 +165,7 @@ class Runner(Decoding):
         recent: Sequence[Bin] = (),
         baseline: np.ndarray | None = None,
         artefact_sd: float | None = None,
-        output: Shaping | None = None,
+        output: OutputFilter | None = None,
     ) -> None:
         """It takes over from where the fingers are, having read the recent bins. `baseline` replaces the mean."""
         if position is None or len(position) != decoder.fingers:
@@ -193,7 +193,7 @@ class Runner(Decoding):
         """Score the next bins by this decoder's levels. The model keeps its state."""
         self._mean[:], self._weight[:] = decoder.mean, decoder.active / decoder.spread
 
-    def shape_output(self, output: Shaping | None, velocity: list[float] | None) -> None:
+    def shape_output(self, output: OutputFilter | None, velocity: list[float] | None) -> None:
         """The operator's gain and smoothing, after the decoder's own. `velocity` is the one on show."""
         shown = velocity or [0.0] * len(self.position)
         self.shapers = self._own + ([output.start(shown, self._bin_s)] if output else [])

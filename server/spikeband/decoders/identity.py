@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.habit import Habit
-from spikeband.decoders.shaping import Shaping
+from spikeband.decoders.output_filter import OutputFilter
+from spikeband.decoders.stats.active import ActiveStatistics
+from spikeband.decoders.stats.ranges import Ranges
 from spikeband.decoders.stored import Stored
-from spikeband.decoders.usual import Usual
 
 PARTS: dict[str, type[Stored]] = {
-    "usual": Usual,
-    "shaping": Shaping,
-    "habit": Habit,
+    "usual": Ranges,
+    "shaping": OutputFilter,
+    "habit": ActiveStatistics,
 }  # beside the model. Any may be None
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.model import Lessons, Trained
+from spikeband.decoders.model import Trained, TrainingSet
 from spikeband.settings import TrainingSettings
 
 
@@ -11,5 +11,5 @@ class Method(ABC):
     history_s = 0.0  # how far back its inputs reach, unless `training.history_bins` is set
 
     @abstractmethod
-    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         """`base` is the decoder that drove the fingers, if one did."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from spikeband.decoders.shaping import Shaping
+from spikeband.decoders.output_filter import OutputFilter
 
 
 class Examples(NamedTuple):
@@ -19,7 +19,7 @@ class Examples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lessons:
+class TrainingSet:
     """All that a model learns from. A day need not fit in memory, so each call of `examples` reads it again."""
 
     examples: Callable[[], Iterator[Examples]]
@@ -31,7 +31,7 @@ class Lessons:
     bin_s: float
     radius: float
     is_bounded: bool
-    earlier: "Lessons | None" = None  # for a refit: the session's bins of hand control
+    earlier: "TrainingSet | None" = None  # for a refit: the session's bins of hand control
 
 
 class Stepper(Protocol):
@@ -68,5 +68,5 @@ class Model(Protocol):
 
 class Trained(NamedTuple):
     model: Model
-    shaping: Shaping | None = None
+    shaping: OutputFilter | None = None
     notes: tuple[str, ...] = ()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from spikeband import registry
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.method import Method
-from spikeband.decoders.model import Lessons, Trained
+from spikeband.decoders.model import Trained, TrainingSet
 from spikeband.decoders.stored import Stored, keys
 from spikeband.features import calls
 from spikeband.protocol import limits
@@ -30,7 +30,7 @@ class TrainingData(NamedTuple):
 
 
 class DecoderPlugin(Method):
-    """The server does the scoring, lag, history, masks, guards, bounds and gain. A masked input reads 0."""
+    """The server does the z_scoring, lag, history, masks, guards, bounds and gain. A masked input reads 0."""
 
     @abstractmethod
     def fit(self, data: TrainingData, settings: Any) -> Arrays:
@@ -43,7 +43,7 @@ class DecoderPlugin(Method):
         It must change nothing that it is given, and depend on nothing else, so that a session can be run again.
         """
 
-    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         kept: deque[tuple[np.ndarray, ...]] = deque()
         for inputs, position, velocity, _ in lessons.examples():
             kept.append((inputs, position, velocity / lessons.bin_s))

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.engine.driver import Ahead, Driver
-from spikeband.engine.join import Join
-from spikeband.engine.streams import HandStream, NeuralStream, check_unchanged
+from spikeband.engine.input.join import Join
+from spikeband.engine.input.streams import HandStream, NeuralStream, check_unchanged
+from spikeband.engine.loop import Ahead, ClosedLoop
 from spikeband.engine.update import EventLog, Update, ignore_event
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
@@ -30,7 +30,7 @@ class Engine:
         call: Caller = in_line,
     ) -> None:
         self.settings = settings = (decoder.adopted_by(settings) if decoder else settings).with_plugins()
-        self.driver = Driver(settings, log, call)
+        self.driver = ClosedLoop(settings, log, call)
         self.streams: dict[str, NeuralStream] = {}
         self.hand: HandStream | None = None
         self.join: Join | None = None

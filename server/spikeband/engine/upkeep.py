@@ -11,10 +11,10 @@ import numpy as np
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.kalman.filter import Kalman
-from spikeband.engine.adaptation.fit import MISFIT
-from spikeband.engine.adaptation.health import Health
-from spikeband.engine.adaptation.recalibration import Batch, Recalibration
-from spikeband.engine.driver import Driver
+from spikeband.engine.loop import ClosedLoop
+from spikeband.engine.monitor.bad_channels import BadChannels
+from spikeband.engine.monitor.feature_match import MISFIT
+from spikeband.engine.recalibration import Batch, Recalibration
 from spikeband.engine.update import Update
 from spikeband.settings.server import ServerSettings
 
@@ -24,8 +24,8 @@ TARGET_WAIT_BINS = 200  # a target is reported after its bin, but never this muc
 
 
 class Upkeep:
-    def __init__(self, settings: ServerSettings, driver: Driver) -> None:
-        self.health = Health(settings.bin_s)
+    def __init__(self, settings: ServerSettings, driver: ClosedLoop) -> None:
+        self.health = BadChannels(settings.bin_s)
         self._settings, self._driver = settings, driver
         self._reviewed_seq = 0
         self._recalibration: Recalibration | None = None

@@ -7,7 +7,7 @@ import numpy as np
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.table import Table
-from spikeband.decoders.training import train
+from spikeband.decoders.training.train import train
 from spikeband.engine.engine import Engine
 from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.settings import sections

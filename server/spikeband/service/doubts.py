@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.channels import listed
-from spikeband.decoders.guard import ARTEFACT, SILENT
-from spikeband.engine.adaptation.alignment import SETTLING
-from spikeband.engine.adaptation.fit import CLEAR_ABOVE, MISFIT
-from spikeband.engine.outside import NO_ANSWER
+from spikeband.decoders.stats.guard import ARTEFACT, SILENT
+from spikeband.decoders.training.channels import listed
+from spikeband.engine.monitor.feature_match import CLEAR_ABOVE, MISFIT
+from spikeband.engine.monitor.running_statistics import SETTLING
+from spikeband.engine.sources.external import NO_ANSWER
 from spikeband.engine.update import STALE, Update
 from spikeband.features.binner import SUSPECT
 from spikeband.features.calls import PLUGIN_FAULT
-from spikeband.service.pipeline import Pipeline
+from spikeband.service.data.pipeline import Pipeline
 
 SHOWN_S = 2.0  # how long an alarm outlasts its last bin
 LASTING_S = 3.0

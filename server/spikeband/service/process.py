@@ -12,11 +12,11 @@ from typing import Any
 
 from spikeband import registry
 from spikeband.errors import SpikebandError
-from spikeband.service.announcer import Announcer
-from spikeband.service.children import STOP_SIGNALS, noted_signals
-from spikeband.service.scheduling import tune
 from spikeband.service.server import Server
-from spikeband.service.sockets import Sockets
+from spikeband.service.system.announcer import Announcer
+from spikeband.service.system.children import STOP_SIGNALS, noted_signals
+from spikeband.service.system.scheduling import tune
+from spikeband.service.system.sockets import Sockets
 from spikeband.settings.server import ServerSettings
 from spikeband.store import running
 from spikeband.store.decoder_files import Decoder
@@ -25,7 +25,7 @@ from spikeband.store.session.background import BackgroundWriter
 from spikeband.store.session.log import SessionLog, lock
 from spikeband.store.session.raw import RawRecorder
 from spikeband.store.session.reader import Session
-from spikeband.store.session.standing import Standing
+from spikeband.store.session.resume import ResumeState
 
 
 def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None], resumes: bool = False) -> None:
@@ -67,14 +67,14 @@ def opened(settings: ServerSettings, resumes: bool = False) -> Iterator[tuple[Se
     with ExitStack() as stack:
         announcer = Announcer()
         stack.callback(announcer.close)
-        standing = None
+        resumed = None
         if resumes and settings.session:
             if not (settings.session / schema.DATABASE).is_file():
                 raise SpikebandError(f"{settings.session} holds no session to resume")
             stack.enter_context(lock(settings.session))
             with Session(settings.session) as session:
-                standing = Standing(session)
-            settings = standing.settings(settings)
+                resumed = ResumeState(session)
+            settings = resumed.settings(settings)
         elif decoder:
             settings = decoder.adopted_by(settings)
         settings = settings.with_plugins()
@@ -94,8 +94,8 @@ def opened(settings: ServerSettings, resumes: bool = False) -> Iterator[tuple[Se
         raw = RawRecorder(folder / schema.RAW) if settings.record_raw else None
         if raw:
             stack.callback(close, "raw recording", raw)
-        server = Server(settings, decoder, sockets, log, raw, announcer, standing)
-        if standing and server.engine.driver.is_frozen:
+        server = Server(settings, decoder, sockets, log, raw, announcer, resumed)
+        if resumed and server.engine.driver.is_frozen:
             announcer.say("The session goes on, with the output frozen. Unfreeze it when the subject is ready.")
         yield server, {**sockets.endpoints, "session": str(folder), "temporary": not settings.session}
     if losses:

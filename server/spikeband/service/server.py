@@ -10,32 +10,32 @@ from collections.abc import Callable
 from time import perf_counter
 
 from spikeband import registry
-from spikeband.decoders.channels import listed
 from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.training.channels import listed
 from spikeband.engine.engine import Engine
 from spikeband.engine.update import Update
-from spikeband.service.announcer import Announcer
-from spikeband.service.conditions import Conditions
-from spikeband.service.control import ControlSocket, Reply
-from spikeband.service.decoders import Decoders
-from spikeband.service.forward import Forwarder
-from spikeband.service.ingest import Ingest
-from spikeband.service.markers import Markers
-from spikeband.service.operations import operations
-from spikeband.service.pipeline import Pipeline
-from spikeband.service.publisher import Publisher
-from spikeband.service.sockets import Sockets
-from spikeband.service.task_owner import TaskOwner
-from spikeband.service.task_relay import TaskRelay
-from spikeband.service.timing import percentiles_us
-from spikeband.service.trainer import Trainer
-from spikeband.service.watchdog import Watchdog
+from spikeband.service.alerts import Conditions
+from spikeband.service.control.decoders import Decoders
+from spikeband.service.control.markers import Markers
+from spikeband.service.control.operations import operations
+from spikeband.service.control.requests import ControlSocket, Reply
+from spikeband.service.control.task_owner import TaskOwner
+from spikeband.service.control.task_relay import TaskRelay
+from spikeband.service.control.trainer import Trainer
+from spikeband.service.data.forward import Forwarder
+from spikeband.service.data.ingest import Ingest
+from spikeband.service.data.pipeline import Pipeline
+from spikeband.service.data.publisher import Publisher
+from spikeband.service.data.timing import percentiles_us
+from spikeband.service.system.announcer import Announcer
+from spikeband.service.system.sockets import Sockets
+from spikeband.service.system.watchdog import Watchdog
 from spikeband.settings import live
 from spikeband.settings.server import ServerSettings
 from spikeband.store.session.background import BackgroundWriter
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.raw import RawRecorder
-from spikeband.store.session.standing import Standing
+from spikeband.store.session.resume import ResumeState
 
 TICK_S, CALM_TICK_S = 0.02, 0.09
 REVIEW_S = 0.25
@@ -51,15 +51,15 @@ class Server:
         log: SessionLog,
         raw: RawRecorder | None,
         announcer: Announcer,
-        standing: Standing | None = None,
+        resumed: ResumeState | None = None,
     ) -> None:
-        """With `standing`, it goes on with a session."""
+        """With `resumed`, it goes on with a session."""
         self.run_id = secrets.token_hex(8)
         self._sockets, self._log, self.announcer = sockets, log, announcer
-        self.engine = engine = Engine(settings, None if standing else decoder, log.event, Watchdog(settings.patience_s))
-        if standing:
-            engine.resume(standing.epoch, standing.seq, standing.position, standing.streams)
-            log.event("resume", standing.seq, standing.resumed_with(settings))
+        self.engine = engine = Engine(settings, None if resumed else decoder, log.event, Watchdog(settings.patience_s))
+        if resumed:
+            engine.resume(resumed.epoch, resumed.seq, resumed.position, resumed.streams)
+            log.event("resume", resumed.seq, resumed.resumed_with(settings))
         self._trainer = Trainer(log.folder)
         self.decoders = Decoders(engine, log, self._trainer.run, asyncio.to_thread)
         self._upkeep_task: asyncio.Task | None = None
@@ -76,14 +76,14 @@ class Server:
         )
         self._task_owner = TaskOwner(self.task, lambda: self._control.peer, sockets.departures(sockets.control))
         self._markers = Markers(engine, self._publisher.send, log)
-        if standing:
-            self._markers.rewards = standing.rewards
+        if resumed:
+            self._markers.rewards = resumed.rewards
             engine.driver.changed = {
-                key: each for key, each in live.values(settings).items() if key in standing.ever_set
+                key: each for key, each in live.values(settings).items() if key in resumed.ever_set
             }
-            self.decoders.resume(standing, decoder)
-            self.task.resume(standing)
-            self.pipeline.gate.barred = dict.fromkeys(standing.barred, -math.inf)
+            self.decoders.resume(resumed, decoder)
+            self.task.resume(resumed)
+            self.pipeline.gate.barred = dict.fromkeys(resumed.barred, -math.inf)
         if settings.adapt.recalibration_half_life_s:
             self.pipeline.followers.append(self.decoders.upkeep.on_update)
         writers: dict[str, BackgroundWriter] = {"session log": log}

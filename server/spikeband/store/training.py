@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from spikeband.decoders import decoder as plain
-from spikeband.decoders import descent, training
-from spikeband.decoders.pooling import Pooled
 from spikeband.decoders.table import Rows
+from spikeband.decoders.training import fine_tuning
+from spikeband.decoders.training.pooling import Pooled
+from spikeband.decoders.training.train import train as train_decoder
 from spikeband.protocol.messages import Train
 from spikeband.settings import TrainingSettings
 from spikeband.store.decoder_files import Decoder
@@ -24,12 +25,12 @@ def train(
 
     `hand` is a table of hand control, which `network-refit` learns from too.
     """
-    return Decoder(**vars(training.train(table, method, settings, base, hand)))
+    return Decoder(**vars(train_decoder(table, method, settings, base, hand)))
 
 
 def train_from(table: Rows, old: plain.Decoder, settings: TrainingSettings | None = None) -> Decoder:
     """Bring an earlier day's decoder up to date. A minute of the new day is enough."""
-    return Decoder(**vars(descent.train(table, old, settings or TrainingSettings())))
+    return Decoder(**vars(fine_tuning.train(table, old, settings or TrainingSettings())))
 
 
 def train_on_session(folder: Path, request: Train) -> Decoder:

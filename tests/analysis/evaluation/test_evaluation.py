@@ -11,7 +11,7 @@ from scipy import stats
 from oracles import tuned_table
 from rig import error_of, run, run_json
 from spikeband import Table, TrainingSettings, train
-from spikeband.decoders import folds
+from spikeband.decoders.training import folds
 from spikeband_analysis.evaluation import classification, statistics
 from spikeband_analysis.evaluation.statistics import holm
 from spikeband_clients.recordings import units as sorted_units

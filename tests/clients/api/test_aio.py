@@ -9,7 +9,7 @@ import pytest
 from oracles import band_power, noise, tuned_table
 from rig import TIMEOUT_S, serving
 from spikeband import Session, SpikebandError
-from spikeband.service.trainer import Trainer
+from spikeband.service.control.trainer import Trainer
 from spikeband_clients import aio
 
 

@@ -8,7 +8,7 @@ import pytest
 from oracles import tuned_table
 from rig import error_of, run_json
 from spikeband import Decoder, SpikebandError, Table, TrainingSettings, train, train_from
-from spikeband.decoders.pooling import Pooled
+from spikeband.decoders.training.pooling import Pooled
 from spikeband_analysis.evaluation.days import r2
 
 DAYS = tuned_table(6000, channels=24, noise_sd=2)

@@ -5,8 +5,8 @@ import pytest
 
 from oracles import tuned_table
 from spikeband import Decoder, SpikebandError, Table, TrainingSettings, train
-from spikeband.decoders.folds import cross_validate
-from spikeband.decoders.refit import intended_velocity
+from spikeband.decoders.training.folds import cross_validate
+from spikeband.decoders.user_model.labels import intended_velocity
 
 
 def textbook_filter(table, integrates):

@@ -7,7 +7,7 @@ import pytest
 from oracles import tuned_table
 from rig import run_json, take
 from spikeband import Decoder, Table, train
-from spikeband.decoders import folds
+from spikeband.decoders.training import folds
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,9 @@ import pytest
 from oracles import tuned_table
 from rig import run_json, take
 from spikeband import Session, TrainingSettings, train
-from spikeband.engine.adaptation.baseline import Baseline
-from spikeband.engine.adaptation.recalibration import Batch, Recalibration
-from spikeband.engine.driver import Driver
+from spikeband.engine.loop import ClosedLoop
+from spikeband.engine.monitor.baseline import Baseline
+from spikeband.engine.recalibration import Batch, Recalibration
 from spikeband.features.binner import Bin
 from spikeband.settings import Settings
 from spikeband_analysis.studies.closed_loop import local_link
@@ -25,7 +25,7 @@ BATCH = Batch(
 
 
 def driven(features, **adapt):
-    driver = Driver(Settings(adapt=adapt))
+    driver = ClosedLoop(Settings(adapt=adapt))
     driver.use(DECODER)
     updates = []
     for number, row in enumerate(np.asarray(features, np.float32)):

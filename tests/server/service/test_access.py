@@ -7,7 +7,7 @@ import pytest
 from oracles import noise
 from rig import error_of, run_json, take, until
 from spikeband import SpikebandError
-from spikeband.service.sockets import Sockets
+from spikeband.service.system.sockets import Sockets
 from spikeband.settings import Settings
 from spikeband_clients import Control, Feed, Keys, Source
 

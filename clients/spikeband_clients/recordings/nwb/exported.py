@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from spikeband.decoders.guard import ARTEFACT, SILENT
+from spikeband.decoders.stats.guard import ARTEFACT, SILENT
 from spikeband.engine.update import HAND, is_still
 from spikeband.features.binner import UNSOUND
 from spikeband.settings import FeatureSettings

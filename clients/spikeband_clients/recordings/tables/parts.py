@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeband.decoders.ranges import look_like_fingers
+from spikeband.decoders.training.finger_range import look_like_fingers
 from spikeband.errors import SpikebandError
 from spikeband.store.tables import Table
 from spikeband_clients.recordings import timing

@@ -10,8 +10,8 @@ from scipy import signal
 
 from spikeband.decoders.biofeedback.cursor import Cursor, amplitudes, band_bins, common_average, smoothing_weights
 from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.stats.ranges import Ranges, by_channel
 from spikeband.decoders.table import Table
-from spikeband.decoders.usual import Usual, by_channel
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
 from spikeband.settings.features import LFP_RATE_HZ
@@ -96,7 +96,7 @@ def train(table: Table, method: str, settings: TrainingSettings, base: Decoder |
         is_bounded=True,
         model=cursor,
         notes=(note,),
-        usual=Usual.measured(levels, is_read, is_field=True),
+        usual=Ranges.measured(levels, is_read, is_field=True),
         streams=table.streams,
         excluded=settings.mask,
     )

@@ -13,7 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import linalg
 
-from spikeband.decoders.covariance import solve_positive
+from spikeband.decoders.stats.covariance import solve_positive
 from spikeband.decoders.stored import Stored, keys
 from spikeband_kernels.decoding import LinearRecursion
 

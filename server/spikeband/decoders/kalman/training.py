@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from spikeband.decoders import covariance
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.fitting import intention, search
 from spikeband.decoders.kalman import filter as kalman
 from spikeband.decoders.method import Method
-from spikeband.decoders.model import Lessons, Model, Trained
-from spikeband.decoders.refit import typical_speed, wanted_speed
+from spikeband.decoders.model import Model, Trained, TrainingSet
+from spikeband.decoders.stats import covariance
+from spikeband.decoders.user_model import intention, search
+from spikeband.decoders.user_model.labels import typical_speed, wanted_speed
 from spikeband.settings import TrainingSettings
 
 WEAK_EVIDENCE = 2.0
@@ -18,20 +18,20 @@ LEAST_SLOPE = 0.5
 
 
 class Fit(Method):
-    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         model = _solved(lessons, *_dynamics(lessons.movement), settings.position_mode == "integrate")
         return Trained(model if model.integrates else dataclasses.replace(model, slope=_slope(model, lessons)))
 
 
 class Refit(Method):
-    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         """Fitted to the user, unless the settings give a speed or an agility. docs/methods.md compares the two."""
         if not intention.is_wanted(settings):
             return Trained(_at_set_speed(lessons, settings, base))
         if (meant := intention.estimate(lessons, settings)) is None or not meant.is_enough:
             cautious = intention.cautious(settings, meant)
             return Trained(_at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
-        shaping, note = search.best_shaping(meant.loop, meant.seen)
+        shaping, note = search.best_filter(meant.loop, meant.seen)
         return Trained(
             _unsmoothed(meant, "intention" not in settings.model_fields_set).without(lessons.active_inputs),
             shaping,
@@ -51,7 +51,7 @@ def _unsmoothed(meant: intention.Intention, is_pushed: bool) -> kalman.Kalman:
     )
 
 
-def _at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
+def _at_set_speed(lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Model:
     """With agility = 1 and speed = "fitted" this is the published ReFIT."""
     if base and isinstance(base.model, kalman.Kalman) and not base.shaping:
         decay, noise = base.model.velocity_decay, base.model.velocity_noise
@@ -77,7 +77,7 @@ def _at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | 
     return model.faster(wanted_speed(settings.speed, base) / max(0.5, decoded / intended))
 
 
-def _slope(model: kalman.Kalman, lessons: Lessons) -> float:
+def _slope(model: kalman.Kalman, lessons: TrainingSet) -> float:
     """The filter expects no position more than another, so its noise makes it swing further than the truth does."""
     inputs, position, *_ = intention.latest(lessons, needs_targets=False)
     now = np.zeros(inputs.shape[1])
@@ -100,7 +100,7 @@ def _dynamics(movement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return decay, residual @ movement[:-1, :-1] @ residual.T / max(1, movement[-1, -1])
 
 
-def _solved(lessons: Lessons, decay: np.ndarray, noise: np.ndarray, integrates: bool) -> kalman.Kalman:
+def _solved(lessons: TrainingSet, decay: np.ndarray, noise: np.ndarray, integrates: bool) -> kalman.Kalman:
     """The observation model needs only sums. Positions are summed about their mean, which keeps their precision."""
     width, size, bins = len(lessons.active_inputs), 2 * len(decay), lessons.bins
     is_full = width <= covariance.FULL_COVARIANCE_INPUTS

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.fitting import intention, search, user
 from spikeband.decoders.method import Method
-from spikeband.decoders.model import Lessons, Trained
+from spikeband.decoders.model import Trained, TrainingSet
 from spikeband.decoders.network import training
 from spikeband.decoders.network.network import Network
-from spikeband.decoders.refit import typical_speed
+from spikeband.decoders.user_model import intention, search, user
+from spikeband.decoders.user_model.labels import typical_speed
 from spikeband.settings import TrainingSettings
 
 CAUTION = training.INTENDED._replace(prior_bins=3000, noise=0.1, most_epochs=25)
@@ -22,7 +22,7 @@ LINEAR_SHARE = 0.3  # the reading knows the position on show, so it takes out so
 class Refit(Method):
     history_s = CAUTION.history_s
 
-    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         if not intention.is_wanted(settings):
             return Trained(training.at_set_speed(lessons, settings, base))
         ends = training.span_ends(lessons)
@@ -45,7 +45,7 @@ def fitted(
     own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, held_out).speed, intention.LEAST_SLOPE)
     linear = LINEAR_SHARE / meant.loop.speed
     loop = user.with_decoder(meant.loop, seen, own * held_out + linear * meant.output)
-    shaping, note = search.best_shaping(loop, seen)
+    shaping, note = search.best_filter(loop, seen)
     first, second, last = _side_by_side(networks, own / len(networks), linear * meant.linear.weights)
     last[:, fingers:] *= seen.bin_s
     tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
@@ -64,7 +64,7 @@ def alternating(bins: int) -> np.ndarray:
 
 
 def _halves(
-    meant: intention.Intention, hand: Lessons | None, ends: np.ndarray, seed: int
+    meant: intention.Intention, hand: TrainingSet | None, ends: np.ndarray, seed: int
 ) -> tuple[list[list[np.ndarray]], np.ndarray]:
     """Two networks, and the push in each bin as read by the one that has not seen it."""
     averages, labels = training.averaged(meant.inputs, ends), np.hstack([meant.seen.before, meant.push])

@@ -8,9 +8,9 @@ import numpy as np
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.method import Method
-from spikeband.decoders.model import Lessons, Model, Trained
+from spikeband.decoders.model import Model, Trained, TrainingSet
 from spikeband.decoders.network.network import Network
-from spikeband.decoders.refit import typical_speed, wanted_speed
+from spikeband.decoders.user_model.labels import typical_speed, wanted_speed
 from spikeband.settings import TrainingSettings
 
 SPAN_ENDS_S = (0.05, 0.1, 0.15, 0.25, 0.4, 0.6)  # and the end of the history
@@ -44,16 +44,16 @@ INTENDED = Caution(0.25, 30_000, 0.8)
 class Fit(Method):
     history_s = MEASURED.history_s
 
-    def train(self, name: str, lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         return Trained(_trained(lessons, settings, MEASURED, settings.position_mode == "integrate"))
 
 
-def at_set_speed(lessons: Lessons, settings: TrainingSettings, base: Decoder | None) -> Model:
+def at_set_speed(lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Model:
     speed = None if settings.speed == "fitted" else wanted_speed(settings.speed, base)
     return _trained(lessons, settings, INTENDED, settings.position_mode != "estimate", speed)
 
 
-def span_ends(lessons: Lessons) -> np.ndarray:
+def span_ends(lessons: TrainingSet) -> np.ndarray:
     bins = lessons.history_bins + 1
     return np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, lessons.bin_s)), 1, bins), bins]).astype(np.int64)
 
@@ -82,7 +82,7 @@ def learnt(averages: np.ndarray, ends: np.ndarray, labels: np.ndarray, caution: 
 
 
 def _trained(
-    lessons: Lessons, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
+    lessons: TrainingSet, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
 ) -> Network:
     ends, fingers = span_ends(lessons), len(lessons.mean_position)
     averages, labels = _gathered(lessons, ends)
@@ -101,7 +101,7 @@ def position_tuning(averages: np.ndarray, position: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((np.linalg.pinv(known) @ averages[:, 0]).T)
 
 
-def _gathered(lessons: Lessons, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gathered(lessons: TrainingSet, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The (bins, spans, channels) averages and their labels. Of a very long day, every few bins."""
     channels = len(lessons.active_inputs) // ends[-1]
     kept = min(lessons.bins, max(FEWEST_KEPT_BINS, KEPT_VALUES // (len(ends) * channels)))

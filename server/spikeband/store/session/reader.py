@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from spikeband.engine.outside import Outside
+from spikeband.engine.sources.external import External
 from spikeband.engine.update import ASSIST, HAND, Answer, Update
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
@@ -116,10 +116,10 @@ class Session:
         """In the order in which they were added."""
         return [row[0] for row in self._with_rescued("decoders", "id")]
 
-    def outside_decoders(self) -> dict[str, Outside]:
+    def outside_decoders(self) -> dict[str, External]:
         """Those that were put to use, by name."""
         details = (each.detail for each in self.events("use", "scheduled"))
-        return {each["source"]: Outside(each["source"], each["fingers"]) for each in details if "fingers" in each}
+        return {each["source"]: External(each["source"], each["fingers"]) for each in details if "fingers" in each}
 
     def shifts(self) -> dict[tuple[str, int], dict[int, int]]:
         """For each stream with its own clock, by epoch: what is added to its bin numbers, from each joined bin on."""

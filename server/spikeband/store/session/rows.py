@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.guard import ARTEFACT, SILENT
+from spikeband.decoders.stats.guard import ARTEFACT, SILENT
 from spikeband.decoders.table import piece_rows
 from spikeband.engine.update import HAND, is_still
 from spikeband.features.binner import UNSOUND

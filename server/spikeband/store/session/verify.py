@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.engine.driver import Driver
-from spikeband.engine.outside import Outside
-from spikeband.engine.streams import NeuralStream
+from spikeband.engine.input.streams import NeuralStream
+from spikeband.engine.loop import ClosedLoop
+from spikeband.engine.sources.external import External
 from spikeband.engine.update import HAND, STALE, Update
 from spikeband.errors import PluginError
 from spikeband.features import calls
@@ -54,7 +54,7 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
     result, raw, known = Verification(missing=losses.missing(session)), _RawFeatures(session), session.decoder_ids()
     outside = session.outside_decoders()
     for part in losses.parts(session):
-        driver: Driver | None = Driver(part.settings)
+        driver: ClosedLoop | None = ClosedLoop(part.settings)
         assert driver
         driver.resume(part.epoch, part.first_seq, part.position)
         changes = deque(
@@ -88,7 +88,7 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
     return result
 
 
-def _decode(logged: Update, driver: Driver, result: Verification) -> None:
+def _decode(logged: Update, driver: ClosedLoop, result: Verification) -> None:
     flags = (STALE,) if STALE in logged.quality.split(",") else ()
     driver.call = (lambda name, job: None) if PLUGIN_FAULT in logged.quality.split(",") else calls.in_line
     again = driver.step(
@@ -100,7 +100,7 @@ def _decode(logged: Update, driver: Driver, result: Verification) -> None:
     result.positions += logged.position is not None
 
 
-def _apply(event: Event, driver: Driver, session: Session) -> None:
+def _apply(event: Event, driver: ClosedLoop, session: Session) -> None:
     if event.kind == "freeze":
         driver.freeze(event.detail["frozen"])
         return
@@ -114,7 +114,7 @@ def _apply(event: Event, driver: Driver, session: Session) -> None:
         driver.relearn()
         return
     if "fingers" in event.detail:
-        driver.use(Outside(event.detail["source"], event.detail["fingers"]))
+        driver.use(External(event.detail["source"], event.detail["fingers"]))
         return
     source = event.detail.get("source", driver.source)
     masked = tuple(event.detail.get("channels", driver.masked))

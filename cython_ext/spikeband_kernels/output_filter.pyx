@@ -1,0 +1,37 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, auto_pickle=False
+"""What happens to a velocity between a model and the screen. See output_filter.pyi for the interface."""
+
+import numpy as np
+
+
+cdef class VelocityFilter:
+    def __init__(self, linear, double kept, double gain, double knee, velocity):
+        self.fingers = len(velocity)
+        if linear.shape != (self.fingers, 2 * self.fingers + 1) or not (0 <= kept < 1 and gain >= 0 and knee >= 0):
+            raise ValueError("its shaping is impossible")
+        self.linear, self.kept, self.gain, self.knee = linear, kept, gain, knee
+        self.smoothed = np.array(velocity, float) / (gain or 1)
+
+    def __call__(self, list velocity, list position):
+        cdef double[64] values
+        cdef Py_ssize_t finger
+        if not len(velocity) == len(position) == self.fingers <= 32:
+            raise ValueError(f"needs {self.fingers} fingers")
+        for finger in range(self.fingers):
+            values[finger], values[32 + finger] = velocity[finger], position[finger]
+        self.shape(values, &values[32])
+        return [values[finger] for finger in range(self.fingers)]
+
+    cdef void shape(self, double *velocity, const double *position) noexcept nogil:
+        cdef Py_ssize_t row, column, fingers = self.fingers
+        cdef double value, squared = 0, factor = self.gain
+        for row in range(fingers):
+            value = self.linear[row, 2 * fingers]
+            for column in range(fingers):
+                value += self.linear[row, column] * velocity[column] + self.linear[row, fingers + column] * position[column]
+            self.smoothed[row] = self.kept * self.smoothed[row] + (1 - self.kept) * value
+            squared += self.smoothed[row] * self.smoothed[row]
+        if self.knee:
+            factor *= squared / (squared + self.knee * self.knee)
+        for row in range(fingers):
+            velocity[row] = factor * self.smoothed[row]

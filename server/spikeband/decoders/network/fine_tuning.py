@@ -1,0 +1,108 @@
+"""Brings an earlier day's network up to date with a little of today."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeband.decoders.model import Examples, Trained
+from spikeband.decoders.network import refit, training
+from spikeband.decoders.network.network import Network
+from spikeband.decoders.user_model.intention import LEAST_SLOPE, Intention
+from spikeband.settings import TrainingSettings
+
+ROUNDS, ROUND_BATCHES, BATCH = 30, 12, 128
+
+
+class Pace(NamedTuple):
+    learning_rate: float
+    pull: float  # how far each round draws the weights back to the old ones
+    caution: training.Caution
+
+
+MEASURED = Pace(7e-4, 0.15, training.MEASURED._replace(change=0.4))
+INTENDED = Pace(2.5e-3, 0.05, training.MEASURED._replace(change=0.2))  # a refit never learnt to bear changes
+
+
+def continued(old: Network, today: Examples, seed: int, pace: Pace = MEASURED) -> Network:
+    """Fitted to today's labels by least squares, as a network that learns measured movement is."""
+    averages = training.averaged(today.inputs, old.span_ends)
+    first, second, last = _tuned(old, averages, np.hstack([today.position, today.velocity]), seed, pace)
+    tuning = training.position_tuning(averages, today.position)
+    return dataclasses.replace(old, first=first, second=second, last=last, position_tuning=tuning)
+
+
+def refitted(old: Network, meant: Intention, settings: TrainingSettings) -> Trained:
+    """As `network-refit` does it, but from the old weights."""
+    linear = slice(-2 * meant.push.shape[1] - 1, -1)  # the rows of the units that carry the old linear reading
+    first, second = (np.delete(each, slice(linear.start + 1, None), axis=1) for each in (old.first, old.second))
+    old = dataclasses.replace(
+        old, first=first, second=np.delete(second, linear, 0), last=np.delete(old.last, linear, 0)
+    )
+    averages, labels = training.averaged(meant.inputs, old.span_ends), np.hstack([meant.seen.before, meant.push])
+    layers, held_out = _tuned(old, averages, labels, settings.seed), _held_out(old, averages, labels, settings.seed)
+    return refit.fitted(meant, [layers], held_out, old.span_ends, settings)
+
+
+def unbiased(old: Network, today: Examples, seed: int) -> tuple[Network, np.ndarray]:
+    """To keep the old gain: the network that reads the push at full size, and its bias by the position and 1."""
+    averages, fingers = training.averaged(today.inputs, old.span_ends), today.position.shape[1]
+    held_out = _held_out(old, averages, np.hstack([today.position, today.velocity]), seed)
+    response = np.linalg.lstsq(np.column_stack([today.velocity, today.position, np.ones(len(held_out))]), held_out)[0].T
+    slope = max(float(np.trace(response)) / fingers, LEAST_SLOPE)
+    new = continued(old, today, seed, INTENDED)
+    return dataclasses.replace(new, last=new.last / np.float32(slope)), response[:, fingers:] / slope
+
+
+def _held_out(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int) -> np.ndarray:
+    """Each bin's velocity, as read by a network that has not seen it."""
+    output, half = np.empty_like(labels), refit.alternating(len(labels))
+    for own in (half == 0, half == 1):
+        output[own] = training.forward(_tuned(old, averages[~own], labels[~own], seed), averages[own])
+    return output[:, labels.shape[1] // 2 :]
+
+
+def _tuned(
+    old: Network, averages: np.ndarray, labels: np.ndarray, seed: int, pace: Pace = INTENDED
+) -> list[np.ndarray]:
+    """The three layers, averaged over the second half of the rounds."""
+    from sklearn.neural_network import MLPRegressor
+
+    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
+    scores, rng = ((labels - centre) / spread).astype(np.float32), np.random.default_rng(seed)
+    start = [old.first, old.second, _rescaled(old, averages, scores)]
+    network = MLPRegressor(
+        hidden_layer_sizes=[each.shape[1] for each in start[:2]],
+        alpha=0,
+        batch_size=BATCH,
+        learning_rate_init=pace.learning_rate,
+        shuffle=False,
+        random_state=0,
+    )
+    # Only a first step makes its layers, which are then overwritten.
+    network.partial_fit(
+        np.zeros((BATCH, len(old.first) - 1), np.float32), np.zeros((BATCH, scores.shape[1]), np.float32)
+    )
+    layers, kept = start, []
+    for _ in range(ROUNDS):
+        for weights, bias, layer, was in zip(network.coefs_, network.intercepts_, layers, start, strict=True):
+            pulled = layer + pace.pull * (was - layer)
+            weights[:], bias[:] = pulled[:-1], pulled[-1]
+        chosen = rng.integers(len(scores), size=BATCH * ROUND_BATCHES)
+        network.partial_fit(training.disturbed(averages[chosen], old.span_ends, pace.caution, rng), scores[chosen])
+        layers = [np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)]
+        kept.append(layers)
+    first, second, last = (np.mean(layer, axis=0) for layer in zip(*kept[ROUNDS // 2 :], strict=True))
+    last = last * spread
+    last[-1] += centre
+    return [first, second, last.astype(np.float32)]
+
+
+def _rescaled(old: Network, averages: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The last layer, with each output at the gain and offset that suit today's scores best."""
+    output = training.forward([old.first, old.second, old.last], averages)
+    centred = output - output.mean(axis=0)
+    gain = (centred * scores).sum(axis=0) / np.maximum((centred**2).sum(axis=0), 1e-30)
+    last = old.last * gain
+    last[-1] -= gain * output.mean(axis=0)
+    return last.astype(np.float32)

@@ -1,0 +1,28 @@
+"""The last step before the screen: a velocity's gain and smoothing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spikeband.decoders.stored import Stored, keys
+from spikeband_kernels.output_filter import VelocityFilter
+
+
+def kept_share(smoothing_s: float, bin_s: float) -> float:
+    """What a bin keeps of the one before, in exponential smoothing with this time constant."""
+    return math.exp(-bin_s / smoothing_s) if smoothing_s else 0.0
+
+
+@dataclass(frozen=True)
+class OutputFilter(Stored):
+    KEYS = keys("gain", "smoothing_s", "knee", "correction")
+    gain: float = 1.0
+    smoothing_s: float = 0.0
+    knee: float = 0.0  # a speed, before the gain. Slower movement is damped, which helps to hold
+    correction: np.ndarray | None = None  # (fingers, 2 · fingers + 1): from velocity, position and 1 to velocity
+
+    def start(self, velocity: Sequence[float], bin_s: float) -> VelocityFilter:
+        linear = np.eye(len(velocity), 2 * len(velocity) + 1) if self.correction is None else self.correction
+        return VelocityFilter(linear, kept_share(self.smoothing_s, bin_s), self.gain, self.knee, velocity)

@@ -1,0 +1,73 @@
+"""Trains a decoder in a process of its own, from what the session log holds."""
+
+import contextlib
+import io
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from spikeband.errors import SpikebandError
+from spikeband.protocol.messages import Train
+from spikeband.service.system.children import APART, exit_with_stdin, step_aside
+from spikeband.store import decoder_files
+from spikeband.store.decoder_files import Decoder
+from spikeband.store.training import train_on_session
+
+
+class Trainer:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._process: subprocess.Popen | None = None
+        self._is_closed = False
+
+    def run(self, request: Train) -> tuple[Decoder, bytes]:
+        """The decoder and its file. It blocks, so the event loop calls it in a thread."""
+        command = [sys.executable, "-P", "-m", __name__, str(self._folder)]
+        pipe = subprocess.PIPE
+        with (
+            tempfile.TemporaryFile() as errors,
+            subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, **APART) as process,
+        ):
+            self._process = process
+            assert process.stdin and process.stdout
+            if self._is_closed:
+                process.kill()
+            step_aside(process.pid)
+            with contextlib.suppress(BrokenPipeError):
+                os.write(process.stdin.fileno(), request.model_dump_json(exclude_unset=True).encode() + b"\n")
+            file = process.stdout.read()
+            if process.wait() < 0:
+                raise SpikebandError(f"the training process died of signal {-process.returncode}")
+            if process.returncode:
+                errors.seek(0)
+                lines = errors.read().decode(errors="replace").splitlines() or ["its process gave no reason"]
+                raise SpikebandError(f"training failed: {lines[-1]}")
+        return decoder_files.read(io.BytesIO(file)), file
+
+    def close(self) -> None:
+        self._is_closed = True
+        if self._process:
+            self._process.kill()
+
+
+def main() -> None:
+    request = Train.model_validate_json(sys.stdin.buffer.readline())
+    exit_with_stdin()
+    result = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a plug-in prints must not end up in the file
+    threadpool_limits(1)
+    try:
+        decoder = train_on_session(Path(sys.argv[1]), request)
+    except SpikebandError as error:
+        sys.stdout.flush()
+        sys.exit(str(error))
+    with result:
+        result.write(decoder_files.to_bytes(decoder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,162 @@
+"""One block's way, in order: admit, extract, join, guard, decode, publish, log."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from time import perf_counter
+
+from spikeband.engine.engine import Engine
+from spikeband.engine.input.senders import SenderGate
+from spikeband.engine.loop import Ahead
+from spikeband.engine.update import STALE, Update
+from spikeband.errors import SpikebandError
+from spikeband.features.binner import Bin
+from spikeband.protocol import limits
+from spikeband.protocol.wire import Block, StreamFormat
+from spikeband.service.data.answers import ASKED_AHEAD, Answers, Waiting
+from spikeband.service.data.publisher import Publisher
+from spikeband.service.data.scope import Scope
+from spikeband.service.data.timing import AwakeClock, StageTimes
+from spikeband.store.session.log import SessionLog
+from spikeband.store.session.raw import RawRecorder
+
+
+@dataclass(slots=True)
+class Receipt:
+    """What became of one sender's blocks."""
+
+    taken: int = 0
+    refused: int = 0
+    reason: str | None = None
+
+
+class Receipts(dict[object, Receipt]):
+    def __missing__(self, sender: object) -> Receipt:
+        if len(self) >= 2 * limits.STREAMS:
+            del self[next(iter(self))]
+        return self.setdefault(sender, Receipt())
+
+
+class Pipeline:
+    def __init__(self, engine: Engine, publisher: Publisher, log: SessionLog, raw: RawRecorder | None) -> None:
+        self.engine = engine
+        self.blocks = self.samples = self.rejected_blocks = 0
+        self.last_rejection: str | None = None
+        self.held_back: tuple[str, float] | None = None  # a source's own reason, and when it was last given
+        self.receipts = Receipts()
+        self.heard: float | None = None  # when neural samples last arrived
+        self.followers: list[Callable[[Update], None]] = []  # told of each bin once it is published
+        self.scope = Scope(engine, publisher.send)
+        self.answers = Answers(engine, publisher, self._finish_waiting)
+        self.stage_times, self.awake = StageTimes(), AwakeClock()
+        self.gate = SenderGate(
+            engine.settings.stall_s, self.refuse, lambda kind, detail: log.event(kind, engine.driver.seq, detail)
+        )
+        engine.clocks = lambda: (0.0, time.time() - perf_counter())
+        self._publisher, self._log, self._raw = publisher, log, raw
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the disk or an outside decoder has fallen behind."""
+        is_raw_crowded = self._raw is not None and self._raw.is_crowded
+        return self._log.is_crowded or is_raw_crowded or len(self.answers.waiting) > 8 * ASKED_AHEAD
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a stream's next block needs nothing but its features extracted."""
+        return not (self._raw or self.engine.join or self.scope.stream) and self.gate.is_calm
+
+    def take(self, block: Block, started: float, is_backlog: bool) -> bool:
+        """Whether the engine took this block, and no other. `started` is when its reading began."""
+        now, before, admitted = perf_counter(), self.blocks, None
+        if block.refused:
+            self.held_back = (
+                f"the source of stream {block.format.stream!r} holds its samples back: {block.refused}",
+                now,
+            )
+            return False
+        for admitted in self.gate.admit(block, self.awake.at(now)):
+            self._run(admitted, started, now, is_backlog or admitted is not block)
+        return admitted is block and self.blocks == before + 1
+
+    def count(self, format: StreamFormat, blocks: int, samples: int, now: float) -> None:
+        self.blocks += blocks
+        self.receipts[format.sender].taken += blocks
+        if format.kind != "hand" and samples:
+            self.heard = now
+            self.samples += samples
+
+    def take_overdue(self) -> None:
+        now = perf_counter()
+        for admitted in self.gate.overdue(self.awake.at(now)):
+            self._run(admitted, now, now, is_backlog=True)
+        if self.engine.join:
+            self._publish(self.engine.join.ready(now), None, now, now)
+
+    def refuse(self, reason: str, sender: object = None) -> None:
+        self.rejected_blocks += 1
+        self.last_rejection = self.receipts[sender].reason = reason
+        self.receipts[sender].refused += 1
+
+    def _run(self, block: Block, started: float, now: float, is_backlog: bool) -> None:
+        try:
+            bins = self.engine.extract(block, now, is_backlog)
+        except SpikebandError as error:
+            self.refuse(str(error), block.format.sender)
+            return
+        if bins:
+            self._publish(bins, block.sent_ns, started, now)
+        self.gate.confirm(block, self.awake.at(now))
+        self.count(block.format, 1, len(block.samples), now)
+        if self.scope.stream:
+            self.scope.take(block, now)
+        if self._raw and block.format.kind != "hand" and len(block.samples):
+            self._raw.block(block, self.engine.streams[block.format.stream].epoch)
+
+    def _publish(self, bins: Sequence[Bin], sent_ns: int | None, started: float, received: float) -> None:
+        extracted = perf_counter()
+        for bin in bins:
+            self.finish(bin, sent_ns, (started, received, extracted))
+
+    def finish(
+        self,
+        bin: Bin,
+        sent_ns: int | None,
+        moments: tuple[float, float, float],
+        ahead: Ahead | None = None,
+        sent: tuple[float, float] | None = None,
+    ) -> None:
+        """Guard, decode, publish and log a bin, but for what the lane has done `ahead` and `sent`."""
+        if not ahead and (self.answers.waiting or self.engine.driver.awaited):
+            self.answers.add(bin, sent_ns, moments)
+        else:
+            self._deliver(self.engine.step(bin if ahead else _aged(bin), sent_ns, ahead), moments, sent)
+
+    def _finish_waiting(self, each: Waiting) -> None:
+        update = self.engine.driver.step(
+            each.epoch, _aged(each.bin), each.hand, each.sent_ns, None, each.answer, each.is_mended
+        )
+        self._deliver(update, each.moments, has_features_out=each.asked is not None)
+
+    def _deliver(
+        self,
+        update: Update,
+        moments: tuple[float, float, float],
+        sent: tuple[float, float] | None = None,
+        has_features_out: bool = False,
+    ) -> None:
+        if not sent:
+            decoded = perf_counter()
+            self._publisher.position(update)
+            sent = decoded, perf_counter()
+        if not has_features_out:
+            self._publisher.features(update)
+        self._log.bin(update, (sent[1] - moments[0]) * 1e6)
+        self.engine.driver.learn()
+        for follower in self.followers:
+            follower(update)
+        self.stage_times.add(*moments, *sent, perf_counter())
+
+
+def _aged(bin: Bin) -> Bin:
+    return bin._replace(flags=(*bin.flags, STALE)) if perf_counter() > bin.expires else bin
