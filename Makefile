@@ -6,10 +6,13 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.px
 # Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-windows test-arm lint bench soak fuzz clean
+.PHONY: demo quick test test-windows test-arm lint bench soak fuzz clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
+
+quick: lint
+	$(BIN)/pytest -n 2 -m "not slow"
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 3
@@ -25,7 +28,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-bench
-	for each in kernel features decoder server pipeline outside bridges control guard days replay_memory long_day; do \
+	for each in kernel features decoder server pipeline external bridges control guard lost_control days replay_memory long_day; do \
 		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$each.py || exit; done
 
 soak: .venv/installed-dev

@@ -1,4 +1,4 @@
-"""Decoders across real days, how well the fit foretells their loss, and a session with an injected instability."""
+"""Decoders across real days, how well the feature match foretells their loss, and an injected instability."""
 
 import dataclasses
 import itertools

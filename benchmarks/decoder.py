@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from ezmsg.learn.model.refit_kalman import RefitKalmanFilter
@@ -10,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from timing import in_turns
 
 from spikeband import Table, TrainingSettings, train
-from spikeband.decoders.decoder import Runner
+from spikeband.decoders.decoder import Decoder, Runner
 from spikeband_clients.display.progress import print_table
 
 
@@ -32,12 +31,22 @@ def peer_step(table: Table) -> Callable[[], object]:
     return lambda: peer.update(features, *peer.predict(state))
 
 
+def own_step(decoder: Decoder, table: Table) -> Callable[[], object]:
+    z_scorer, runner, features = decoder.new_guard().z_scorer, Runner(decoder), table.features[0]
+
+    def step() -> object:
+        runner.read(z_scorer(features, None))
+        return runner.step(runner.position)
+
+    return step
+
+
 def main() -> None:
     rows, settings = [], TrainingSettings(position_mode="integrate")
     with threadpool_limits(1):
         for channels in (96, 1024):
             table = table_of(channels)
-            step = partial(Runner(train(table, settings=settings)).step, table.features[0], None)
+            step = own_step(train(table, settings=settings), table)
             ours, peer = in_turns({"ours": step, "peer": peer_step(table)}).values()
             rows.append([f"step, {channels:,} channels (µs)", ours * 1e6, peer * 1e6, peer / ours])
     jobs = {"ours": lambda: train(table, settings=settings), "peer": lambda: peer_fit(table)}
@@ -46,9 +55,9 @@ def main() -> None:
     print_table("Kalman filter", ["", "spikeband", "ezmsg-learn", "times faster"], rows)
 
     table, started = table_of(96, 12_000), time.perf_counter()
-    runner = Runner(train(table, "network"))
+    network = train(table, "network")
     training_s = time.perf_counter() - started
-    step_s = in_turns({"step": partial(runner.step, table.features[0], None)})["step"]
+    step_s = in_turns({"step": own_step(network, table)})["step"]
     print_table("Network, 96 channels", ["training on 10 minutes (s)", "step (µs)"], [[training_s, step_s * 1e6]])
 
 

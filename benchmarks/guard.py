@@ -1,4 +1,4 @@
-"""How often the guards hold the fingers on real recordings, and how soon they catch a fault that is put in."""
+"""How often the guard holds the fingers on real recordings, and how soon it catches a fault that is put in."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -7,7 +7,6 @@ import numpy as np
 import recordings
 
 from spikeband import Decoder, Table, train
-from spikeband.engine.update import is_still
 from spikeband.settings import Settings
 from spikeband_analysis.evaluation.days import served
 from spikeband_clients.display.progress import print_table
@@ -42,12 +41,12 @@ def main() -> None:
         decoder, rest = train(table.rows(slice(cut))), table.features[cut:]
         bins = list(served(decoder, Table(rest, table.bin_s), Settings()))
         qualities, dropping = [each.update.quality for each in bins], np.mean([bool(each.dropped) for each in bins])
-        held, flagged = np.mean([is_still(each) for each in qualities]), np.mean([each != "ok" for each in qualities])
+        held, flagged = np.mean([each.is_still for each in qualities]), np.mean([each != "ok" for each in qualities])
         rows.append(
             [name, 100 * held, 100 * flagged, 100 * dropping, caught(decoder, rest, 0), caught(decoder, rest, 3)]
         )
     columns = ["table", "% held", "% not ok", "% with a channel dropped", "bins to catch zeros", "and 3 times"]
-    print_table("Guards, trained on the first third and run on the rest", columns, rows)
+    print_table("The guard, trained on the first third and run on the rest", columns, rows)
 
 
 if __name__ == "__main__":

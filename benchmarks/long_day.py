@@ -11,6 +11,7 @@ import numpy as np
 
 from spikeband.engine.update import HAND, Update
 from spikeband.protocol.messages import Trial
+from spikeband.protocol.quality import OK
 from spikeband.settings import Settings
 from spikeband.store.session.log import SessionLog
 from spikeband_clients.display.progress import print_table
@@ -26,7 +27,7 @@ def write_session(folder: Path, hours: int) -> None:
         hands = 0.5 + 0.4 * np.sin(seqs[:, None] * [0.11, 0.17])
         features = (20 + hands @ tuning + rng.normal(size=(TRIAL_BINS, CHANNELS))).astype(np.float32)
         for seq, hand, row in zip(seqs.tolist(), hands.tolist(), features, strict=True):
-            log.bin(Update(seq, 0, seq, (seq + 1) / 20, "ok", row, None, HAND, hand, [0.0, 0.0], hand, None), 100.0)
+            log.bin(Update(seq, 0, seq, (seq + 1) / 20, OK, row, None, HAND, hand, [0.0, 0.0], hand, None), 100.0)
         extent = {"start_seq": first, "end_seq": seq, "start_t": (first + 1) / 20, "end_t": (seq + 1) / 20, "epoch": 0}
         labels = {"block": "hand", "trial": first // TRIAL_BINS, "outcome": "success", "source": HAND, "hold_s": 0.5}
         log.trial(Trial.model_validate(extent | labels | {"start": hand, "target": hand, "radius": 0.075}))

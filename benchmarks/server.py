@@ -1,4 +1,4 @@
-"""The whole server against a compiled relay: 30 kSps in 1 ms blocks, decoding, with the guards and the log on."""
+"""The whole server against a compiled relay: 30 kSps in 1 ms blocks, decoding, with the guard and the log on."""
 
 import subprocess
 import sys

@@ -52,3 +52,9 @@ def decoding_server(start_server, tmp_path):
     """A server with a Kalman filter for `oracles.SOUND`."""
     train(SOUND).save(tmp_path / "sound.npz")
     return start_server("--decoder", tmp_path / "sound.npz")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"start_server", "browser", "real_data"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)

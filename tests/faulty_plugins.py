@@ -28,6 +28,14 @@ class Unseeded(Moody):
         return np.random.default_rng().normal(size=2), None
 
 
+class Jumpy(Moody):
+    """It fails in a bin now and then, and never hangs."""
+
+    def step(self, arrays, inputs, position, state):
+        assert inputs[0] < 1.5
+        return inputs[:2] / 10, None
+
+
 class Fussy(FeaturePlugin):
     def compute(self, microvolts, rate_hz, settings):
         assert microvolts.max() < 100, "too large"

@@ -1,4 +1,4 @@
-/* Fuzzes the lane's header reader under the sanitizers. `make fuzz` runs it. */
+/* Fuzzes the fast path's header reader under the sanitizers. `make fuzz` runs it. */
 #include <assert.h>
 
 #include "header.h"

@@ -3,7 +3,7 @@
 import shutil
 import sys
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, chdir, suppress
 from pathlib import Path
 
 import numpy as np
@@ -162,11 +162,11 @@ DAYS = {
 
 
 def record(session, plan, settings):
-    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch), ExitStack() as stack:
         decoders = {name: Path(scratch, f"{name}.npz") for name in TRAINED}
         for name, path in decoders.items():
             train(TABLE.rows(slice(3000)), *TRAINED[name]).save(path)
-        day = Day(stack, Path(scratch, "session"), decoders, settings)
+        day = Day(stack, Path("session"), decoders, settings)
         plan(day)
         day.server.stop()
         shutil.copytree(day.server.session, session)
@@ -174,4 +174,4 @@ def record(session, plan, settings):
 
 if __name__ == "__main__":
     for name, (plan, settings) in DAYS.items():
-        record(Path(sys.argv[1], f"{name}-session"), plan, settings)
+        record(Path(sys.argv[1], f"{name}-session").absolute(), plan, settings)

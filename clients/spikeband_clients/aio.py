@@ -116,6 +116,9 @@ class Control(AsyncConnection[control.Control]):
     async def note(self, text: str) -> int:
         return (await self.request("note", text=text))["seq"]
 
+    async def alert(self, key: str, text: str | None, level: str = "alarm") -> int:
+        return (await self.request("alert", key=key, text=text, level=level))["seq"]
+
     async def request(self, op: str, **fields: Any) -> Reply:
         """Any operation of the protocol."""
         return await self._ask(op, fields, self.timeout_s)

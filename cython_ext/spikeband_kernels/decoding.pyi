@@ -4,64 +4,31 @@ import numpy as np
 
 from spikeband_kernels.output_filter import VelocityFilter
 
-class FeatureWindow:
-    """The recent features that a decoder reads, as scores: (feature - mean) * weight.
+class Decoding:
+    """A model's work in one bin: it keeps the history that the model reads, and applies the decoder's own filter."""
 
-    A faulty channel, and a score beyond its `limit`, count as 0: the training mean.
-    """
-
-    @property
-    def inputs(self) -> np.ndarray:
-        """The bins from `lag_bins` ago back through the history, newest first; updated in place."""
-
-    @property
-    def outliers(self) -> int:
-        """How many scores of the last bin were beyond their limit."""
-
-    @property
-    def surges(self) -> int:
-        """How many scores of the last bin were above `surge`."""
+    inputs: np.ndarray
+    """The z-scores from `lag_bins` ago back through the history, newest first; updated in place."""
+    position: list[float]
+    integrates: bool
+    stepper: Any
+    filter: VelocityFilter | None
 
     def __init__(
         self,
-        mean: np.ndarray,
-        weight: np.ndarray,
-        limit: np.ndarray,
+        features: int,
         lag_bins: int,
         history_bins: int,
-        surge: float = ...,
-    ) -> None:
-        """`mean` is not copied, so a change to it counts from the next bin on."""
-
-    def forget_last(self) -> None:
-        """Set the last bin's scores to 0."""
-
-    def push(self, features: np.ndarray, faults: np.ndarray | None) -> int:
-        """Add one bin of float32 features. Returns how many weighted channels were unusable."""
-
-class Decoding:
-    """One bin from features to position. With more than `tolerated` unusable channels the fingers hold."""
-
-    window: FeatureWindow
-    position: list[float]
-    shapers: list[VelocityFilter]
-    kept: float
-    """What a position that is not the sum of velocities keeps of the one before, where there are shapers."""
-
-    def __init__(
-        self,
-        window: FeatureWindow,
-        stepper: Any,
         position: list[float],
-        tolerated: int,
         bounds: tuple[float, float],
         bin_s: float,
         integrates: bool,
     ) -> None: ...
-    def step(
-        self, features: np.ndarray, faults: np.ndarray | None, may_move: bool = True
-    ) -> tuple[list[float], list[float], tuple[str, ...]]:
-        """Position, velocity per second, and quality flags."""
+    def read(self, z_scores: np.ndarray) -> None:
+        """Add a bin to the history."""
+
+    def step(self, shown: list[float]) -> tuple[list[float], list[float]] | None:
+        """The next position and velocity per second, if there is one. A model that integrates goes on from `shown`."""
 
     def move_to(self, position: list[float]) -> None: ...
 

@@ -4,97 +4,51 @@
 It runs once in 50 ms, on cold caches, where each NumPy call would cost more than the arithmetic.
 """
 
-from libc.math cimport INFINITY, fabs
-from libc.stdint cimport uint8_t
-from libc.string cimport memmove
+from libc.string cimport memcpy, memmove
+
+from spikeband_kernels.output_filter cimport integrated
 
 import numpy as np
 
 
-cdef class FeatureWindow:
-    def __init__(self, mean, weight, limit, Py_ssize_t lag_bins, Py_ssize_t history_bins,
-                 double surge=INFINITY):
-        if not 0 < len(mean) == len(weight) == len(limit) or lag_bins < 0 or history_bins < 0:
-            raise ValueError("needs a mean, weight and limit for each channel, and no negative lag or history")
-        self.mean, self.weight, self.limit = mean, weight, limit
-        self.channels, self.surge = len(mean), surge
-        self.recent = recent = np.zeros((lag_bins + history_bins + 1) * self.channels)
-        self.inputs = recent[lag_bins * self.channels:]
-
-    def push(self, const float[::1] features not None, const uint8_t[::1] faults):
-        self.check(features, faults)
-        return self.take(&features[0], NULL if faults is None else <uint8_t *>&faults[0])
-
-    cdef check(self, const float[::1] features, const uint8_t[::1] faults):
-        if features.shape[0] != self.channels or (faults is not None and faults.shape[0] != self.channels):
-            raise ValueError(f"needs {self.channels} features, got {features.shape[0]}")
-
-    cdef Py_ssize_t take(self, const float *features, const uint8_t *faults) noexcept:
-        cdef Py_ssize_t channel, unusable = 0, outliers = 0, surges = 0
-        cdef bint has_faults = faults != NULL
-        cdef double score
-        memmove(&self.recent[0] + self.channels, &self.recent[0],
-                (self.recent.shape[0] - self.channels) * sizeof(double))
-        for channel in range(self.channels):
-            score = (features[channel] - self.mean[channel]) * self.weight[channel]
-            surges += score > self.surge
-            if self.weight[channel] == 0:
-                score = 0
-            elif has_faults and faults[channel]:
-                score = 0
-                unusable += 1
-            elif not fabs(score) <= self.limit[channel]:
-                score = 0
-                outliers += 1
-            self.recent[channel] = score
-        self.outliers, self.surges = outliers, surges
-        return unusable + outliers
-
-    def forget_last(self):
-        self.recent[:self.channels] = 0
-
-
 cdef class Decoding:
-    def __init__(self, FeatureWindow window not None, stepper, position, Py_ssize_t tolerated, bounds, double bin_s,
-                 bint integrates):
-        self.window, self.stepper, self.position, self.shapers = window, stepper, position, []
+    def __init__(self, Py_ssize_t features, Py_ssize_t lag_bins, Py_ssize_t history_bins, list position, bounds,
+                 double bin_s, bint integrates):
+        if features <= 0 or lag_bins < 0 or history_bins < 0:
+            raise ValueError("needs a feature, and no negative lag or history")
+        self.history = history = np.zeros((lag_bins + history_bins + 1) * features)
+        self.inputs = history[lag_bins * features:]
+        self.features, self.position, self.bin_s, self.integrates = features, position, bin_s, integrates
         self.low, self.high = bounds
-        self.tolerated, self.bin_s, self.integrates = tolerated, bin_s, integrates
 
-    def step(self, const float[::1] features not None, const uint8_t[::1] faults, bint may_move=True):
-        self.window.check(features, faults)
-        return self.advance(&features[0], NULL if faults is None else <uint8_t *>&faults[0], may_move)
+    def read(self, const double[::1] z_scores not None):
+        if z_scores.shape[0] != self.features:
+            raise ValueError(f"needs {self.features} features, got {z_scores.shape[0]}")
+        self.take(&z_scores[0])
 
-    cdef tuple advance(self, const float *features, const uint8_t *faults, bint may_move):
-        cdef Py_ssize_t unusable = self.window.take(features, faults)
-        flags = ("out_of_range",) if self.window.outliers else ()
-        if self.window.surges > self.tolerated:
-            self.window.forget_last()
-            flags, unusable = ("artefact",), self.window.surges
-        moved = self.stepper.step() if may_move and unusable <= self.tolerated else None
+    cdef void take(self, const double *z_scores) noexcept:
+        cdef double *newest = &self.history[0]
+        memmove(newest + self.features, newest, (self.history.shape[0] - self.features) * sizeof(double))
+        memcpy(newest, z_scores, self.features * sizeof(double))
+
+    cpdef tuple step(self, list shown):
+        if self.integrates and shown is not self.position:
+            self.move_to(shown)
+        moved = self.stepper.step()
         if moved is None:
-            return self.position, [0.0] * len(self.position), (*flags, "held") if may_move else flags
-        self.position, velocity = self.shaped(moved[0], moved[1]) if self.shapers else moved
-        return self.position, velocity, flags
+            return None
+        position, velocity = moved
+        if self.filter is not None:
+            velocity = self.filter(velocity, self.position)
+            if self.integrates:
+                position = integrated(self.position, velocity, self.bin_s, self.low, self.high)
+                self.stepper.move_to(position)
+        self.position = position
+        return position, velocity
 
-    def move_to(self, position):
+    cpdef move_to(self, list position):
         self.position = position
         self.stepper.move_to(position)
-
-    cdef tuple shaped(self, list position, list velocity):
-        """A position that is estimated, not summed, has no gain: it is only smoothed."""
-        cdef double before, now, speed
-        for shaper in self.shapers:
-            velocity = shaper(velocity, self.position)
-        for finger in range(len(self.position)):
-            before, now, speed = self.position[finger], position[finger], velocity[finger]
-            if self.integrates:
-                position[finger] = min(max(before + self.bin_s * speed, self.low), self.high)
-            else:
-                position[finger] = now + self.kept * (before - now)
-        if self.integrates:
-            self.stepper.move_to(position)
-        return position, velocity
 
 
 cdef class LinearRecursion:

@@ -6,15 +6,14 @@ from spikeband_kernels.sockets import Frame, Socket
 from spikeband_kernels.stage import Stage
 
 class PacketLoop:
-    """Drains the ingest socket when called. It takes the next block of the stream that it follows, and no other.
+    """Drains the ingest socket when called. It takes the next packet of the stream that it follows, and no other.
 
     It runs the engine's own compiled objects, and Python keeps the books:
 
     - `on_other(header, payload, frames, started)` gets every other message.
-    - `on_bin(closed, expires, sent_ns, ahead, moments, sent)` gets each bin that the lane has closed, and must open
-      the next. `ahead` is None or (has passed the guard, the runner's answer). `sent` is None, or when the bin was
-      decoded and when its position had gone out.
-    - `on_behind(since)` is called when input has waited for a whole turn. It must call the lane again.
+    - `on_bin(closed, expires, sent_ns, moments, sent)` gets each bin that was closed here, and must open the next.
+      `sent` is None, or when the bin was decoded here and when its position had gone out.
+    - `on_behind(since)` is called when input has waited for a whole turn. It must call this loop again.
     """
 
     is_paused: bool
@@ -28,6 +27,7 @@ class PacketLoop:
         self,
         ingest: Socket,
         updates: Socket,
+        pack: Callable[[dict[str, Any]], bytes],
         on_other: Callable[[bytes, Frame | None, int, float], None],
         on_bin: Callable[..., None],
         on_behind: Callable[[float], None],
@@ -45,8 +45,8 @@ class PacketLoop:
         freshness: Freshness | None,
         drift: float,
     ) -> None:
-        """Take the blocks whose header is like this one, which Python has accepted. `most_rows` is the shortest bin."""
+        """Take the packets whose header is like this one, which Python took. `most_rows` is the shortest bin."""
 
     def stop(self) -> None: ...
-    def expect(self, end_s: float, driver: Any = None, before: bytes = b"", after: bytes = b"") -> None:
-        """Describe the open bin. With a driver, decode it too, and publish it between these packed entries."""
+    def expect(self, end_s: float, parts: tuple | None, message: dict[str, Any] | None) -> None:
+        """Describe the open bin. With the loop's compiled `parts`, decode it too, and fill in its message."""

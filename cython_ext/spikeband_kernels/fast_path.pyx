@@ -1,5 +1,5 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, auto_pickle=False
-"""The usual block's way from socket to socket, without the interpreter. See fast_path.pyi for the interface."""
+"""The usual packet's way from socket to socket, without the interpreter. See fast_path.pyi for the interface."""
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport INFINITY, NAN
@@ -8,23 +8,19 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 from spikeband_kernels.accumulator cimport Accumulator
 from spikeband_kernels.decoding cimport Decoding
 from spikeband_kernels.freshness cimport Freshness
+from spikeband_kernels.guard cimport ArrayCheck, ZScorer
 from spikeband_kernels.header cimport SB_FIRST_SAMPLE, SB_SENT_NS, SB_UNIX_NS, sb_header, sb_is_alike, sb_read_header
-from spikeband_kernels.packing cimport put_bytes, put_floats, put_unsigned
+from spikeband_kernels.output_filter cimport OutputStep
 from spikeband_kernels.sockets cimport Frame, Socket
 from spikeband_kernels.stage cimport Stage
-from spikeband_kernels.guard cimport ArrayWatch
 
 from time import perf_counter
-
-cdef enum:
-    MOST_FINGERS = 32
-    PACKED_BYTES = 256  # of what Python packs before a position, and again after it
 
 
 cdef class PacketLoop:
     cdef Socket ingest, updates
     cdef Frame header, payload
-    cdef object on_other, on_bin, on_behind, close
+    cdef object on_other, on_bin, on_behind, close, pack
     cdef double turn_s
     cdef public bint is_paused, is_behind
     cdef public Py_ssize_t blocks, samples
@@ -36,16 +32,18 @@ cdef class PacketLoop:
     cdef uint64_t next_sample
     cdef Py_ssize_t itemsize, most_rows
     cdef double drift
-    # The open bin; Python decodes it while `runner` is None.
-    cdef object driver
-    cdef Decoding runner
-    cdef ArrayWatch guard
-    cdef bytes before, after
+    # The open bin; Python decodes it while `decoding` is None.
     cdef double end_s
+    cdef ArrayCheck array
+    cdef ZScorer z_scorer
+    cdef Decoding decoding
+    cdef OutputStep output
+    cdef dict message
 
-    def __init__(self, Socket ingest not None, Socket updates not None, on_other, on_bin, on_behind, double turn_s):
+    def __init__(self, Socket ingest not None, Socket updates not None, pack, on_other, on_bin, on_behind,
+                 double turn_s):
         self.ingest, self.updates, self.header, self.payload = ingest, updates, Frame(), Frame()
-        self.on_other, self.on_bin, self.on_behind, self.turn_s = on_other, on_bin, on_behind, turn_s
+        self.pack, self.on_other, self.on_bin, self.on_behind, self.turn_s = pack, on_other, on_bin, on_behind, turn_s
 
     def follow(self, bytes header, Stage stage not None, close, uint64_t next_sample, Py_ssize_t itemsize,
                Py_ssize_t most_rows, Freshness freshness, double drift):
@@ -53,17 +51,18 @@ cdef class PacketLoop:
             raise ValueError("samples are int16 or float32")
         self.stage = stage if sb_read_header(&self.known, header, len(header)) else None
         self.close, self.next_sample, self.itemsize, self.most_rows = close, next_sample, itemsize, most_rows
-        self.freshness, self.drift, self.runner = freshness, drift, None
+        self.freshness, self.drift, self.decoding = freshness, drift, None
 
     def stop(self):
         self.stage = None
 
-    def expect(self, double end_s, driver=None, bytes before=b"", bytes after=b""):
-        self.end_s, self.driver, self.before, self.after = end_s, driver, before, after
-        is_decoded = driver is not None and max(len(before), len(after)) <= PACKED_BYTES
-        self.runner, self.guard = (driver.runner, driver.guard) if is_decoded else (None, None)
-        if self.guard is not None and self.guard.channels.mean.shape[0] != self.runner.window.channels:
-            self.runner = None  # field potentials, which the guard first has to sum up
+    def expect(self, double end_s, parts, dict message):
+        self.end_s, self.message, self.decoding = end_s, message, None
+        if parts is not None:
+            self.array, self.z_scorer, self.decoding, self.output = parts
+            if not self.array.channels.mean.shape[0] == self.z_scorer.mean.shape[0] == self.decoding.features:
+                self.decoding = None
+                raise ValueError("the parts differ in their number of features")
 
     def __call__(self):
         cdef double began = perf_counter(), started = began
@@ -89,7 +88,7 @@ cdef class PacketLoop:
         self.on_other(PyBytes_FromStringAndSize(self.header.data, self.header.size), payload, frames, started)
 
     cdef bint take(self, double started) except -1:
-        """False, with nothing changed, unless this is the stream's next block and it ends one bin at most."""
+        """False, with nothing changed, unless this is the stream's next packet and it ends one bin at most."""
         cdef sb_header header
         if self.stage is None or not sb_read_header(&header, <uint8_t *>self.header.data, self.header.size):
             return False
@@ -117,7 +116,7 @@ cdef class PacketLoop:
         cdef const float[::1] joined
         cdef const float *values = NULL
         cdef Py_ssize_t width = 0
-        closed = ahead = sent = None
+        closed = sent = None
         # For a single feature, even the copy into an array can wait until the position is out.
         if single is not None:
             single.finish()
@@ -127,35 +126,35 @@ cdef class PacketLoop:
             values, width = &joined[0], joined.shape[0]
         cdef double extracted = perf_counter(), decoded
         cdef double expires = INFINITY if self.freshness is None else self.freshness.expiry(self.end_s)
-        if extracted <= expires and self.is_decoder_alone() and width == self.runner.window.channels:
-            has_passed = self.guard is None or self.guard.judge(values, NULL)
-            moved = self.runner.advance(values, NULL, True) if has_passed else None
-            ahead = has_passed, moved
-            if has_passed and not moved[2] and len(moved[0]) == len(moved[1]) <= MOST_FINGERS:
-                decoded = perf_counter()
-                self.publish(header, moved[0], moved[1])
-                sent = decoded, perf_counter()
         sent_ns = header.number[SB_SENT_NS] if header.has[SB_SENT_NS] else None
+        if self.decoding is not None and width == self.decoding.features and extracted <= expires:
+            if self.move(values):
+                decoded = perf_counter()
+                self.publish(sent_ns)
+                sent = decoded, perf_counter()
         closed = closed if single is None else single.closed()
-        self.on_bin(closed, expires, sent_ns, ahead, (started, self.heard, extracted), sent)
+        self.on_bin(closed, expires, sent_ns, (started, self.heard, extracted), sent)
 
-    cdef bint is_decoder_alone(self) except -1:
-        """Every swap, mask and freeze gives the driver a new runner."""
-        driver = self.driver
-        return (self.runner is not None and driver.runner is self.runner
-                and driver.scheduled is None and driver.assistance is None)
+    cdef bint move(self, const float *features) except -1:
+        """Monitor, source and output, as in the closed loop's step. False, with nothing moved, if there is a flag."""
+        self.array.take(features, NULL)
+        self.array.is_ahead = True
+        self.z_scorer.take(features, NULL)
+        if not self.array.has_passed() or self.z_scorer.outliers or not self.z_scorer.is_usable:
+            return False
+        self.decoding.take(&self.z_scorer.values[0])
+        position, velocity = self.decoding.step(self.output.position)
+        self.output.follow(position, velocity, self.decoding.integrates)
+        return True
 
-    cdef publish(self, sb_header *header, list position, list velocity):
-        cdef char[2 * PACKED_BYTES + 2 * 9 * MOST_FINGERS + 64] message
-        cdef char *at = put_bytes(message, self.before)
-        if header.has[SB_SENT_NS]:
-            message[0] += 1  # the map's count of entries
-            at = put_unsigned(put_bytes(at, b"\xa7sent_ns"), header.number[SB_SENT_NS])
-        at = put_floats(put_bytes(at, b"\xa8position"), position)
-        at = put_floats(put_bytes(at, b"\xa8velocity"), velocity)
-        at = put_bytes(at, self.after)
+    cdef publish(self, sent_ns):
+        self.message["position"] = self.output.position
+        self.message["velocity"] = self.output.velocity
+        if sent_ns is not None:
+            self.message["sent_ns"] = sent_ns
+        cdef bytes packed = self.pack(self.message)
         self.updates.send(b"position", 8, True)
-        self.updates.send(message, at - message, False)
+        self.updates.send(packed, len(packed), False)
 
 
 cdef inline double seconds(sb_header *header, int which) noexcept:

@@ -27,7 +27,7 @@ class Steering:
         response: np.ndarray,
         lag: float,
         noise: np.ndarray,
-        shaper: VelocityFilter,
+        filter: VelocityFilter,
         targets: np.ndarray,
         radius: float,
         hold: int,
@@ -36,6 +36,6 @@ class Steering:
     ) -> float:
         """The mean bit rate on these targets, over as many bins as `noise` has. `hold` and `timeout` are in bins.
 
-        The decoder gives the noise, and response @ [push, position, 1] smoothed by `lag`. Then comes the shaper.
+        The decoder gives the noise, and response @ [push, position, 1] smoothed by `lag`. Then comes the filter.
         A user who `learns` keeps fitting its inertia and drive to the screen.
         """

@@ -31,12 +31,12 @@ cdef class Steering:
                      &error[bin, 0], &believed[bin, 0])
         return found
 
-    def rehearse(self, const double[:, ::1] response, double lag, const double[:, ::1] noise, VelocityFilter shaper not None,
+    def rehearse(self, const double[:, ::1] response, double lag, const double[:, ::1] noise, VelocityFilter filter not None,
                  const double[:, ::1] targets, double radius, Py_ssize_t hold, Py_ssize_t timeout, bint learns):
         cdef Py_ssize_t bin, row, column, seen, began = self.delay, entered = -1, trial = 0, scored = 0
         cdef Py_ssize_t bins = noise.shape[0], fingers = noise.shape[1]
         cdef double value, bits = -1, total = 0
-        if np.shape(response) != (fingers, 2 * fingers + 1) or not fingers == targets.shape[1] == shaper.fingers:
+        if np.shape(response) != (fingers, 2 * fingers + 1) or not fingers == targets.shape[1] == filter.fingers:
             raise ValueError("the arrays differ in their fingers")
         cdef double[5] sums = [1, 0, 1, self.inertia, self.drive]
         history = np.zeros((4, bins + 1, fingers))
@@ -58,7 +58,7 @@ cdef class Steering:
                     value += response[row, fingers + column] * position[bin - 1, column]
                 scratch[2, row] = lag * scratch[2, row] + (1 - lag) * value
                 velocity[bin, row] = scratch[2, row] + noise[bin, row]
-            shaper.shape(&velocity[bin, 0], &position[bin - 1, 0])
+            filter.apply(&velocity[bin, 0], &position[bin - 1, 0])
             for row in range(fingers):
                 position[bin, row] = min(max(position[bin - 1, row] + self.bin_s * velocity[bin, row], 0), 1)
             if learns:

@@ -14,6 +14,7 @@ CORRECTED = {"/adapt.drop_channels/default was False and is True"}
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("part", surface.PARTS)
+@pytest.mark.slow
 def test_nothing_released_has_gone_or_changed(part, tmp_path):
     now = json.loads(json.dumps(surface.PARTS[part](tmp_path)))
     assert RELEASES

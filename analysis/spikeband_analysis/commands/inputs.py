@@ -12,12 +12,13 @@ import numpy as np
 from spikeband.commands.options import Command, warn
 from spikeband.decoders.table import Rows
 from spikeband.decoders.training.pooling import Pooled
+from spikeband.engine.left_out import LeftOut
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband.store import training
 from spikeband.store.decoder_files import Decoder
+from spikeband.store.session import history
 from spikeband.store.session.reader import Session, is_session
-from spikeband.store.session.resume import LeftOut
 from spikeband.store.tables import Table
 from spikeband_analysis.evaluation.extraction import table_of
 from spikeband_analysis.evaluation.parallel import Workers
@@ -70,7 +71,7 @@ def training_rows(
             given = settings.feature_settings().model_dump(include=settings.model_fields_set)
             if choices == Choices() and given.items() <= session.settings.model_dump().items():
                 rows, base = session.training_rows(method, block)
-                yield rows, base, session.hand_rows() if base else None, LeftOut.of(session)
+                yield rows, base, session.hand_rows() if base else None, history.left_out(session)
                 return
             if given and not session.raw_files() and set(given) != {"bin_s"}:
                 raise SpikebandError(f"{path} kept no raw samples, so its features cannot be made with other settings")

@@ -6,7 +6,8 @@ import numpy as np
 from spikeband.commands import options
 from spikeband.decoders.training import fine_tuning
 from spikeband.settings import Settings
-from spikeband.settings.training import methods
+from spikeband.settings.features import FIELD_POTENTIAL
+from spikeband.settings.training import BIOFEEDBACK, methods
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import is_session
 from spikeband_analysis.commands import inputs
@@ -35,7 +36,7 @@ def train(
 ) -> None:
     """Fit a decoder to a table, a session or a recording with hand positions.
 
-    Several are pooled as days, each scored by its own levels. With --from, a minute of the new day is enough.
+    Several are pooled as days, each z-scored by its own statistics. With --from, a minute of the new day is enough.
 
     ReFIT needs targets. From a session it takes the last closed-loop block. biofeedback chooses an
     electrode and band from a cued block; normalise and rescale adjust that cursor on the last calibration
@@ -49,8 +50,8 @@ def train(
       spikeband train sessions/monday --method refit --out refit.npz
     """
     inputs.refuse_overwrite(out, *path, choices.position_file, origin)
-    if not is_session(path[-1]) and method == "biofeedback":
-        settings = settings.replace(features=("lfp",))
+    if not is_session(path[-1]) and method in BIOFEEDBACK:
+        settings = settings.replace(features=(FIELD_POTENTIAL,))
     old = Decoder.load(origin) if origin else None
     if old:
         fine_tuning.check_origin(old, method if inputs.is_given("method") else None)
@@ -59,7 +60,7 @@ def train(
     mode = "integrate" if decoder.model.integrates else "estimate"
     for note in decoder.notes:
         click.echo(f"note: {note}", err=True)
-    if decoder.method == "biofeedback" and not as_json:
+    if decoder.settings and decoder.settings.is_field_potential and not as_json:
         click.echo(f"Wrote {decoder.id} to {out}.")
     elif as_json:
         shape = {

@@ -66,9 +66,9 @@ def _figure(found: tuning.Tuning) -> Figure:
         f"best: {found.predicted_bit_rate:.2f} predicted": (grid.best, "s"),
         f"nearest to the block's own: {found.measured_bit_rate:.2f} measured": (current, "o"),
     }
-    for index, (label, (shaping, marker)) in enumerate(marks.items()):
-        column = abs(grid.gains - shaping.gain).argmin()
-        row = min(range(len(SMOOTHINGS_S)), key=lambda row: abs(SMOOTHINGS_S[row] - shaping.smoothing_s))
+    for index, (label, (output_filter, marker)) in enumerate(marks.items()):
+        column = abs(grid.gains - output_filter.gain).argmin()
+        row = min(range(len(SMOOTHINGS_S)), key=lambda row: abs(SMOOTHINGS_S[row] - output_filter.smoothing_s))
         axes.plot(column, row, marker, ms=28, mfc="none", mew=2, color=plotting.colour(1 + index), label=label)
     axes.set_xticks(range(len(grid.gains)), [f"{gain:g}" for gain in grid.gains])
     axes.set_yticks(range(len(SMOOTHINGS_S)), [f"{each:g}" for each in SMOOTHINGS_S])

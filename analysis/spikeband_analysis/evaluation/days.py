@@ -1,8 +1,8 @@
 """Scores a decoder on other days, as the server would run it there."""
 
 import re
-import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,12 +12,10 @@ import numpy as np
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.table import Table
 from spikeband.engine.engine import Engine
-from spikeband.engine.update import Update, is_still
+from spikeband.engine.update import BinInput, Update
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
-from spikeband.service.control.decoders import Decoders, finished, in_line
 from spikeband.settings import Settings, live
-from spikeband.store.session.log import SessionLog
 from spikeband.store.session.reader import Session, is_session
 from spikeband.store.training import train_from
 from spikeband_kernels.accumulator import NON_FINITE
@@ -29,7 +27,7 @@ CASES = {"plain": "as trained", "aligned": "aligned", "labelled": "with labels"}
 class Served(NamedTuple):
     update: Update
     fit: float
-    dropped: list[int]  # channels
+    dropped: tuple[int, ...]  # channels
 
 
 def compared(decoder: Decoder, table: Table, settings: Settings, labels_s: float | None, name: str) -> dict[str, Any]:
@@ -70,26 +68,19 @@ def whole(path: Path) -> Table | None:
 def served(decoder: Decoder, table: Table, settings: Settings) -> Iterator[Served]:
     """Each bin as from a new server, with its guards and its care of channels. Open loop."""
     decoder.check_width(table.features.shape[1])
-    with tempfile.TemporaryDirectory(prefix="spikeband-days-") as folder:
-        log = SessionLog(Path(folder), settings)
-        try:
-            engine = Engine(settings.replace(other_array=True), decoder)
-            decoders, driver = Decoders(engine, log, _no_training, in_line), engine.driver
-            for number, row in enumerate(table.features):
-                faults = np.where(is_finite := np.isfinite(row), 0, NON_FINITE).astype(np.uint8)
-                faults |= 0 if table.faults is None else table.faults[number]
-                bin = Bin(number, np.where(is_finite, row, 0), faults if faults.any() else None, ())
-                update = driver.step(0, bin, None)
-                driver.learn()
-                yield Served(update, driver.fit.score if driver.fit else np.nan, decoders.dropped)
-                if work := decoders.due_upkeep():
-                    finished(work)
-        finally:
-            log.close()
-
-
-def _no_training(request: Any) -> Any:
-    raise SpikebandError("nothing is trained on a day that is scored")
+    loop = Engine(settings.replace(other_array=True), decoder).loop
+    for number, row in enumerate(table.features):
+        is_finite = np.isfinite(row)
+        faults = np.where(is_finite, 0, NON_FINITE).astype(np.uint8)
+        if table.faults is not None:
+            faults |= table.faults[number]
+        update = loop.step(BinInput(Bin(number, np.where(is_finite, row, 0), faults if faults.any() else None, ())))
+        state = loop.snapshot()
+        yield Served(update, state.match.score if state.match else np.nan, state.left_out.dropped)
+        for job in loop.due_jobs():
+            with suppress(SpikebandError):  # a server would warn of it, and go on
+                for change in job.run():
+                    loop.apply(change)
 
 
 def score(decoder: Decoder, table: Table, settings: Settings) -> dict[str, Any]:
@@ -102,7 +93,7 @@ def score(decoder: Decoder, table: Table, settings: Settings) -> dict[str, Any]:
     half, updates = slice(len(table) // 2, None), served(decoder, table, settings)
     if not np.isfinite(true_velocity[half]).any():
         raise SpikebandError("its second half has no measured positions to compare with")
-    rows = [(each.position, each.velocity, is_still(each.quality), fit) for each, fit, _ in updates]
+    rows = [(each.position, each.velocity, each.quality.is_still, fit) for each, fit, _ in updates]
     position, velocity, held, fit = (np.array(each, float) for each in zip(*rows[half], strict=True))
     return {
         "position_r2": r2(np.asarray(table.position)[half], position),

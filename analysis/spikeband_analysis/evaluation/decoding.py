@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeband.decoders.method import is_network
 from spikeband.decoders.table import Table
 from spikeband.decoders.training import folds
 from spikeband.settings import TrainingSettings
@@ -53,7 +54,7 @@ def evaluate(
     candidates: Sequence[Candidate], method: str, settings: TrainingSettings, workers: Workers, by_channel: bool = False
 ) -> list[Evaluation]:
     calls = [(each, fold, method, settings, by_channel) for each in candidates for fold in range(FOLDS)]
-    is_plain = not (by_channel or method.startswith("network") or "auto" in (settings.lag_bins, settings.history_bins))
+    is_plain = not (by_channel or is_network(method) or "auto" in (settings.lag_bins, settings.history_bins))
     size = sum(table.features.size * len(each.tables) for each in candidates for table in each.tables)
     results = workers.map("folds", _run_fold, calls, is_light=is_plain and size < LIGHT_VALUES)
     evaluations = []

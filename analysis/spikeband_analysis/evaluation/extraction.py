@@ -7,6 +7,7 @@ import numpy as np
 from spikeband.engine.engine import Engine
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import BinClock, exact
+from spikeband.protocol.quality import Flag
 from spikeband.protocol.wire import Block
 from spikeband.settings import Settings
 from spikeband.store.tables import Table
@@ -41,7 +42,7 @@ def extract(recording: Recording, settings: Settings, through: Callable[[Iterato
     needs_weights = settings.reference == "regression" and not settings.reference_fits
     if (needs_thresholds or needs_weights) and recording.neural()[0].format.kind != "features":
         first_updates = (update for block in through(recording.blocks(BLOCK_S)) for update in engine.process(block))
-        is_complete = any("calibrating" not in update.quality for update in first_updates)
+        is_complete = any(not update.quality.has(Flag.CALIBRATING) for update in first_updates)
         if not (is_complete or (engine.settings.calibrations if needs_thresholds else engine.settings.reference_fits)):
             raise SpikebandError(
                 f"the input is too short for calibration_s = {settings.calibration_s:g}; set a shorter one"

@@ -10,14 +10,14 @@ from spikeband import registry
 from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import Block
 from spikeband.settings import Settings
-from spikeband.settings.features import CALIBRATED
+from spikeband.settings.features import CALIBRATED, FIELD_POTENTIAL
 from spikeband.store.tables import Table
 from spikeband_analysis.evaluation.extraction import extract, table_of
 from spikeband_clients.recordings import units as sorted_units
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.formats import open_recording
 
-LIVE = tuple(name for name in registry.names("features") if name != "lfp")
+LIVE = tuple(name for name in registry.names("features") if name != FIELD_POTENTIAL)
 REFERENCES = ("none", "average", "regression")
 SORTED = ("units", "units+hash")
 THRESHOLDS_RMS = {"tcr": (-3.0, -3.75, -4.5), "lbtcr": (1.75, 2.25, 2.75, 3.25)}

@@ -11,10 +11,11 @@ from spikeband.decoders.output_filter import OutputFilter, kept_share
 from spikeband.decoders.user_model import search, user
 from spikeband.decoders.user_model.block import FEWEST_TRIALS, Seen
 from spikeband.decoders.user_model.intention import MOST_BINS
-from spikeband.engine.update import ASSIST, HAND, is_still
+from spikeband.engine.update import ASSIST, HAND
 from spikeband.errors import SpikebandError
+from spikeband.protocol.quality import STILL, Flag, Quality
 from spikeband.settings import live
-from spikeband.store.session import losses
+from spikeband.store.session import history
 from spikeband.store.session.reader import Session
 
 LEAST_SPEED = 0.02  # range per second at a full push
@@ -60,19 +61,19 @@ def _tuned(block: str | None, source: str, current: OutputFilter, seen: Seen) ->
 def _stretches(session: Session, block: str | None) -> Iterator[tuple[tuple[str | None, str, OutputFilter], Seen]]:
     """Newest first."""
     first, last = session.extent(block)
-    changes = list(_outputs(session))
+    changes, lineages = list(_outputs(session)), history.lineages(session)
     columns, stretches = "seq, block, source, quality, position, velocity, target, radius", []
 
     def conditions(row: tuple) -> tuple:
         seq, name, source, *_, target, radius = row
         current = next(output for since, output in reversed(changes) if since <= seq)
-        return name, "recalibrated" if source.startswith("recalibrated") else source, current, radius, len(target)
+        return name, lineages.get(source, source), current, radius, len(target)
 
     rows = itertools.takewhile(lambda row: row[0] <= last, session.column(columns, first))
     for key, own in itertools.groupby(filter(_is_steered, rows), conditions):
         stretches.append((key, [b"".join(row[4:7]) for row in own][-MOST_BINS:]))
     for (name, source, current, radius, _), blobs in reversed(stretches):
-        if source != "recalibrated" and not _integrates(session, source):
+        if not _integrates(session, source):
             raise SpikebandError(
                 f"decoder {source} estimates position, so it has no gain; train it with --mode integrate"
             )
@@ -82,7 +83,7 @@ def _stretches(session: Session, block: str | None) -> Iterator[tuple[tuple[str 
 
 def _is_steered(row: tuple) -> bool:
     _, _, source, quality, position, _, target, _ = row
-    is_sound = not is_still(quality) and "assisted" not in quality
+    is_sound = not Quality(quality).has_any(STILL | {Flag.ASSISTED})
     return source not in (None, HAND, ASSIST) and is_sound and bool(target) and len(target) == len(position)
 
 
@@ -91,7 +92,7 @@ def _integrates(session: Session, source: str) -> bool:
 
 
 def _outputs(session: Session) -> Iterator[tuple[int, OutputFilter]]:
-    for part in losses.parts(session):
+    for part in history.parts(session):
         settings = part.settings
         yield part.first_seq, OutputFilter(**settings.output.model_dump())
         for event in part.events:

@@ -53,7 +53,7 @@ def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
     yield page.image(session_plots.overview(session, "", "distance", "distance", 60), "the cursor and its targets")
 
     source = next(trial.source for trial in session.trials() if trial.start_seq == whole[0][0].first_seq)
-    decoder = session.decoder(source) if source.startswith("biofeedback") else None
+    decoder = session.decoder(source) if source in session.decoder_ids() else None
     if decoder is None or not isinstance(cursor := decoder.model, Cursor):
         return
     summary |= {"electrodes": cursor.electrodes, "band_hz": cursor.band_hz}

@@ -135,10 +135,10 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
         ),
     )
 
-    is_power = session.is_extracted and session.settings.features == ("sbp",)
+    is_power = session.is_extracted and session.settings.is_sbp
     about = "spiking-band power" if is_power else "features as published; see data_collection for their settings"
     units = {"unit": "volts", "conversion": 1e-6} if is_power else {"unit": "a.u."}
-    if session.settings.features == ("lfp",):
+    if session.settings.is_field_potential:
         about = f"field potentials at 1 kSps: {session.settings.values_per_channel} samples of each channel in turn"
         units = {"unit": "volts", "conversion": 1e-6}
     features = TimeSeries(

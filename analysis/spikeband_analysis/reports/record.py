@@ -8,6 +8,7 @@ from datetime import datetime
 from typing import Any
 
 from spikeband.protocol.messages import REWARD, Trial
+from spikeband.store.session import history
 from spikeband.store.session.reader import Session
 from spikeband_analysis.reports import page
 from spikeband_clients.display import plotting
@@ -26,7 +27,7 @@ _LISTED_KINDS: tuple[str, ...] = (
     "training_failed",
     "task_lost",
 )
-_LISTED_KINDS += ("barred", "admitted", "bad_swap")
+_LISTED_KINDS += ("barred", "admitted", "bad_swap", "cleared")
 _ROUTINE = ("target", "success", "failure", REWARD, "input")
 
 
@@ -41,13 +42,14 @@ def parts_of(trials: Sequence[Trial]) -> dict[str, list[Trial]]:
 
 def blocks(session: Session, summary: dict[str, Any]) -> Iterator[str]:
     events, summary["parts"] = session.events(), []
+    recalibrated = history.lineages(session)
     seqs = [event.seq for event in events]
     rewards = [event.seq for event in events if event.kind == "event" and event.detail["name"] == REWARD]
     for name, trials in parts_of(session.trials()).items():
         first = trials[0].start_seq
         near = events[max(0, bisect.bisect_right(seqs, first + 1) - 1)] if events else None
         began = near.unix_s + (first - near.seq) * session.settings.bin_s if near else session.started.timestamp()
-        sources = dict.fromkeys("recalibrated" if "recalibrated" in each.source else each.source for each in trials)
+        sources = dict.fromkeys("recalibrated" if each.source in recalibrated else each.source for each in trials)
         about = {"started": _clock(session, began), "decoders": list(sources), "settings": conditions(trials[0])}
         summary["parts"].append(summarise(name, trials) | about)
     summary["rewards"] = len(rewards)
@@ -70,10 +72,11 @@ def events(session: Session, summary: dict[str, Any]) -> Iterator[str]:
     summary["events"] = counts = dict(Counter(each.detail["name"] for each in markers))
     given = [each.detail["data"] for each in markers if each.detail["name"] == REWARD]
     lengths = [each.get("duration_s") for each in given if isinstance(each, dict)]
+    recalibrated = history.lineages(session)
     listed = [
         each
         for each in session.events(*_LISTED_KINDS, "event")
-        if each.detail.get("name") not in _ROUTINE and not each.detail.get("source", "").startswith("recalibrated")
+        if each.detail.get("name") not in _ROUTINE and each.detail.get("source") not in recalibrated
     ]
     if markers or listed:
         yield page.heading(f"Events ({len(listed)})")

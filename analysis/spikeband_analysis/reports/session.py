@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.engine.sources.external import NO_ANSWER
+from spikeband.protocol.quality import Flag
 from spikeband.store.session.reader import Event, Session
 from spikeband_analysis.evaluation import statistics
 from spikeband_analysis.reports import biofeedback, page, record, session_plots
@@ -103,10 +103,10 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
     for update in session.updates():
         if update.answer and update.source:
             waits[update.source].append(update.answer.wait_us)
-        unanswered[update.source] += NO_ANSWER in update.quality
+        unanswered[update.source] += update.quality.has(Flag.NO_ANSWER)
         level = update.features.astype(float) if step == 1 else update.features.reshape(-1, step).std(axis=1)
         sums = sums + [level, level**2, 0 * level if update.faults is None else update.faults[::step] != 0]  # noqa: RUF005
-        flags.update(update.quality.split(","))
+        flags.update(update.quality.flags or [str(update.quality)])
         if with_trace and update.position and len(trace) < TRACE_BINS:
             trace.append((update.t, update.position[:2]))
     mean, squares, faulty = sums / summary["bins"]
@@ -143,7 +143,7 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
         name: {"answers": len(own), "unanswered": unanswered[name]} | _percentiles(own) for name, own in waits.items()
     }
     yield page.table(
-        ["outside decoder", "answers", "late or missing", "latency: p50, µs", "p99", "max"],
+        ["external decoder", "answers", "late or missing", "latency: p50, µs", "p99", "max"],
         ([name, *each.values()] for name, each in summary["outside_decoders"].items()),
         0,
     )

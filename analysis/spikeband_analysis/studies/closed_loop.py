@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from spikeband.engine import changes
 from spikeband.engine.engine import Engine
 from spikeband.protocol.messages import Progress, TaskReport, Train, Trial
+from spikeband.service import status
 from spikeband.service.control.decoders import Decoders, finished, in_line
 from spikeband.service.control.task_relay import TaskRelay
 from spikeband.settings import Settings, live
@@ -33,26 +35,27 @@ class LocalLink:
         self.subject = Subject(SubjectSettings.of(settings), settings.bin_s, seed)
         self.engine = Engine(settings, decoder, log.event)
         self._decoders = Decoders(self.engine, log, self._train, in_line)
-        self._relay = TaskRelay(self.engine.driver, self._decoders.upkeep, lambda topic, fields: None, log)
+        self._decoders.begin()
+        self._relay = TaskRelay(self.engine.loop, self._decoders.library, lambda topic, fields: None, log)
         self._views: dict[int, View] = {}
         self._reply: dict[str, Any] = {}
 
     @property
     def decoder(self) -> Decoder:
         """The newest, before any masking."""
-        return Decoder(**vars(next(reversed(self._decoders.by_id.values()))))
+        return decoder_files.savable(next(reversed(self._decoders.library.decoders.values())))
 
     def next_position(self) -> Shown:
         while self.subject.bin * self.bin_s < self.stop_s:
-            if work := self._decoders.due_upkeep():
+            if work := self._decoders.due_jobs():
                 finished(work)
             for block in self.subject.step(self._views.pop(self.subject.seen_bin, None)):
                 for update in self.engine.process(block):
                     self.log.bin(update, 0.0)
-                    self._decoders.upkeep.on_update(update)
                     position, source = update.position or [], update.source or "none"
                     self._views[update.bin] = View(position, update.velocity or [])
-                    return Shown(update.seq, update.epoch, update.bin, update.t, position, source, update.quality)
+                    when = update.seq, update.epoch, update.bin, update.t
+                    return Shown(*when, position, source, update.quality, update.origin)
         raise Stopped
 
     def report(self, report: TaskReport) -> None:
@@ -70,22 +73,25 @@ class LocalLink:
         pass
 
     def live_settings(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return live.values(self.engine.driver.settings), self.engine.driver.changed
+        values = live.values(self.engine.loop.settings)
+        return values, {key: values[key] for key in self.engine.loop.snapshot().changed_keys}
 
     def wait_for_resume(self) -> None:
         raise Stopped
 
     def submit(self, op: str, **fields: Any) -> int:
         """The operations that tasks and studies need."""
-        driver = self.engine.driver
+        loop = self.engine.loop
         if op == "train":
             self._reply = finished(self._decoders.train(Train(**fields)))
         elif op == "use":
             self._reply = {"seq": finished(self._decoders.use(fields["source"], fields["not_before_seq"]))}
         elif op == "set":
-            driver.set(fields["settings"])
+            loop.apply(changes.Set(fields["settings"]))
+        elif op == "status":
+            self._reply = status.of_loop(loop, self._decoders.library)
         else:
-            self.log.event(op, driver.seq, fields)
+            self.log.event(op, loop.seq, fields)
         return 0
 
     def result(self, ticket: int) -> dict[str, Any]:

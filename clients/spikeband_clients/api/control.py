@@ -73,6 +73,10 @@ class Control(Connection):
     def note(self, text: str) -> int:
         return self.request("note", text=text)["seq"]
 
+    def alert(self, key: str, text: str | None, level: str = "alarm") -> int:
+        """Show the operator an alarm or a warning, until a `text` of None under the same key clears it."""
+        return self.request("alert", key=key, text=text, level=level)["seq"]
+
     def request(self, op: str, **fields: Any) -> Reply:
         """Any operation of the protocol."""
         return self.result(self.submit(op, **fields), self.timeout_s)

@@ -75,7 +75,7 @@ def _run(settings: Settings, speed: float | None, seconds: float | None, wait_fo
         has_task = status["task"] is not None
         while wait_for_task and not has_task:
             has_task = (update := feed.get() or {}).get("topic") == "task" and update["state"] != "done"
-        if status["features"] == ["lfp"]:
+        if status["field_potential"]:
             settings = settings.replace(subject=SubjectSettings.of(settings).model_dump() | {"field_potentials": True})
         subject = Subject(SubjectSettings.of(settings), status["bin_s"], seed)
         bins = None if seconds is None else max(1, round(seconds / subject.bin_s))

@@ -18,6 +18,7 @@ OPERATIONS = (
     "freeze",
     "set",
     "accept",
+    "dismiss",
     "admit",
     "note",
     "intend",

@@ -7,6 +7,7 @@ import numpy as np
 
 from spikeband.protocol import limits
 from spikeband.settings import Settings
+from spikeband.settings.features import SBP
 from spikeband_clients.day.settings import RunSettings
 
 RATE_ERROR = 0.05
@@ -36,13 +37,13 @@ def problems(
         yield f"input rate: samples come at {pace:.2f} times the rate that their stream states"
     if missing := after["missing_samples"] - before["missing_samples"]:
         yield f"input rate: {missing:,} samples went missing in {seconds:.0f} s"
-    if after["features"][0] == "sbp" and neural[0]["kind"] != "features":
+    if after["features"][0] == SBP and neural[0]["kind"] != "features":
         level = float(np.median(np.array(features)[:, : neural[0]["channels"]]))
         if level and not SBP_UV[0] <= level <= SBP_UV[1]:
             yield f"units: the typical channel's SBP is {level:.3g} µV, which no electrode gives; check rig.scale"
         elif not level and settings.reference != "regression":
             yield "units: most channels are flat"
-    if not after["has_hand"] and after["source"] == "hand" and after["features"] != ["lfp"]:
+    if not after["has_hand"] and after["source"] == "hand" and not after["field_potential"]:
         yield "hand: none is arriving, so only the observation protocol or an earlier decoder can move the fingers"
     if after["latency_us"] and (late_s := after["latency_us"]["p99"] / 1e6) > LATE_SHARE * after["bin_s"]:
         yield f"latency: a bin takes up to {1000 * late_s:.0f} ms in the server; see `spikeband loadtest`"

@@ -13,6 +13,7 @@ import numpy as np
 
 from spikeband.engine.engine import Engine
 from spikeband.errors import SpikebandError
+from spikeband.protocol.quality import Flag
 from spikeband.protocol.wire import Block
 from spikeband.settings import Settings
 from spikeband.store.tables import Table
@@ -61,12 +62,12 @@ def _table_like(load: Load, settings: Settings) -> Table:
     engine, blocks, rows = Engine(settings.replace(streams=())), load.blocks(), list[np.ndarray]()
     for index in itertools.count():
         updates = engine.process(Block(load.format(), index * load.block_samples, blocks[index % len(blocks)]))
-        rows += [each.features for each in updates if "calibrating" not in each.quality]
+        rows += [each.features for each in updates if not each.quality.has(Flag.CALIBRATING)]
         if len(rows) > MEASURED_BINS:
             break
     level, rng = np.mean(rows[1:], axis=0), np.random.default_rng(0)
     spread = np.maximum(np.std(rows[1:], axis=0), 0.04 * np.abs(level)) + (level == 0)
     position = 0.5 + 0.4 * np.sin(np.arange(TRAINING_BINS)[:, None] * [0.11, 0.17])
     variation = (position - 0.5) @ rng.normal(size=(2, len(level))) + rng.normal(size=(TRAINING_BINS, len(level)))
-    calibrated = None if settings.features == ("lfp",) else engine.settings.feature_settings()
+    calibrated = None if settings.is_field_potential else engine.settings.feature_settings()
     return Table(level + spread * variation, settings.bin_s, position, settings=calibrated)

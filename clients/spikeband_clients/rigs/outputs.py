@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from spikeband.protocol.quality import Flag, Quality
 from spikeband_clients.api.feed import Feed
 
 WAIT_S, PAUSE_S, CAUGHT_UP_S = 0.05, 0.25, 0.005
@@ -15,6 +16,6 @@ def updates(feed: Feed) -> Iterator[dict[str, Any]]:
     while True:
         update, now = feed.get(CAUGHT_UP_S if is_behind else WAIT_S) or {}, time.perf_counter()
         before, is_behind = now, now - before > PAUSE_S or (is_behind and bool(update))
-        if is_behind and "quality" in update and "stale" not in update["quality"]:
-            update["quality"] = f"{update['quality']},stale".removeprefix("ok,")
+        if is_behind and "quality" in update:
+            update["quality"] = str(Quality(update["quality"]).with_flag(Flag.STALE))
         yield update

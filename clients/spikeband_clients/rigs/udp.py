@@ -7,6 +7,7 @@ from typing import Any
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
+from spikeband.protocol.quality import Quality
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.rigs.addresses import host_and_port
 from spikeband_clients.rigs.outputs import updates
@@ -18,7 +19,7 @@ BITS = {"held": 2, "stale": 4, "frozen": 8, "no_hand": 16, "assisted": 32}
 
 
 def datagram(update: dict[str, Any]) -> bytes:
-    quality = sum({BITS.get(flag, 1) for flag in update["quality"].split(",") if flag != "ok"})
+    quality = sum({BITS.get(flag, 1) for flag in Quality(update["quality"]).flags})
     position, velocity = update["position"], update["velocity"]
     spare = [0.0] * (limits.FINGERS - len(position))
     head = b"SPKB", VERSION, len(position), update["seq"], update["t"], quality, update["epoch"] % 2**32

@@ -83,7 +83,7 @@ def read_table(path: Path) -> Table:
 def fitted(path: Path, part: tuple[float, float], bin_s: float) -> Likeness:
     """From this part of the recording, given as shares of its length."""
     table = read_table(path)
-    if table.position is None or (table.settings and table.settings.features == ("lfp",)):
+    if table.position is None or (table.settings and table.settings.is_field_potential):
         raise SpikebandError(f"a subject like {path} needs spiking features, and the hand's positions beside them")
     first = round(part[0] * len(table))
     table = table.rows(slice(first, min(round(part[1] * len(table)), first + MOST_VALUES // table.features.shape[1])))

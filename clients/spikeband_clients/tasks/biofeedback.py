@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.engine.update import is_still
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
 from spikeband_clients.tasks.settings import BiofeedbackSettings
@@ -42,7 +41,7 @@ class BiofeedbackTask(Task):
         def explore() -> str:
             return self.step("exploration", lambda: self.run_free("exploration", plan.exploration_s))
 
-        cued = self.step("cued", lambda: self.shown.source.startswith("biofeedback") or self.run_cues())
+        cued = self.step("cued", lambda: self._has_decoder() or self.run_cues())
         self.step("train", partial(train, "biofeedback", cued, settings=training))
         calibration = self.step("calibration", lambda: self.run_free("calibration", plan.calibration_s, cue="rest"))
         self.step("train", partial(train, "normalise", calibration, settings=training))
@@ -54,6 +53,10 @@ class BiofeedbackTask(Task):
             explore()
         for _ in range(plan.test_blocks):
             self.step("test", lambda: self.run_block("test", plan.test_targets))
+
+    def _has_decoder(self) -> bool:
+        """Only a cursor can read field potentials."""
+        return self.shown.source in self.status()["decoder_traits"]
 
     def run_cues(self) -> str:
         plan, (name, _) = self._plan, self.begin_block("cued", self._plan.cues)
@@ -84,7 +87,7 @@ class BiofeedbackTask(Task):
             [self._rng.permutation(np.resize(self._rng.permutation(TARGETS), trials)) for _ in range(cursors)]
         )
         for number, target in enumerate(places.T[finished:].tolist(), finished):
-            while is_still(self.shown.quality) or len(self.shown.position) != cursors:
+            while self.shown.quality.is_still or len(self.shown.position) != cursors:
                 self.advance("rest")
             start = last = self.shown
             self._link.event("target", {"block": name, "trial": number, "target": target})
@@ -94,7 +97,7 @@ class BiofeedbackTask(Task):
             ) and last.t - start.t < self._plan.target_s - 1e-9:
                 state, score = "hold" if streak else "reach", round(points)
                 last = self.advance(state, block=name, trial=number, target=target, radius=RADIUS, score=score)
-                if len(last.position) != cursors or is_still(last.quality):
+                if len(last.position) != cursors or last.quality.is_still:
                     is_whole = False
                     break
                 distances.append(float(edge_distance(last.position, target).mean()))

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import TASK_TAKEN, Progress, Run, TaskReport, Trial
+from spikeband.protocol.quality import Quality
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
@@ -121,7 +122,7 @@ class LiveLink:
 
     @property
     def is_biofeedback(self) -> bool:
-        return self.feed.status["features"] == ["lfp"]
+        return self.feed.status["field_potential"]
 
     @property
     def bin_s(self) -> float:
@@ -139,7 +140,8 @@ class LiveLink:
                 # A position comes before its bin's features, which count only where there is none.
                 if (update["epoch"], update["seq"]) != self._last_bin or update["topic"] == "position":
                     self._last_bin = update["epoch"], update["seq"]
-                    fields: dict[str, Any] = {"position": [], "source": "none", **update}
+                    fields: dict[str, Any] = {"position": [], "source": "none", "origin": None, **update}
+                    fields["quality"] = Quality(update["quality"])
                     return Shown(*(fields[key] for key in Shown._fields))
             elif self._takes_requests and update.get("action", "intend") != "intend":
                 raise Requested(Run(**update))

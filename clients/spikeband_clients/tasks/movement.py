@@ -23,7 +23,6 @@ from spikeband_clients.tasks.task import Task
 
 FADING = (0.6, 0.3)
 UPDATE_S = 50.0  # of trials before each update of an earlier decoder, unless their number is set
-REFITS = ("refit", "network-refit", "recalibrated")  # the decoders that are worth going on from in closed loop
 
 
 class MovementTask(Task):
@@ -62,8 +61,11 @@ class MovementTask(Task):
         if self.advance("rest").source in ("hand", "assist"):
             raise SpikebandError("this protocol starts from an earlier decoder; give the server one with --decoder")
         earlier = self.step("start", self._align)
-        method, task = earlier.rsplit("-", 1)[0], self._task
-        is_continued = method in REFITS and (task.method == method or "method" not in task.model_fields_set)
+        # Only a refit is worth going on from in closed loop.
+        traits, task = self.status()["decoder_traits"].get(earlier), self._task
+        is_continued = traits and traits["refit"] and traits["fine_tunes"]
+        if is_continued and "method" in task.model_fields_set:
+            is_continued = task.method == traits["method"]
         self._fade(earlier if is_continued else None)
 
     def _align(self) -> str:
@@ -89,7 +91,7 @@ class MovementTask(Task):
 
     def _train(self, method: str, block: str) -> None:
         training = self._settings.training.model_dump(exclude_unset=True) | {"position_mode": "integrate"}
-        if method.endswith("refit"):  # ReFIT keeps the lag and history of the filter that it refines
+        if method in self.status()["refit_methods"]:  # ReFIT keeps the lag and history of the filter that it refines
             training = {key: value for key, value in training.items() if key not in ("lag_bins", "history_bins")}
         self._own_decoder = self.change("train", method=method, block=block, settings=training)["decoder"]
 
@@ -172,7 +174,7 @@ class MovementTask(Task):
                 shown_target = target
                 self._link.event("target", {"block": block, "trial": number, "target": target})
             self.scene = [] if fields["scene"] is not None else None
-            return self.advance(state, block=block, trial=number, target=target, **fields)
+            return self.advance(state, block=block, trial=number, target=target, open_loop=is_cued, **fields)
 
         screen = Screen(
             self.shown, advance, self._settings.model_copy(update={"task": self._task}), self._rng, last, assist

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from spikeband.engine.update import is_still
 from spikeband.protocol.messages import Trial
+from spikeband.protocol.quality import Flag
 from spikeband.settings import Settings
 from spikeband_clients.tasks.scoring import Attempt, Shown
 from spikeband_clients.tasks.settings import TaskSettings
@@ -115,7 +115,8 @@ class TaskPlugin(ABC):
 
 def is_idle(shown: Shown, assist: float) -> bool:
     """Whether a trial must wait. Assistance needs no hand."""
-    return is_still(shown.quality.replace("no_hand", "") if assist else shown.quality)
+    quality = shown.quality.without([Flag.NO_HAND]) if assist else shown.quality
+    return quality.is_still
 
 
 def _interrupts(before: Shown, now: Shown, assist: float) -> bool:

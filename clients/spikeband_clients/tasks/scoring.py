@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from spikeband.protocol.messages import Trial
+from spikeband.protocol.quality import OK, Quality
 from spikeband.store import archive
 
 _EPSILON = 1e-9  # sums of bin lengths are not exact in floating point
@@ -22,7 +23,8 @@ class Shown(NamedTuple):
     t: float
     position: list[float]
     source: str
-    quality: str = "ok"
+    quality: Quality = OK
+    origin: str | None = None  # of the source, if that is an adapted copy of a decoder
 
 
 def difficulty(distance: float, radius: float) -> float:

@@ -37,6 +37,7 @@ class Task(ABC):
         self.scene: list | None = None  # between trials: empty after a task that draws its own, and else the hand
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
+        self._lineages: dict[str, str] = {}  # of the adapted copies that have driven
         self.earlier: dict[str, Any] | None = None  # the status's `progress`, to take up a protocol that was cut
         self._done: dict[str, str | None] | None = None  # the steps of the protocol under way, with their blocks
         self._steps = 0
@@ -113,6 +114,8 @@ class Task(ABC):
         """The latest position, not yet reported on."""
         if self._shown is None:
             self._shown = self._link.next_position()
+            if self._shown.origin:
+                self._lineages[self._shown.source] = self._shown.origin
         return self._shown
 
     def advance(self, state: str, **fields: Any) -> Shown:
@@ -151,17 +154,25 @@ class Task(ABC):
                 self._link.wait_for_resume()
                 self._shown = None
 
+    def status(self) -> dict[str, Any]:
+        """The server's, as it is now."""
+        while True:
+            try:
+                return self._link.result(self._link.submit("status"))
+            except ServerLostError:
+                self._link.wait_for_resume()
+
     def take_settings(self) -> dict[str, Any]:
         """Take over what the operator has set. Returns the live settings that the next trial runs with."""
         served, changed = self._link.live_settings()
         own = {key.removeprefix("task."): each for key, each in changed.items() if key.startswith("task.")}
         self._task = self._task.model_copy(update=own)
-        shaping = {key: each for key, each in served.items() if key.startswith("output.")}
-        return {f"task.{key}": getattr(self._task, key) for key in self._task.LIVE} | shaping
+        output = {key: each for key, each in served.items() if key.startswith("output.")}
+        return {f"task.{key}": getattr(self._task, key) for key in self._task.LIVE} | output
 
     def record(self, trial: Trial) -> None:
         self.trials.append(trial)
-        self.swaps.add(trial)
+        self.swaps.add(trial, self._lineages.get(trial.source, trial.source))
         about = {"block": trial.block, "trial": trial.trial}
         self._link.event("success" if trial.outcome == "success" else "failure", about | {"outcome": trial.outcome})
         if trial.outcome == "success" and self._task.reward_s and self.kind == "fingers" and not trial.open_loop:

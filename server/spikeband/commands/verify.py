@@ -14,7 +14,7 @@ from spikeband.store.versions import versions
 @click.argument("path", metavar="SESSION", type=options.EXISTING)
 @options.as_json
 def verify(path: Path, as_json: bool) -> None:
-    """Run a session again, and report what is missing and each bin that differs. Exits with 1 on either.
+    """Run a session again, and report what is missing or altered and each bin that differs. Exits with 1 on any.
 
     \b
     Example:
@@ -49,6 +49,8 @@ def verify(path: Path, as_json: bool) -> None:
             click.echo(f"seq {each['seq']} (epoch {each['epoch']}, bin {each['bin']}): {each['what']} differs{size}")
         for each_loss in result.missing:
             click.echo(f"missing: {each_loss}")
+        for table in result.altered:
+            click.echo(f"altered: the log's {table} are not as the server wrote them")
         click.echo(f"Compared {compared}. Mismatches: {mismatches:,}. Missing: {len(result.missing) or 'nothing'}.")
-    if mismatches or result.missing:
+    if mismatches or result.missing or result.altered:
         raise SystemExit(1)

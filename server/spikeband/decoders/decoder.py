@@ -4,44 +4,49 @@ import dataclasses
 import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spikeband.decoders.model import Model
-from spikeband.decoders.output_filter import OutputFilter, kept_share
+from spikeband.decoders.output_filter import OutputFilter
 from spikeband.decoders.stats.active import ActiveStatistics
+from spikeband.decoders.stats.features import FeatureStatistics
 from spikeband.decoders.stats.guard import Guard
 from spikeband.decoders.stats.ranges import Ranges
 from spikeband.decoders.stats.window import Moments
-from spikeband.decoders.stored import Stored, keys
+from spikeband.decoders.stored import Stored, digest, keys
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin
 from spikeband.settings import FeatureSettings
-from spikeband_kernels.decoding import Decoding, FeatureWindow
+from spikeband_kernels.decoding import Decoding
 
 AnySettings = TypeVar("AnySettings", bound=FeatureSettings)
+AnyDecoder = TypeVar("AnyDecoder", bound="Decoder")
+PARTS: dict[str, type[Stored]] = {"usual": Ranges, "shaping": OutputFilter, "habit": ActiveStatistics}  # or None
 
 
 @dataclass(frozen=True, eq=False)
 class Decoder(Stored):
+    """It never changes. The fields have their released names, and `statistics` gathers those on the features."""
+
     KEYS = keys(
         *("id", "method", "bin_s", "settings", "lag_bins", "history_bins", "mean", "spread", "limit", "active"),
         *("rest_position", "is_bounded", "model", "notes", "usual", "streams", "excluded", "trained_bins"),
-        *("shaping", "habit", "ancestors"),
+        *("shaping", "habit", "ancestors", "is_refit", "is_recalibrated", "origin"),
     )
-    id: str
+    id: str  # its method, and a hash of all the rest
     method: str
     bin_s: float
     settings: FeatureSettings | None  # None if trained from a table of unknown origin
     lag_bins: int
     history_bins: int
     mean: np.ndarray  # this and the next three: one value a feature
-    spread: np.ndarray
-    limit: np.ndarray  # the largest believable distance from the mean, in spreads
-    active: np.ndarray
+    spread: np.ndarray  # the standard deviation
+    limit: np.ndarray  # the largest believable size of a z-score
+    active: np.ndarray  # whether it is read
     rest_position: np.ndarray  # the mean position in training, where decoding starts
     is_bounded: bool  # whether positions are fingers, kept within 0 to 1
     model: Model
@@ -52,7 +57,10 @@ class Decoder(Stored):
     trained_bins: int | None = None
     shaping: OutputFilter | None = None  # as fitted to the user
     habit: ActiveStatistics | None = None
-    ancestors: tuple[str, ...] = ()  # the ids of the decoders that it was trained on from, the oldest first
+    ancestors: tuple[str, ...] = ()  # the ids of the decoders that it was fine-tuned from, the oldest first
+    is_refit: bool = False  # whether it learnt the subject's intention, and not measured movement
+    is_recalibrated: bool = False  # whether continuous recalibration made it
+    origin: str | None = None  # of a copy that the server has recalibrated or scaled: the id of the first original
 
     @property
     def values_per_channel(self) -> int:
@@ -67,15 +75,27 @@ class Decoder(Stored):
         return len(self.rest_position)
 
     @property
+    def lineage(self) -> str:
+        """The same for a decoder and for each copy that the server has adapted from it."""
+        return self.origin or self.id
+
+    @property
+    def statistics(self) -> FeatureStatistics:
+        """Of the features in training. What an older file lacks is assumed from the rest."""
+        ranges = self.usual or Ranges.assumed(self.mean, self.spread, self.limit, self.values_per_channel)
+        active_periods = self.habit or ActiveStatistics.assumed(self.mean, self.spread, ranges)
+        return FeatureStatistics(self.mean, self.spread, self.limit, ranges, active_periods)
+
+    @property
     def known_usual(self) -> Ranges:
-        return self.usual or Ranges.assumed(self.mean, self.spread, self.limit, self.values_per_channel)
+        return self.statistics.ranges
 
     @property
     def known_habit(self) -> ActiveStatistics:
-        return self.habit or ActiveStatistics.assumed(self.mean, self.spread, self.known_usual)
+        return self.statistics.active_periods
 
     def new_guard(self) -> Guard:
-        return Guard(self.known_usual, self.bin_s, self.active)
+        return Guard(self.statistics, self.active, self.bin_s)
 
     def decode(
         self, features: ArrayLike, faults: np.ndarray | None = None, guard: bool = True
@@ -85,42 +105,33 @@ class Decoder(Stored):
         if rows.ndim != 2:
             raise SpikebandError(f"expected features of shape (bins, {self.channels}), not {rows.shape}")
         self.check_width(rows.shape[1])
-        step, bins = (
-            Runner(self).step,
-            (Bin(0, row, None if faults is None else faults[at], ()) for at, row in enumerate(rows)),
-        )
-        steps = [step(bin.values, bin.faults)[:2] for bin in (map(self.new_guard(), bins) if guard else bins)]
+        runner, check = Runner(self), self.new_guard()
+        check.array.is_enforced = guard
+        still, steps = [0.0] * self.fingers, []
+        for number, row in enumerate(rows):
+            checked = check(Bin(number, row, None if faults is None else faults[number], ()))
+            runner.read(checked.z_scores)
+            moved = runner.step(runner.position) if checked.is_sound else None
+            steps.append(moved or (runner.position, still))
         decoded = np.array(steps).reshape(len(rows), 2, self.fingers)
         return decoded[:, 0], decoded[:, 1]
 
     def without(self, channels: Sequence[int]) -> Self:
-        """The same decoder, under the same id, solved again for the channels that are left."""
-        active = self.active.copy()
-        active.reshape(-1, self.values_per_channel)[list(channels)] = False
-        if np.array_equal(active, self.active):
-            return self
-        if not active.any():
-            raise SpikebandError(f"that would mask every channel of decoder {self.id}")
-        model = self.model.without(np.tile(active, self.history_bins + 1))
-        return dataclasses.replace(self, active=active, model=model)
+        """A decoder with an id of its own, solved again for the channels that are left."""
+        solved = solved_without(self, channels)
+        return self if solved is self else identified(solved)
 
     def rescaled(self, factors: np.ndarray) -> Self:
-        """The same decoder for channels that have become this many times larger."""
-        each = np.repeat(factors, self.values_per_channel)
-        usual, habit = self.known_usual.times(factors), self.habit and self.habit.times(each)
-        return dataclasses.replace(self, mean=self.mean * each, spread=self.spread * each, usual=usual, habit=habit)
+        """A decoder for channels that have become this many times larger."""
+        return self._with_statistics(self.statistics.times(factors))
 
     def at_levels(self, levels: Moments, share: float = 1.0) -> Self:
-        """The same decoder for channels that have gone this share of the way from its habit to these levels."""
-        trained = self.known_habit.levels
-        mean, size, variance, spread = (
-            share * getattr(levels, name) + (1 - share) * getattr(trained, name)
-            for name in ("mean", "size", "variance", "spread")
-        )
-        gain = np.divide(spread, trained.spread, out=np.ones(self.channels), where=levels.spread * trained.spread > 0)
-        usual = self.known_usual.moved(mean, size, variance)
-        mean = mean + gain * (self.mean - trained.mean)
-        return dataclasses.replace(self, mean=mean, spread=gain * self.spread, usual=usual)
+        """A decoder for features that have gone this share of the way from their moments in training to these."""
+        return self._with_statistics(self.statistics.moved_toward(levels, share))
+
+    def _with_statistics(self, new: FeatureStatistics) -> Self:
+        changed = dataclasses.replace(self, mean=new.mean, spread=new.sd, usual=new.ranges, habit=new.active_periods)
+        return identified(changed)
 
     def check_streams(self, names: Sequence[str]) -> None:
         if self.streams and tuple(names) != self.streams:
@@ -154,47 +165,61 @@ class Decoder(Stored):
         return settings.replace(**own)
 
 
+def contents(decoder: Decoder) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The plain values and the arrays, by their keys in the file. Those of its parts start like "model."."""
+    fields: dict[str, Any] = decoder.stored() | {"model": decoder.model.kind} | dict.fromkeys(PARTS)
+    for prefix in ("model", *PARTS):
+        if part := getattr(decoder, prefix):
+            fields |= {f"{prefix}.{key}": value for key, value in part.stored().items()}
+    fields["settings"] = decoder.settings and decoder.settings.model_dump(mode="json")
+    arrays = {key: value for key, value in fields.items() if isinstance(value, np.ndarray)}
+    return {key: value for key, value in fields.items() if key not in arrays}, arrays
+
+
+def identified(decoder: AnyDecoder) -> AnyDecoder:
+    """The decoder, with the id that its contents give it."""
+    values, arrays = contents(dataclasses.replace(decoder, id=""))
+    return dataclasses.replace(decoder, id=f"{decoder.method}-{digest(values, arrays)}")
+
+
+def read_without(decoder: Decoder, channels: Sequence[int]) -> np.ndarray:
+    """For each feature, whether the decoder reads it once these channels are left out."""
+    is_read = decoder.active.copy()
+    is_read.reshape(-1, decoder.values_per_channel)[list(channels)] = False
+    return is_read
+
+
+def solved_without(decoder: AnyDecoder, channels: Sequence[int]) -> AnyDecoder:
+    """The decoder as it runs under a mask. It keeps the id, so it must never be saved."""
+    is_read = read_without(decoder, channels)
+    if np.array_equal(is_read, decoder.active):
+        return decoder
+    if not is_read.any():
+        raise SpikebandError(f"that would mask every channel of decoder {decoder.id}")
+    model = decoder.model.without(np.tile(is_read, decoder.history_bins + 1))
+    return dataclasses.replace(decoder, active=is_read, model=model)
+
+
 class Runner(Decoding):
-    """A decoder at work. A faulty or implausible channel counts as its training mean."""
+    """A decoder at work: z-scores in, a position and a velocity out."""
 
     def __init__(
-        self,
-        decoder: Decoder,
-        position: list[float] | None = None,
-        velocity: list[float] | None = None,
-        recent: Sequence[Bin] = (),
-        baseline: np.ndarray | None = None,
-        artefact_sd: float | None = None,
-        output: OutputFilter | None = None,
+        self, decoder: Decoder, position: list[float] | None = None, velocity: list[float] | None = None
     ) -> None:
-        """It takes over from where the fingers are, having read the recent bins. `baseline` replaces the mean."""
+        """It takes over from fingers that are there and move so, or else starts at rest."""
         if position is None or len(position) != decoder.fingers:
             position, velocity = decoder.rest_position.tolist(), None
-        self._mean = decoder.mean.copy() if baseline is None else baseline
-        self._weight = decoder.active / decoder.spread
-        reach = decoder.lag_bins, decoder.history_bins
-        window = FeatureWindow(self._mean, self._weight, decoder.limit, *reach, artefact_sd or np.inf)
-        tolerated = int(decoder.active.sum()) // 2
-        for each in list(recent)[-1 - sum(reach) :]:
-            window.push(each.values, each.faults)
-            if window.surges > tolerated:
-                window.forget_last()
-        bounds = (0.0, 1.0) if decoder.is_bounded else (-np.inf, np.inf)
         velocity = velocity or [0.0] * decoder.fingers
-        unscaled = [each / output.gain for each in velocity] if output else velocity
-        start, moving = np.clip(position, *bounds), np.array(unscaled) * decoder.bin_s
-        self.own_stepper = stepper = decoder.model.start(window.inputs, start, moving, bounds, decoder.bin_s)
-        super().__init__(window, stepper, start.tolist(), tolerated, bounds, decoder.bin_s, decoder.model.integrates)
-        self._bin_s = decoder.bin_s
-        self._own = [decoder.shaping.start(unscaled, decoder.bin_s)] if decoder.shaping else []
-        self.shape_output(output, velocity)
-
-    def rescore(self, decoder: Decoder) -> None:
-        """Score the next bins by this decoder's levels. The model keeps its state."""
-        self._mean[:], self._weight[:] = decoder.mean, decoder.active / decoder.spread
-
-    def shape_output(self, output: OutputFilter | None, velocity: list[float] | None) -> None:
-        """The operator's gain and smoothing, after the decoder's own. `velocity` is the one on show."""
-        shown = velocity or [0.0] * len(self.position)
-        self.shapers = self._own + ([output.start(shown, self._bin_s)] if output else [])
-        self.kept = kept_share(output.smoothing_s, self._bin_s) if output else 0.0
+        self.bounds = (0.0, 1.0) if decoder.is_bounded else (-np.inf, np.inf)
+        start, model, bin_s = np.clip(position, *self.bounds), decoder.model, decoder.bin_s
+        super().__init__(
+            decoder.channels,
+            decoder.lag_bins,
+            decoder.history_bins,
+            start.tolist(),
+            self.bounds,
+            bin_s,
+            model.integrates,
+        )
+        self.stepper = model.start(self.inputs, start, np.array(velocity) * bin_s, self.bounds, bin_s)
+        self.filter = decoder.shaping.start(velocity, bin_s) if decoder.shaping else None

@@ -55,7 +55,7 @@ class Model(Protocol):
         """Whether position is the sum of decoded velocities, and so carries over a restart."""
 
     def expected(self, position: np.ndarray) -> np.ndarray:
-        """The inputs' scores while the fingers keep still there. Baseline tracking leaves that much alone."""
+        """The inputs' z-scores while the fingers keep still there. Baseline tracking leaves that much alone."""
 
     def without(self, active_inputs: np.ndarray) -> Self:
         """The best model that reads only the inputs marked True."""
@@ -68,5 +68,5 @@ class Model(Protocol):
 
 class Trained(NamedTuple):
     model: Model
-    shaping: OutputFilter | None = None
+    output_filter: OutputFilter | None = None
     notes: tuple[str, ...] = ()

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spikeband import registry
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.method import Method
+from spikeband.decoders.method import Method, learns_intention
 from spikeband.decoders.model import Trained, TrainingSet
 from spikeband.decoders.stored import Stored, keys
 from spikeband.features import calls
@@ -22,7 +23,7 @@ Arrays = dict[str, np.ndarray]
 
 
 class TrainingData(NamedTuple):
-    inputs: np.ndarray  # (bins, inputs): each feature's score of unit variance, the newest bin first
+    inputs: np.ndarray  # (bins, inputs): each feature's z-score, the newest bin first
     position: np.ndarray  # (bins, fingers)
     velocity: np.ndarray  # (bins, fingers), per second. It is the intended one if the plug-in's name ends in "refit"
     bin_s: float
@@ -30,7 +31,7 @@ class TrainingData(NamedTuple):
 
 
 class DecoderPlugin(Method):
-    """The server does the z_scoring, lag, history, masks, guards, bounds and gain. A masked input reads 0."""
+    """The server does the z-scoring, lag, history, masks, guards, bounds and gain. A masked input reads 0."""
 
     @abstractmethod
     def fit(self, data: TrainingData, settings: Any) -> Arrays:
@@ -43,15 +44,15 @@ class DecoderPlugin(Method):
         It must change nothing that it is given, and depend on nothing else, so that a session can be run again.
         """
 
-    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, training_set: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         kept: deque[tuple[np.ndarray, ...]] = deque()
-        for inputs, position, velocity, _ in lessons.examples():
-            kept.append((inputs, position, velocity / lessons.bin_s))
+        for inputs, position, velocity, _ in training_set.examples():
+            kept.append((inputs, position, velocity / training_set.bin_s))
             while len(kept) > 1 and sum(each[0].size for each in kept) > MOST_VALUES:
                 kept.popleft()
         inputs, position, velocity = map(np.concatenate, zip(*kept, strict=True))
-        is_closed = (settings.position_mode or ("integrate" if name.endswith("refit") else "estimate")) == "integrate"
-        key, data = registry.section_name(name), TrainingData(inputs, position, velocity, lessons.bin_s, is_closed)
+        is_closed = settings.position_mode == "integrate" if settings.position_mode else learns_intention(name)
+        key, data = registry.section_name(name), TrainingData(inputs, position, velocity, training_set.bin_s, is_closed)
         if sections.is_broken(key):
             raise registry.failure("decoders", name, "cannot run without its settings")
         own = settings._sections.get(key) or sections.registered().get(key, lambda: None)()
@@ -65,12 +66,20 @@ class DecoderPlugin(Method):
 
 @dataclass(frozen=True)
 class Plugged(Stored):
-    KEYS = keys("name", "package", "arrays")
+    KEYS = keys("name", "package")
     kind: ClassVar[str] = "plugin"
     integrates: ClassVar[bool] = True
     name: str
     package: str
     arrays: Arrays
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {f"arrays.{name}": array for name, array in self.arrays.items()}
+
+    @classmethod
+    def from_stored(cls, values: Mapping[str, Any]) -> Self:
+        arrays = {key.removeprefix("arrays."): array for key, array in values.items() if key not in cls.KEYS}
+        return cls(values["name"], values["package"], arrays)
 
     def expected(self, position: np.ndarray) -> np.ndarray:
         return np.zeros(1)
@@ -90,7 +99,6 @@ class PluggedStepper:
         self, model: Plugged, inputs: np.ndarray, position: np.ndarray, bounds: tuple[float, float], bin_s: float
     ) -> None:
         self.call: calls.Caller = calls.in_line
-        self.has_failed = False  # in the last bin
         self._plugin: DecoderPlugin = registry.made("decoders", model.name, DecoderPlugin)
         self._model, self._inputs, self._position, self._bounds, self._bin_s = model, inputs, position, bounds, bin_s
         self._state: Any = None
@@ -109,7 +117,6 @@ class PluggedStepper:
             return velocity, state
 
         result = self.call(self._model.name, job)
-        self.has_failed = result is None
         if result is None:
             return None
         velocity, self._state = result

@@ -1,12 +1,25 @@
 """The parts of a decoder under the keys of its file, so that renaming a field changes neither files nor ids."""
 
+import hashlib
+import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
 
 
 def keys(*same: str, **renamed: str) -> dict[str, str]:
     """Each key with its field: first those of the same name, and then `key="field"`."""
     return {key: key for key in same} | renamed
+
+
+def digest(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
+    """Eight hexadecimal digits that depend on every key and value."""
+    shapes = {key: (array.dtype.str, array.shape) for key, array in arrays.items()}
+    hashed = hashlib.sha256(json.dumps([values, shapes], sort_keys=True).encode())
+    for key in sorted(arrays):
+        hashed.update(np.ascontiguousarray(arrays[key]).data)
+    return hashed.hexdigest()[:8]
 
 
 class Stored:

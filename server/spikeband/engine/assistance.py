@@ -23,9 +23,7 @@ class Assistance:
         time_s = max(APPROACH_S, self._bin_s, math.dist(position, self.target) / TOP_SPEED)
         velocity = [readiness * (goal - at) / time_s for goal, at in zip(self.target, position, strict=True)]
         if decoded:
-            velocity = [
-                self.level * own + (1 - self.level) * theirs for own, theirs in zip(velocity, decoded, strict=True)
-            ]
-        return [
-            min(max(at + speed * self._bin_s, 0.0), 1.0) for at, speed in zip(position, velocity, strict=True)
-        ], velocity
+            pairs = zip(velocity, decoded, strict=True)
+            velocity = [self.level * own + (1 - self.level) * theirs for own, theirs in pairs]
+        after = [min(max(at + speed * self._bin_s, 0.0), 1.0) for at, speed in zip(position, velocity, strict=True)]
+        return after, velocity

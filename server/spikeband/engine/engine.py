@@ -1,14 +1,18 @@
-"""Blocks in, updates out, with no I/O. The live server and every offline command run this engine."""
+"""Packets of samples in, updates out, with no I/O: the streams make bins, and the closed loop steps them.
+
+The live server and every offline command run this engine.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from spikeband.decoders.decoder import Decoder
+from spikeband.engine import changes
 from spikeband.engine.input.join import Join
 from spikeband.engine.input.streams import HandStream, NeuralStream, check_unchanged
-from spikeband.engine.loop import Ahead, ClosedLoop
-from spikeband.engine.update import EventLog, Update, ignore_event
+from spikeband.engine.loop import ClosedLoop
+from spikeband.engine.update import BinInput, EventLog, Update, ignore_event
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.features.calls import Caller, in_line
@@ -30,7 +34,8 @@ class Engine:
         call: Caller = in_line,
     ) -> None:
         self.settings = settings = (decoder.adopted_by(settings) if decoder else settings).with_plugins()
-        self.driver = ClosedLoop(settings, log, call)
+        self.loop = ClosedLoop(settings, log, call)
+        self.loop.listen(self._on_change)
         self.streams: dict[str, NeuralStream] = {}
         self.hand: HandStream | None = None
         self.join: Join | None = None
@@ -39,18 +44,21 @@ class Engine:
         self.epoch = 0
         self.missing_samples = 0
         self.clocks: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)  # the monotonic and Unix time at `now` 0
-        self._log = log
+        self._log, self._call = log, call
         self._hand_review = -1, 0.0  # the seq at which the hand last saw the bins move on, and when
         self._earlier: dict[str, StreamFormat] = {}  # the streams from before the session was resumed
         if decoder:
             if settings.streams and not settings.other_array:
                 decoder.check_streams(settings.streams)
-            self.driver.use(decoder)
+            self.loop.apply(changes.Use(decoder))
 
-    def resume(self, epoch: int, seq: int, position: list[float] | None, streams: dict[str, StreamFormat]) -> None:
-        """Go on with a session. Its neural streams must come back as they were."""
-        self.epoch, self._earlier = epoch, streams
-        self.driver.resume(epoch, seq, position)
+    def resume(
+        self, history: Iterable[changes.Change | Update], change: changes.Resume, streams: dict[str, StreamFormat]
+    ) -> None:
+        """Go on with a session that has this history. Its neural streams must come back as they were."""
+        self.epoch, self._earlier = change.epoch, streams
+        self.loop.recall(history)
+        self.loop.apply(change)
 
     @property
     def width(self) -> int | None:
@@ -71,11 +79,7 @@ class Engine:
 
     def process(self, block: Block) -> list[Update]:
         """The updates that this block completes."""
-        updates = []
-        for bin in self.extract(block):
-            updates.append(self.step(bin, block.sent_ns))
-            self.driver.learn()
-        return updates
+        return [self.loop.step(self.input_of(bin, block.sent_ns)) for bin in self.extract(block)]
 
     def extract(self, block: Block, now: float = 0.0, is_backlog: bool = False) -> Sequence[Bin]:
         """The bins that this block completes. A refused block raises and changes nothing.
@@ -110,23 +114,24 @@ class Engine:
             bins = self.join.ready(now)
         return bins
 
-    def step(self, bin: Bin, sent_ns: int | None = None, ahead: Ahead | None = None) -> Update:
-        return self.driver.step(self.epoch, bin, self.hand_at(bin), sent_ns, ahead)
+    def input_of(self, bin: Bin, sent_ns: int | None) -> BinInput:
+        return BinInput(bin, self.epoch, self.hand.at(bin.number) if self.hand else None, sent_ns)
 
-    def hand_at(self, bin: Bin) -> list[float] | None:
-        return self.hand.at(bin.number) if self.hand else None
+    def _on_change(self, change: changes.Change) -> None:
+        if isinstance(change, changes.Mask):
+            self._unreference()
 
-    def unreference_masked(self) -> None:
-        """Keep the driver's masked channels out of the reference. Call it when they have changed."""
+    def _unreference(self) -> None:
+        """Keep the channels that decoding leaves out from the reference too."""
         if self.settings.reference == "none" or self.width is None:
             return
-        first = 0
+        first, left_out = 0, self.loop.snapshot().left_out.of_decoding
         for name in self.settings.streams or self.streams:
             stream = self.streams[name]
-            own = (each - first for each in self.driver.masked if 0 <= each - first < stream.binner.width)
+            own = (each - first for each in left_out if 0 <= each - first < stream.binner.width)
             stream.leave_out(channels := sorted({each % stream.format.channels for each in own}))
             place = {"stream": name, "epoch": stream.epoch, "bin": stream.binner.open_bin}
-            self._log("unreferenced", self.driver.seq, place | {"channels": channels})
+            self._log("unreferenced", self.loop.seq, place | {"channels": channels})
             first += stream.binner.width
 
     def check_fits(self, decoder: Decoder) -> None:
@@ -148,12 +153,12 @@ class Engine:
             decoder.check_streams(names)
 
     def _shifted(self, detail: dict[str, Any]) -> None:
-        self._log("shifted", self.driver.seq, detail | {"epoch": self.epoch})
+        self._log("shifted", self.loop.seq, detail | {"epoch": self.epoch})
 
     def _calibrated(self, calibration: Calibration | ReferenceFit) -> None:
         """Thresholds and weights outlast a restart of the source, and go into the decoders trained from here on."""
         self.settings = self.settings.with_calibrations([calibration])
-        self._log("calibrated", self.driver.seq, calibration.model_dump() | {"epoch": self.epoch})
+        self._log("calibrated", self.loop.seq, calibration.model_dump() | {"epoch": self.epoch})
 
     def _add_hand(self, block: Block) -> None:
         format = block.format
@@ -161,7 +166,7 @@ class Engine:
             hand = HandStream(format, self.settings.bin_s)
             hand.add(block)
             self.hand = hand
-            self._log("stream", self.driver.seq, format.describe())
+            self._log("stream", self.loop.seq, format.describe())
             return
         if format.stream != self.hand.format.stream:
             raise SpikebandError(f"{format.stream!r} is a second hand stream, beside {self.hand.format.stream!r}")
@@ -171,8 +176,8 @@ class Engine:
 
     def _line_up_hand(self, block: Block, now: float) -> None:
         assert self.hand
-        if self.driver.seq != self._hand_review[0]:
-            self._hand_review = self.driver.seq, now
+        if self.loop.seq != self._hand_review[0]:
+            self._hand_review = self.loop.seq, now
         is_flowing = now - self._hand_review[1] < self.settings.bin_s + self.settings.stall_s
         self.hand.line_up(block, self.time_s if is_flowing else None, now)
 
@@ -193,8 +198,9 @@ class Engine:
         if width > limits.CHANNELS:
             raise SpikebandError(f"{width:,} features in all are over the limit of {limits.CHANNELS:,}")
         if len(self.streams) + 1 >= len(expected):
-            for decoder in self.driver.decoders():
-                self._check_input(decoder, width, expected or (name,))
+            for source in self.loop.snapshot().sources:
+                if isinstance(source, Decoder):
+                    self._check_input(source, width, expected or (name,))
         if self.join:
             self.join.enrol(name, stream.binner.width, now)
         return self._begin(stream, block)
@@ -220,7 +226,7 @@ class Engine:
         if jump:
             self.missing_samples += jump
             gap = {"stream": format.stream, "first_sample": stream.binner.next_sample, "samples": jump}
-            self._log("gap", self.driver.seq, gap)
+            self._log("gap", self.loop.seq, gap)
         stream.format = format
         return stream
 
@@ -239,12 +245,12 @@ class Engine:
         return any(place >= self.join.left_at and abs(place - stream.binner.open_bin) <= near for place in places)
 
     def _new_stream(self, format: StreamFormat) -> NeuralStream:
-        return NeuralStream(format, self.settings, self.epoch, self._calibrated, self.driver.call)
+        return NeuralStream(format, self.settings, self.epoch, self._calibrated, self._call)
 
     def _begin(self, stream: NeuralStream, block: Block) -> NeuralStream:
         self.streams[block.format.stream] = stream
         start = {"epoch": self.epoch, "first_sample": block.first_sample, "features": stream.binner.width}
-        self._log("stream", self.driver.seq, block.format.describe() | start | {"sender": str(block.format.sender)})
-        if self.driver.masked:
-            self.unreference_masked()
+        self._log("stream", self.loop.seq, block.format.describe() | start | {"sender": str(block.format.sender)})
+        if self.loop.snapshot().left_out.of_decoding:
+            self._unreference()
         return stream

@@ -1,322 +1,442 @@
-"""Turns each bin of features into an update: who moves the fingers, and to where."""
+"""The closed loop: bin ─▶ monitor ─▶ source ─▶ output ─▶ update. docs/architecture.md has its diagram.
 
+It knows nothing of sockets, threads or disks. Its state is private: `step` and `apply` alter it, and
+`snapshot` shows it.
+"""
+
+import dataclasses
 import math
-from collections import deque
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.decoder import Decoder, Runner
-from spikeband.decoders.output_filter import OutputFilter
-from spikeband.decoders.plugin import PluggedStepper
-from spikeband.decoders.stats.guard import ARTEFACT, Guard
+from spikeband.decoders.decoder import Decoder, Runner, solved_without
+from spikeband.decoders.stats.guard import CheckedBin
+from spikeband.engine import changes
 from spikeband.engine.assistance import Assistance
-from spikeband.engine.monitor.baseline import Baseline
-from spikeband.engine.monitor.feature_match import MISFIT, Fit
-from spikeband.engine.monitor.running_statistics import SETTLING, RunningStatistics
-from spikeband.engine.sources.external import Apprentice, External, Follower, attending, read_unsound
-from spikeband.engine.update import ASSIST, HAND, STALE, Answer, EventLog, Update, ignore_event
+from spikeband.engine.changes import Change, Choice, Job
+from spikeband.engine.left_out import LeftOut
+from spikeband.engine.monitor import accept
+from spikeband.engine.monitor.control import ControlWatch, Target
+from spikeband.engine.monitor.monitor import Monitor
+from spikeband.engine.output import Output
+from spikeband.engine.recalibration import RecalibrationScheduler
+from spikeband.engine.snapshot import CompiledStep, Snapshot, lineage_of
+from spikeband.engine.sources.decoder import DecoderSource
+from spikeband.engine.sources.external import External, ExternalSource
+from spikeband.engine.sources.hand import Hand, HandSource, measured
+from spikeband.engine.sources.source import NoMovement, Source
+from spikeband.engine.update import ASSIST, BinInput, EventLog, Update, ignore_event
+from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
-from spikeband.features.binner import FAULT_NAMES, Bin
-from spikeband.features.calls import PLUGIN_FAULT, Caller, in_line
+from spikeband.features.binner import Bin, fault_flags
+from spikeband.features.calls import Caller, in_line
+from spikeband.protocol.quality import Flag, Flags, Quality
 from spikeband.settings import live
 from spikeband.settings.server import ServerSettings
-from spikeband.settings.training import MAX_REACH_BINS
 
-
-class Ahead(NamedTuple):
-    """The steps that the compiled lane has already taken for a bin."""
-
-    has_passed: bool  # the guard
-    moved: tuple[list[float], list[float], tuple[str, ...]] | None  # the runner's answer, if the bin had passed
+Publish = Callable[[Update], None]
+_NO_FEATURES = np.empty(0, np.float32)
+SURE_S = 1.0  # of signals at their new level, before the operator can accept it
 
 
 class ClosedLoop:
-    """Every change takes effect between two bins and is logged, so that a session can be run again."""
-
-    def __init__(self, settings: ServerSettings, log: EventLog = ignore_event, call: Caller = in_line) -> None:
-        self.seq = 0  # of the next update
-        self.decoder: Decoder | None = None
-        self.outside: External | None = None
-        self.call = call
-        self.masked: tuple[int, ...] = ()
-        self.is_frozen = self.has_hand = False
-        self.changed: dict[str, Any] = {}  # the settings that the operator has set live
-        self.recent: deque[Bin] = deque(maxlen=2 * MAX_REACH_BINS + 1)
-        self.scheduled: tuple[int, Decoder | External | None] | None = None
-        self.bin_s, self.settings, self._log = settings.bin_s, settings, log
+    def __init__(
+        self,
+        settings: ServerSettings,
+        log: EventLog = ignore_event,
+        call: Caller = in_line,
+        monitor: Monitor | None = None,
+        output: Output | None = None,
+    ) -> None:
+        self._settings, self._log, self._call = settings, log, call
+        self._monitor = monitor or Monitor(settings)
+        self._source: Source = HandSource(settings.bin_s, None)
+        self._output = output or Output(settings.output, settings.bin_s)
+        self._control = ControlWatch(settings.bin_s)
+        self._recalibration = RecalibrationScheduler(settings)
+        # The operator's word.
+        self._chosen: Choice = Hand()
+        self._scheduled: changes.Use | None = None
+        self._left_out = LeftOut()
+        self._changed_keys: dict[str, None] = {}  # of the settings, in order
+        # Where it stands.
+        self._seq = self._epoch = 0
+        self._has_hand = False
+        self._assisted_until = math.inf  # a seq
+        self._is_recalling = False
+        self._last_drop: tuple = ()  # what the last job that drops channels was asked for
         self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
-        self.runner: Runner | None = None
-        self.guard: Guard | None = None
-        self._follower: Follower | None = None
-        self._apprentice: Apprentice | None = None
-        self.assistance: Assistance | None = None
-        self._assisted_until = math.inf
-        self._baseline: Baseline | None = None
-        self.alignment: RunningStatistics | None = None  # it watches also while `adapt.align` is off, to judge the fit
-        self.fit: Fit | None = None
-        self.caveats: tuple[str, ...] = ()  # the flags of a bin with no fault of its own
-        self._is_trusted = False  # whether the last bin was decoded as usual
-        self._position: list[float] | None = None
-        self._velocity: list[float] | None = None
-        self.epoch, self._last_bin = 0, -1
+        self._solved = lru_cache(maxsize=4)(_solved)
+        self._listeners: list[Callable[[Change], None]] = []
+        self._output.restart(self._source.start, self._source.bounds)
+
+    # From a bin to its update.
+
+    def step(self, given: BinInput, publish: Publish | None = None) -> Update:
+        """What can wait until the position is out is done after `publish`."""
+        self._begin_bin(given.epoch)
+        checked = self._monitor.check(given.bin)
+        if isinstance(self._chosen, Hand):  # it needs no features, so the guard has no say
+            checked = CheckedBin(given.bin, checked.z_scores, (), is_sound=True)
+        flags = given.bin.flags + self._signal_flags(checked) + self._move(given, checked)
+        return self._end_bin(given, flags, publish)
+
+    def record(self, given: BinInput, publish: Publish) -> Update:
+        """In place of `step`, for a bin that the fast path has taken through the `compiled_step`."""
+        self._monitor.check(given.bin)
+        return self._end_bin(given, (), publish)
+
+    def _begin_bin(self, epoch: int) -> None:
+        if self._scheduled and self._is_scheduled_now():
+            self._apply(changes.Use(self._scheduled.source))
+        if self._seq >= self._assisted_until:
+            self._apply(changes.Assist())
+        if epoch != self._epoch:
+            self._epoch, self._output.velocity = epoch, None
+            self._monitor.restart()
+            estimates = isinstance(self._chosen, Decoder) and not self._chosen.model.integrates
+            self._start_source(is_from_rest=estimates)
+
+    def _is_scheduled_now(self) -> bool:
+        return self._scheduled is not None and self._scheduled.not_before_seq <= self._seq
+
+    def _signal_flags(self, checked: CheckedBin) -> Flags:
+        if checked.bin.faults is None:
+            return checked.flags
+        faults = checked.bin.faults.copy()
+        faults.reshape(-1, self._settings.values_per_channel)[list(self._left_out.of_decoding)] = 0
+        if isinstance(self._chosen, Decoder):
+            faults *= self._chosen.active
+        flags = fault_flags(faults)
+        if Flag.ARTEFACT in checked.flags:
+            flags = tuple(flag for flag in flags if flag != Flag.OUT_OF_RANGE)
+        return checked.flags + flags
+
+    def _move(self, given: BinInput, checked: CheckedBin) -> Flags:
+        source, output = self._source, self._output
+        if output.is_frozen:
+            return output.hold((Flag.FROZEN,))
+        source.read(given, checked)
+        if Flag.STALE in given.bin.flags:
+            return output.hold((Flag.STALE,))
+        if self._is_watching():
+            return output.move_alone()
+        movement = source.step(output.before) if checked.is_sound else NoMovement((Flag.HELD,))
+        flags = output.hold(movement.because) if isinstance(movement, NoMovement) else output.move(movement)
+        if Flag.ASSISTED in flags and output.position:
+            source.move_to(output.position)
+        return flags
+
+    def _is_watching(self) -> bool:
+        """Whether the computer alone moves the fingers."""
+        return isinstance(self._chosen, Hand) and self._output.assistance is not None and not self._output.is_frozen
+
+    def _caveats(self) -> Flags:
+        """What speaks against the decoder, although the fingers move."""
+        flags: Flags = ()
+        if isinstance(self._chosen, Hand) or self._output.is_frozen:
+            return flags
+        if self._monitor.is_settling:
+            flags += (Flag.SETTLING,)
+        match = self._monitor.match if isinstance(self._chosen, Decoder) else None
+        if (match and match.is_poor) or self._control.is_failing(lineage_of(self._chosen)):
+            flags += (Flag.MISFIT,)
+        return flags
+
+    def _end_bin(self, given: BinInput, flags: Flags, publish: Publish | None) -> Update:
+        update = self._update(given, flags)
+        self._seq += 1
+        if publish:
+            publish(update)
+        self._learn(update)
+        return update
+
+    def _update(self, given: BinInput, flags: Flags) -> Update:
+        bin, output, chosen = given.bin, self._output, self._chosen
+        quality = Quality.of(flags + self._caveats())
+        source = ASSIST if self._is_watching() else chosen.id
+        return Update(
+            seq=self._seq,
+            epoch=self._epoch,
+            bin=bin.number,
+            t=self.end_of(bin.number),
+            quality=quality,
+            features=bin.values,
+            faults=bin.faults,
+            source=source if output.position else None,
+            position=output.position,
+            velocity=output.velocity,
+            hand=measured(given.hand),
+            sent_ns=given.sent_ns,
+            answer=given.answer if isinstance(chosen, External) and not quality.is_still else None,
+            origin=chosen.origin if isinstance(chosen, Decoder) else None,
+        )
+
+    def _learn(self, update: Update) -> None:
+        self._has_hand = update.hand is not None
+        has_decoded = isinstance(self._chosen, Decoder) and not update.quality.is_still
+        self._monitor.learn(update.position if has_decoded else None)
+        if not isinstance(self._chosen, Hand):
+            self._control.add(update, lineage_of(self._chosen))
+        if isinstance(self._source, DecoderSource):
+            self._recalibration.add(update, self._source.runner.inputs)
+
+    def note_target(self, target: Target, is_open_loop: bool = False) -> None:
+        """The task's target labels a bin for recalibration, and shows whether the subject is in control."""
+        self._recalibration.note(target)
+        if is_open_loop or isinstance(self._chosen, Hand) or not self._settings.guard:
+            return
+        lineage = lineage_of(self._chosen)
+        is_failing = self._control.note(target, lineage)
+        if is_failing != self._control.is_failing(lineage):
+            self.apply(changes.Judge(lineage, is_failing))
+
+    # Changes.
+
+    def apply(self, change: Change) -> int:
+        """Returns the first seq that it affects. A change that is refused raises, and alters nothing."""
+        seq = max(self._seq, change.not_before_seq) if isinstance(change, changes.Use) else self._seq
+        if self._apply(change):
+            for listener in self._listeners:
+                listener(change)
+        return seq
+
+    def listen(self, listener: Callable[[Change], None]) -> None:
+        """It is called after each `apply` that has changed something."""
+        self._listeners.append(listener)
+
+    def preparation(self, change: Change) -> Callable[[], None]:
+        """The slow part of applying a change, which any thread may run first: solving decoders for their channels."""
+        left_out, sources = self._left_out.of_decoding, []
+        match change:
+            case changes.Use(source) | changes.Adapt(source):
+                sources = [source]
+            case changes.Mask(masked, dropped):
+                left_out, sources = LeftOut(masked, dropped).of_decoding, self.snapshot().sources
+            case changes.Freeze(is_frozen=False):
+                sources = self.snapshot().sources
+
+        def prepare() -> None:
+            for source in sources:
+                if isinstance(source, Decoder):
+                    self._solved(source, left_out)
+
+        return prepare
+
+    def _apply(self, change: Change) -> bool:
+        if not self._is_recalling:
+            self.preparation(change)()
+        match change:
+            case changes.Use(source, not_before_seq):
+                self._scheduled = change if not_before_seq > self._seq else None
+                if not self._scheduled:
+                    self._choose(source)
+            case changes.Adapt(decoder):
+                self._choose(decoder)
+            case changes.Accept():
+                self._monitor.accept(has_decoder=isinstance(self._chosen, Decoder))
+            case changes.Mask(masked, dropped):
+                self._monitor.excuse(set(self._left_out.masked) - set(masked))
+                self._left_out = LeftOut(masked, dropped, self._left_out.excluded)
+                self._start_source()
+            case changes.Exclude(channels):
+                self._left_out = dataclasses.replace(self._left_out, excluded=channels)
+                change = changes.Exclude(channels, self._left_out.masked)
+            case changes.Freeze(is_frozen):
+                self._output.freeze(is_frozen)
+                self._start_source()
+            case changes.Set(values):
+                change = changes.Set(self._set(values))
+            case changes.Assist():
+                if not self._assist(change):
+                    return False
+            case changes.Judge(lineage, is_failing):
+                self._control.set_verdict(lineage, is_failing)
+            case changes.Resume():
+                self._resume(change)
+        if not self._is_recalling:
+            kind, detail = changes.as_event(change, self._seq)
+            self._log(kind, self._seq, detail)
+        return True
+
+    def _choose(self, source: Choice) -> None:
+        self._chosen = source
+        self._recalibration.use(source if isinstance(source, Decoder) else None)
+        self._start_source()
+
+    def _start_source(self, is_from_rest: bool = False) -> None:
+        """From where the fingers are. A frozen loop starts none, and so needs no plug-in."""
+        chosen, output, left_out = self._chosen, self._output, self._left_out.of_decoding
+        self._monitor.configure(self._settings, chosen if isinstance(chosen, Decoder) else None, left_out)
+        if output.is_frozen or self._is_recalling:
+            return
+        match chosen:
+            case Hand():
+                self._source = HandSource(self._settings.bin_s, self._monitor.last_bin)
+            case External():
+                self._source = ExternalSource(chosen.fingers, output.position)
+            case Decoder():
+                position = None if is_from_rest else output.position
+                history = self._monitor.history(chosen.lag_bins + chosen.history_bins + 1)
+                solved = self._solved(chosen, left_out)
+                self._source = DecoderSource(solved, position, output.source_velocity, history, self._call)
+        output.restart(self._source.start, self._source.bounds)
+
+    def _set(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Returns the values as they were understood."""
+        self._settings = live.changed(self._settings, values)
+        self._changed_keys |= dict.fromkeys(values)
+        if any(key.startswith("output.") for key in values):
+            self._output.set(self._settings.output)
+        if "adapt.align" in values:
+            self._monitor.reopen()
+            self._start_source()
+        return {key: live.values(self._settings)[key] for key in values}
+
+    def _assist(self, change: changes.Assist) -> bool:
+        """Whether that is news. A task repeats itself in every bin."""
+        level, target, bins = change
+        current = self._output.assistance
+        if not (level and target):
+            self._output.assistance, self._assisted_until = None, math.inf
+            return current is not None
+        self._assisted_until = self._seq + bins
+        if current and (current.level, current.target) == (level, target):
+            return False
+        self._output.assistance = Assistance(level, target, self._settings.bin_s)
+        return True
+
+    def _resume(self, change: changes.Resume) -> None:
+        """Nobody may be ready for a decoder to move the fingers."""
+        self._settings, self._epoch, self._seq = change.settings, change.epoch, change.seq
+        self._assist(changes.Assist())
+        self._has_hand = False
+        self._output.position = change.position
+        self._output.freeze(self._output.is_frozen or self.snapshot().sources != [Hand()])
+        self._output.set(self._settings.output)
+        self._monitor.restart()
+        self._recalibration = RecalibrationScheduler(self._settings)
+        self._choose(self._chosen)
+
+    def recall(self, history: Iterable[Change | Update]) -> None:
+        """Come to where an earlier server's loop was, from its changes and bins in order. Then apply a `Resume`.
+
+        The monitor sees every bin again. The sources need not, since their positions are known.
+        """
+        self._is_recalling = True
+        for each in history:
+            if isinstance(each, Update):
+                self._seq = each.seq
+                self._begin_bin(each.epoch)
+                self._monitor.check(Bin(each.bin, each.features, each.faults, ()))
+                self._learn(each)
+                self._seq += 1
+            else:
+                self._apply(each)
+        self._is_recalling = False
+
+    # Jobs.
+
+    def due_jobs(self) -> list[Job]:
+        """Finish these before asking again."""
+        left_out, state, jobs = self._left_out, self._job_state(), []
+        bad = tuple(sorted(self._monitor.bad_channels.lasting.difference(left_out.masked)))
+        if not self._settings.adapt.drop_channels:
+            bad = ()
+        if bad == left_out.dropped:
+            self._last_drop = ()
+        elif (bad, state) != self._last_drop:  # one that failed is not tried again until something is different
+            self._last_drop = bad, state
+            jobs.append(Job(lambda: [changes.Mask(left_out.masked, bad)], state))
+        recalibrate = self._recalibration.due(left_out.of_decoding)
+        if recalibrate:
+            jobs.append(Job(lambda: [changes.Adapt(better) for better in [recalibrate()] if better], state))
+        return jobs
+
+    def accept_job(self) -> Job:
+        """For the operator's `accept`. Unless adaptive z-scoring will follow the level, a decoder is scaled to it."""
+        array, chosen, bins = self._monitor.state(), self._chosen, self._monitor.unsound_bins()
+        if isinstance(chosen, Hand) or not self._settings.guard or array.unsound_s < SURE_S:
+            raise SpikebandError(
+                f"there is nothing to accept: no change of level has held the fingers for {SURE_S:g} s"
+            )
+        if array.is_flat:
+            raise SpikebandError(accept.FLAT)
+        is_followed = self._settings.adapt.align and not self._settings.is_field_potential
+        if isinstance(chosen, Decoder) and not is_followed:
+            return Job(lambda: [changes.Adapt(accept.scaled(chosen, bins)), changes.Accept()], self._job_state())
+        return Job(lambda: [changes.Accept()], self._job_state())
+
+    def is_current(self, job: Job) -> bool:
+        """Whether its changes may still be applied."""
+        return job.started_from == self._job_state()
+
+    def _job_state(self) -> tuple:
+        return self._chosen, self._left_out.masked
+
+    # What it shows.
 
     @property
-    def source(self) -> str:
-        return self.decoder.id if self.decoder else self.outside.id if self.outside else HAND
+    def seq(self) -> int:
+        """Of the next update."""
+        return self._seq
 
     @property
-    def fingers(self) -> int | None:
-        chosen = self.decoder or self.outside
-        return chosen.fingers if chosen else len(self._position or ()) or None
+    def settings(self) -> ServerSettings:
+        """With what the operator has set live."""
+        return self._settings
 
     @property
     def awaited(self) -> External | None:
-        """The outside decoder whose answer the next bin needs."""
-        chosen = self.scheduled[1] if self.scheduled and self.scheduled[0] <= self.seq else self.outside
-        return chosen if isinstance(chosen, External) and not self.is_frozen else None
-
-    def decoders(self) -> list[Decoder]:
-        """The decoder in use and the one scheduled, where there are any."""
-        return [each for each in (self.decoder, self.scheduled and self.scheduled[1]) if isinstance(each, Decoder)]
-
-    def aligned(self, decoder: Decoder) -> Decoder:
-        """A decoder for the present input, with the levels by which it scores the next bin."""
-        return self.alignment.aligned(decoder) if self.alignment and self.settings.adapt.align else decoder
-
-    def resume(self, epoch: int, seq: int, position: list[float] | None) -> None:
-        self.epoch, self.seq, self._position = epoch, seq, position
-
-    def use(self, decoder: Decoder | External | None, not_before_seq: int = 0) -> int:
-        """Give the fingers to a decoder, or with None to the hand. Returns the first seq that it drives."""
-        detail: dict[str, Any] = {"source": decoder.id if decoder else HAND}
-        detail |= {"fingers": decoder.fingers} if isinstance(decoder, External) else {}
-        if not_before_seq > self.seq:
-            self.scheduled = not_before_seq, decoder
-            self._log("scheduled", self.seq, detail | {"seq": not_before_seq})
-            return not_before_seq
-        self.scheduled = None
-        self.decoder, self.outside = (None, decoder) if isinstance(decoder, External) else (decoder, None)
-        self._start()
-        self._log("use", self.seq, detail)
-        return self.seq
-
-    def relearn(self) -> None:
-        """Take the signals from here on as the usual ones, for an outside decoder or an aligned one."""
-        if self.alignment and self.decoder:
-            self.alignment = RunningStatistics(self.decoder, is_vouched=True)
-        else:
-            self.guard, self._apprentice = None, Apprentice(self.settings)
-        self._log("relearn", self.seq, {})
-
-    def mask(self, channels: tuple[int, ...], decoder: Decoder | None) -> None:
-        """Stop flagging these channels, and go on with the same decoder solved without them."""
-        self.masked, self.decoder = channels, decoder
-        self._start()
-        self._log("mask", self.seq, {"channels": list(channels)})
-
-    def freeze(self, is_frozen: bool) -> None:
-        self.is_frozen, self._velocity = is_frozen, None
-        self._start()
-        self._log("freeze", self.seq, {"frozen": is_frozen})
-
-    def set(self, changes: dict[str, Any]) -> None:
-        """Change some of the live settings."""
-        self.settings = live.changed(self.settings, changes)
-        applied = {key: live.values(self.settings)[key] for key in changes}
-        self.changed |= applied
-        if (mover := self.runner or self._follower) and any(key.startswith("output.") for key in changes):
-            mover.shape_output(self._output(), self._velocity)
-        if "adapt.align" in changes:
-            if self.alignment:
-                self.alignment.reopen()
-            self._start()
-        self._log("set", self.seq, {"settings": applied})
-
-    def assist(self, level: float, target: list[float] | None, bins: float = math.inf) -> None:
-        """Let the computer supply this share of the movement toward a target, for so many bins; 0 ends that."""
-        self._assisted_until = self.seq + bins
-        wanted = (level, target) if level and target else None
-        if wanted != (self.assistance and (self.assistance.level, self.assistance.target)):
-            self.assistance = Assistance(*wanted, self.bin_s) if wanted else None
-            self._log("assist", self.seq, {"level": level, "target": target})
+        """The external decoder whose answer the next bin needs."""
+        source = self._chosen
+        if self._scheduled and self._is_scheduled_now():
+            source = self._scheduled.source
+        if self._output.is_frozen or not isinstance(source, External):
+            return None
+        return source
 
     def end_of(self, bin: int) -> float:
+        """In seconds."""
         return (bin + 1) * self._seconds / self._bins
 
-    def learn(self) -> None:
-        """The work that can wait until the last bin is published."""
-        if self._baseline and self.runner and self._is_trusted:
-            self._baseline.follow(self.recent[-1], self.runner.position)
-        if self.alignment and self.decoder and self.alignment.add(self.recent[-1]):
-            self._judge(self.decoder, MISFIT in self.caveats)
-            if self.settings.adapt.align:
-                self._realign(self.aligned(self.decoder), self.alignment.has_jumped)
-        if self._apprentice and not (self.guard and self.guard.verdict):
-            self._apprentice.add(self.recent[-1])
-            self.guard = attending(self._apprentice.new_guard(), self.masked, self.settings) or self.guard
+    def mended(self, bin: Bin) -> tuple[np.ndarray, np.ndarray]:
+        return self._monitor.mended(bin)
 
-    def step(
-        self,
-        epoch: int,
-        bin: Bin,
-        hand: list[float] | None,
-        sent_ns: int | None = None,
-        ahead: Ahead | None = None,
-        answer: Answer | None = None,
-        is_mended: np.ndarray | None = None,
-    ) -> Update:
-        """An outside decoder's `answer` is dropped if it read an unsound feature: one that is not `is_mended`."""
-        if epoch != self.epoch:
-            self._restart(epoch)
-        if self.scheduled and self.scheduled[0] <= self.seq:
-            self.use(self.scheduled[1])
-        if self.assistance and self.seq >= self._assisted_until:
-            self.assist(0, None)
-        own_faults, moved = bin.faults, ahead and ahead.moved
-        if self.guard and not (ahead and ahead.has_passed):
-            bin = self.guard.marked(bin) if ahead else self.guard(bin)
-        number, features, faults, flags, _ = bin
-        is_stale = STALE in flags
-        if faults is not None:
-            flags += self._fault_names(faults)
-        if hand is not None and not all(map(math.isfinite, hand)):
-            hand = None
-        self.has_hand = hand is not None
-        self._is_trusted, source = False, self.source
-        if self.is_frozen:
-            flags += self._hold("frozen")
-        elif mover := self.runner or self._follower:
-            before = mover.position
-            if self.runner:
-                self._position, self._velocity, flag = moved or self.runner.step(features, faults, not is_stale)
-                flag += self._plugin_fault(self.runner) + self.caveats
-            elif self._follower:
-                may_move = not (is_stale or read_unsound(faults, is_mended, len(self.masked)))
-                self._position, self._velocity, flag = self._follower.step(answer, may_move)
-            flags = tuple(each for each in flags if each != "out_of_range") if ARTEFACT in flag else flags
-            self._is_trusted, flags = not is_stale and "held" not in flag, flags + flag
-            may_assist = self._is_trusted or not (is_stale or self.guard)
-            if self.assistance and may_assist and len(self.assistance.target) == len(before):
-                self._position, self._velocity = self.assistance.blend(before, self._velocity)
-                mover.move_to(self._position)
-                flags += ("assisted",)
-        elif is_stale:
-            flags, source = flags + self._hold(STALE), ASSIST if self.assistance else source
-        elif self.assistance:
-            self._position, self._velocity = self.assistance.blend(self._position, None)
-            flags, source = (*flags, "assisted"), ASSIST
-        elif hand is not None:
-            flags += self._follow(hand, number)
-        elif self._position is not None:
-            flags += self._hold("no_hand")
-        self.recent.append(bin)
-        self._last_bin = number
-        self.seq += 1
-        quality = ",".join(dict.fromkeys(flags)) if flags else "ok"
-        position, velocity = self._position, self._velocity
-        return Update(
-            self.seq - 1,
-            epoch,
-            number,
-            self.end_of(number),
-            quality,
-            features,
-            own_faults,
-            source if position else None,
-            position,
-            velocity,
-            hand,
-            sent_ns,
-            answer if self._is_trusted and self.outside else None,
+    def snapshot(self) -> Snapshot:
+        chosen = self._chosen
+        return Snapshot(
+            chosen=chosen,
+            scheduled=self._scheduled and self._scheduled.source,
+            is_frozen=self._output.is_frozen,
+            left_out=self._left_out,
+            changed_keys=tuple(self._changed_keys),
+            position=self._output.position,
+            has_hand=self._has_hand,
+            array=self._monitor.state(),
+            match=self._monitor.match if isinstance(chosen, Decoder) else None,
+            is_settling=self._monitor.is_settling and not isinstance(chosen, Hand),
+            is_failing=self._control.is_failing(lineage_of(chosen)) and not isinstance(chosen, Hand),
+            doubts_all=self._control.doubts_all,
         )
 
-    @staticmethod
-    def _plugin_fault(runner: Runner) -> tuple[str, ...]:
-        if isinstance(stepper := runner.own_stepper, PluggedStepper) and stepper.has_failed:
-            stepper.has_failed = False
-            return (PLUGIN_FAULT,)
-        return ()
+    def compiled_step(self, epoch: int, number: int) -> CompiledStep | None:
+        """The parts themselves, if the next bin, of this epoch and number, needs nothing but their compiled code."""
+        source, output, guard = self._source, self._output, self._monitor.guard
+        if not (isinstance(source, DecoderSource) and source.is_compiled and guard):
+            return None
+        if output.is_frozen or output.assistance or output.start:
+            return None
+        if epoch != self._epoch or self._is_scheduled_now():
+            return None
+        update = self._update(BinInput(Bin(number, _NO_FEATURES, None, ())), ())
+        return CompiledStep((guard.array, guard.z_scorer, source.runner, output), update)
 
-    def _start(self) -> None:
-        decoder, adapt = self.decoder, self.settings.adapt
-        was_poor, self.runner, self.fit, self.caveats = MISFIT in self.caveats, None, None, ()
-        if self.outside:
-            self._follower = Follower(self.outside.fingers, self._position, self._velocity, self._output(), self.bin_s)
-            if self.settings.guard and not (self.guard or self._apprentice):  # else it keeps the last decoder's guard
-                self._apprentice = Apprentice(self.settings, self.recent)
-                self.guard = self._apprentice.new_guard()
-            attending(self.guard, self.masked, self.settings)
-            return
-        self._follower = self._apprentice = None
-        if decoder is None:
-            self.guard = None
-            return
-        is_field = self.settings.features == ("lfp",)
-        if not is_field:
-            self._adapt(decoder)
-            self._judge(decoder, was_poor)
-            decoder = self.aligned(decoder)
-        mean, artefact_sd = self._baseline.mean if self._baseline else None, None if is_field else adapt.artefact_sd
-        self.runner = Runner(decoder, self._position, self._velocity, self.recent, mean, artefact_sd, self._output())
-        if isinstance(self.runner.own_stepper, PluggedStepper):
-            self.runner.own_stepper.call = lambda name, job: self.call(name, job)
-        if self.settings.guard:
-            guard = decoder.new_guard()
-            # A mask, a freeze or a recalibration must not make it forget what it has seen.
-            self.guard = self.guard if self.guard and np.array_equal(self.guard.usual.mean, guard.usual.mean) else guard
-            self.guard.attend(decoder.active, mean)
 
-    def _adapt(self, decoder: Decoder) -> None:
-        half_life_s = None if self.settings.adapt.align else self.settings.adapt.baseline_half_life_s
-        self._baseline = Baseline(decoder, half_life_s, self._baseline) if half_life_s else None
-        if self.alignment is None or self.alignment.decoder.channels != decoder.channels:
-            self.alignment = RunningStatistics(decoder)
-        self.alignment.decoder = decoder
-
-    def _judge(self, decoder: Decoder, was_poor: bool) -> None:
-        adapt = self.settings.adapt
-        if self.alignment and self.settings.guard and decoder.method != "recalibrated":
-            self.fit = self.alignment.judge.fit(decoder, adapt.align or bool(adapt.baseline_half_life_s), was_poor)
-        is_settling = bool(adapt.align and self.alignment and self.alignment.is_settling)
-        self.caveats = (SETTLING,) * is_settling + (MISFIT,) * bool(self.fit and self.fit.is_poor)
-
-    def _realign(self, decoder: Decoder, has_jumped: bool) -> None:
-        assert self.runner
-        self.runner.rescore(decoder)
-        if self.guard and has_jumped:
-            self.guard = decoder.new_guard()
-        elif self.guard:
-            self.guard.expect(decoder.known_usual)
-
-    def _output(self) -> OutputFilter | None:
-        output = self.settings.output
-        return None if (output.gain, output.smoothing_s) == (1, 0) else OutputFilter(output.gain, output.smoothing_s)
-
-    def _restart(self, epoch: int) -> None:
-        self.epoch, self._last_bin, self._velocity = epoch, -1, None
-        self.recent.clear()
-        self.guard = self.guard if self.outside else None
-        if self.decoder and not self.decoder.model.integrates and not self.is_frozen:
-            self._position = None
-        self._start()
-
-    def _hold(self, reason: str) -> tuple[str, ...]:
-        if self._position is not None:
-            self._velocity = [0.0] * len(self._position)
-        return (reason,)
-
-    def _follow(self, hand: list[float], number: int) -> tuple[str, ...]:
-        position = [min(max(value, 0.0), 1.0) for value in hand]
-        is_continued = self._position is not None and len(self._position) == len(hand) and self._last_bin >= 0
-        before = self._position if is_continued and self._position else position
-        elapsed_s = (number - self._last_bin) * self.bin_s
-        self._velocity = [(new - old) / elapsed_s for new, old in zip(position, before, strict=True)]
-        self._position = position
-        return () if position == hand else ("hand_clipped",)
-
-    def _fault_names(self, faults: np.ndarray) -> tuple[str, ...]:
-        watched = faults * self.decoder.active if self.decoder else faults.copy()
-        watched.reshape(-1, self.settings.values_per_channel)[list(self.masked)] = 0
-        bits = np.bitwise_or.reduce(watched)
-        return tuple(name for bit, name in FAULT_NAMES.items() if bits & bit)
+def _solved(decoder: Decoder, left_out: tuple[int, ...]) -> Decoder:
+    solved = solved_without(decoder, left_out)
+    Runner(solved)  # so that one which cannot run is refused before anything has changed
+    return solved

@@ -1,4 +1,4 @@
-"""What the engine gives out: an update for each bin, and an event for each change."""
+"""What the closed loop is given for each bin, and what it gives out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,16 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spikeband.features.binner import Bin
+from spikeband.protocol.quality import Quality
+
 HAND = "hand"
 ASSIST = "assist"  # the source while the computer alone moves the fingers
 EventLog = Callable[[str, int, dict[str, Any]], None]  # kind, the first seq it affects, details
-STALE = "stale"
-_STILL = {"frozen", "held", "no_hand", STALE}
-
-
-def is_still(quality: str) -> bool:
-    """Whether the server kept the fingers from moving, so that the bin says nothing of the subject's control."""
-    return quality != "ok" and not _STILL.isdisjoint(quality.split(","))
 
 
 def ignore_event(kind: str, seq: int, detail: dict[str, Any]) -> None:
@@ -23,11 +19,21 @@ def ignore_event(kind: str, seq: int, detail: dict[str, Any]) -> None:
 
 
 class Answer(NamedTuple):
-    """An outside decoder's, to one bin."""
+    """An external decoder's, to one bin."""
 
     values: list[float]
     is_position: bool
     wait_us: float = 0.0  # from the publishing of the features to its arrival
+
+
+@dataclass(slots=True)
+class BinInput:
+    bin: Bin
+    epoch: int = 0
+    hand: list[float] | None = None  # as measured, whoever drives
+    sent_ns: int | None = None
+    answer: Answer | None = None
+    was_sent: np.ndarray | None = None  # for each feature, whether the external decoder got its real value
 
 
 @dataclass(slots=True)
@@ -36,7 +42,7 @@ class Update:
     epoch: int
     bin: int
     t: float
-    quality: str
+    quality: Quality
     features: np.ndarray
     faults: np.ndarray | None
     source: str | None  # None, like position and velocity, if nothing drives the fingers
@@ -44,4 +50,5 @@ class Update:
     velocity: list[float] | None
     hand: list[float] | None  # as measured, whoever drives
     sent_ns: int | None
-    answer: Answer | None = None  # if an outside decoder moved the fingers
+    answer: Answer | None = None  # if an external decoder moved the fingers
+    origin: str | None = None  # that of the source, if it is an adapted copy of a decoder

@@ -14,6 +14,7 @@ from spikeband.features.filters import OnCalibrated, Recipe
 from spikeband.features.plugin import FeaturePlugin, Plugged
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
+from spikeband.settings.features import WIDEBAND
 from spikeband_kernels.accumulator import RAILED, Accumulator
 from spikeband_kernels.chain import Chain
 from spikeband_kernels.reference import Average, Reference, Regression
@@ -38,13 +39,13 @@ def binner_for(
 ) -> Binner:
     """A bin holds the first feature of every channel, then the second, and so on."""
     recipe = Recipe(format, settings, rail, on_calibrated, path, call)
-    if format.kind == "band" and (wide := {"wsbp", "tcr", "lfp"} & set(settings.features)):
+    if format.kind == "band" and (wide := WIDEBAND.intersection(settings.features)):
         raise SpikebandError(f"the feature {min(wide)} needs a broadband stream, and {format.stream!r} is band-limited")
     if format.kind == "band" and settings.lookahead_s:
         raise SpikebandError(f"lookahead_s needs a broadband stream, and {format.stream!r} is filtered already")
-    if format.kind == "features" or (settings.features == ("sbp",) and settings.reference == "none"):
+    if format.kind == "features" or (settings.is_sbp and settings.reference == "none"):
         return band_power.binned(band_power.sbp(recipe), recipe)
-    if settings.features == ("lfp",):
+    if settings.is_field_potential:
         return lfp.binner(format, settings, rail)
     return band_power.binned(Bank(recipe), recipe, len(settings.features))
 

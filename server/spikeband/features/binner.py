@@ -7,22 +7,29 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from spikeband.features.bin_clock import BinClock
-from spikeband.features.calls import PLUGIN_FAULT
+from spikeband.protocol.quality import Flag, Flags
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
 
 MISSING = 4  # fewer than half of the bin's samples arrived
 CALIBRATING = 8  # a threshold or the reference is not set yet
-# A decoder's guard adds these two. They are its verdict and no part of the data, so they are never stored.
+# The guard adds these two. They are its verdict and no part of the data, so they are never stored.
 SUSPECT = 16  # this channel is unlike what it was in training
 UNSOUND = 32  # the whole array is
 FAILED = 64  # a plug-in gave no value for this bin
-FAULT_NAMES = {
-    NON_FINITE: "non_finite",
-    RAILED: "railed",
-    CALIBRATING: "calibrating",
-    SUSPECT: "out_of_range",
-    FAILED: PLUGIN_FAULT,
+FAULT_FLAGS = {
+    NON_FINITE: Flag.NON_FINITE,
+    RAILED: Flag.RAILED,
+    CALIBRATING: Flag.CALIBRATING,
+    SUSPECT: Flag.OUT_OF_RANGE,
+    FAILED: Flag.PLUGIN_FAULT,
 }
+GUARD_MARKS = np.uint8(SUSPECT | UNSOUND)
+
+
+def fault_flags(faults: np.ndarray) -> Flags:
+    """The flags for these features' faults."""
+    bits = np.bitwise_or.reduce(faults)
+    return tuple(flag for bit, flag in FAULT_FLAGS.items() if bits & bit)
 
 
 class Extractor(Protocol):
@@ -40,7 +47,7 @@ class Bin(NamedTuple):
     number: int
     values: np.ndarray  # float32, one a feature
     faults: np.ndarray | None  # uint8 fault bits, one a feature; None if there are none
-    flags: tuple[str, ...]
+    flags: Flags
     expires: float = math.inf  # the wall-clock time from which it is stale
 
 
@@ -53,7 +60,7 @@ class Binner:
         self.open_bin = 0
         self._end = 0  # the first sample of the bin after the open one
         self._absent = 0
-        self._flags: tuple[str, ...] = ()
+        self._flags: Flags = ()
 
     def add(self, first_sample: int, samples: np.ndarray) -> Sequence[Bin]:
         """The bins that these samples complete."""
@@ -81,17 +88,17 @@ class Binner:
         is_start = self.next_sample < 0
         if not is_start:
             self._absent += min(sample, self._end) - self.next_sample
-            self._flags = ("gap",)
+            self._flags = (Flag.GAP,)
         if is_start or sample >= self._end:
             self._close(bins)
             self.open_bin = self.clock.bin_of(sample)
             self._end = self.clock.start(self.open_bin + 1)
             self._absent = sample - self.clock.start(self.open_bin)
             if self._absent:
-                self._flags = ("partial",) if is_start else ("gap",)
+                self._flags = (Flag.PARTIAL,) if is_start else (Flag.GAP,)
             elif not is_start and not bins:
                 # Whole bins were lost and no other, so this is the only bin that can say so.
-                self._flags = ("after_gap",)
+                self._flags = (Flag.AFTER_GAP,)
         self.extractor.expect(self._end - sample)
         self.extractor.restart(-sample % self._keep_every)
         return bins

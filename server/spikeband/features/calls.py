@@ -7,7 +7,6 @@ from spikeband.errors import PluginError
 
 # Given a plug-in's name and a job, it returns the job's result, or None if the bin must go without.
 Caller = Callable[[str, Callable[[], Any]], Any]
-PLUGIN_FAULT = "plugin_fault"
 
 
 def in_line(name: str, job: Callable[[], Any]) -> Any:

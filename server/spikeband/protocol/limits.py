@@ -15,6 +15,6 @@ NESTING = 32
 VALUES, CONTAINERS, KEYS = 50_000, 2048, 256
 BINS_PER_BLOCK = 200_000
 BIN_INDEX = 2**63 - 1  # SQLite's largest integer
-ANSWER = 1e6  # the size of a velocity or a position from a plug-in or an outside decoder
+ANSWER = 1e6  # the size of a velocity or a position from a plug-in or an external decoder
 LONGEST_PULSE_S = 5.0
 OWN_DATA_BYTES = 16_384  # of an event's data, or of a lab's own fields in a trial, as JSON

@@ -46,6 +46,7 @@ class TaskReport(Message):
     cue: Literal["rest", "move"] | None = None  # biofeedback: an instruction in place of a target
     takes_requests: bool = False
     assist: Share = 0.0
+    open_loop: bool = False  # the target is a recording's own, and nobody steers toward it
     scene: Annotated[list[dict[str, Any]], AfterValidator(_as_json)] | None = None  # shapes, in place of the hand
 
 
@@ -130,7 +131,7 @@ class Use(Message):
 
 
 class Drive(Message):
-    """An outside decoder's answer to a bin."""
+    """An external decoder's answer to a bin."""
 
     name: Name
     seq: Count
@@ -169,6 +170,14 @@ class Set(Message):
 
 class Freeze(Message):
     frozen: bool = True
+
+
+class Alert(Message):
+    """A program's own. A null or empty text clears it."""
+
+    key: Name
+    level: Literal["alarm", "warning"] = "alarm"
+    text: Annotated[str, Field(max_length=1000)] | None
 
 
 class Note(Message):

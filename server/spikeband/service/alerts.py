@@ -1,114 +1,106 @@
-"""What the operator should know now. An alarm means lost data or an output that cannot be trusted."""
+"""What the operator should know now. Each alert's start and end are logged, and it is said on the terminal."""
 
-import shutil
-from collections import deque
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
+from spikeband.errors import SpikebandError
+from spikeband.protocol import messages
+from spikeband.service.system.announcer import Announcer
+from spikeband.store.session.reader import Event
 
-from spikeband.engine.loop import ClosedLoop
-from spikeband.protocol import limits
-from spikeband.service.data.ingest import Ingest
-from spikeband.service.data.pipeline import Pipeline
-from spikeband.service.doubts import Doubts
-from spikeband.store.session.background import BackgroundWriter
-
-RECENT_S = 5.0  # how long a counted fault stays on show
-HELD_BACK_S = 2.0  # a source repeats its reason more often than this
-LEVEL_BINS = 20
-LOW_DISK_BYTES = 1024 * limits.MIB
-BACKLOG_S = 0.25
+MOST_OF_PROGRAMS = 100
+Level = Literal["alarm", "warning"]
 
 
-def level_ratio(driver: ClosedLoop) -> float | None:
-    """The typical channel's recent size, relative to the decoder's training data."""
-    decoder = driver.decoder
-    if decoder is None or decoder.method == "biofeedback" or len(driver.recent) < LEVEL_BINS // 4:
-        return None
-    decoder = driver.aligned(decoder)
-    # A channel that is mostly zeros says little over so few bins.
-    steady = decoder.active & (np.abs(decoder.mean) > 0.5 * decoder.spread)
-    channels = np.flatnonzero(steady if steady.any() else decoder.active)
-    channels = channels[:: 1 + len(channels) // 128]
-    recent = np.array([each.values[channels] for each in list(driver.recent)[-LEVEL_BINS:]], float)
-    trained = np.hypot(decoder.mean[channels], decoder.spread[channels])
-    return float(np.sort(np.sqrt((recent**2).mean(axis=0)) / trained)[len(channels) // 2])
+class Choice(NamedTuple):
+    """Something that the operator can do about an alert."""
+
+    label: str
+    request: dict[str, Any]  # for the control socket
 
 
-class Conditions:
-    def __init__(self, ingest: Ingest, pipeline: Pipeline, writers: dict[str, BackgroundWriter], folder: Path) -> None:
-        self.state = "waiting"
-        self.alarms: dict[str, str] = {}
-        self.warnings: dict[str, str] = {}
-        self.free_disk_bytes = shutil.disk_usage(folder).free
-        self._pipeline, self._engine, self._writers, self._folder = pipeline, pipeline.engine, writers, folder
-        self._ingest, self.doubts = ingest, Doubts(pipeline)
-        self._counts: dict[str, tuple[int, float]] = {}
-        self._epochs: deque[int] = deque([self._engine.epoch], maxlen=10)
+class Alert(NamedTuple):
+    """One cause has one. An alarm means lost data, or an output that cannot be trusted."""
 
-    def backlog_s(self, now: float) -> float:
-        since = self._ingest.behind_since
-        return 0.0 if since is None else now - since
+    key: str  # it stays the same for as long as the cause does
+    level: Level
+    text: str  # what is wrong, and what to do
+    choices: tuple[Choice, ...] = ()
 
-    def review_state(self, now: float) -> None:
-        if self._pipeline.heard is not None:
-            slowest_hz = min(stream.format.rate_hz for stream in self._engine.streams.values())
-            is_silent = now - self._pipeline.heard > max(self._engine.settings.stall_s, 2 / slowest_hz)
-            self.state = "stalled" if is_silent else "running"
+    def described(self) -> dict[str, Any]:
+        return self._asdict() | {"choices": [choice._asdict() for choice in self.choices]}
 
-    def measure_disk(self) -> None:
-        """It may block, so the event loop calls it in a thread."""
-        try:
-            self.free_disk_bytes = shutil.disk_usage(self._folder).free
-        except OSError:
-            self.free_disk_bytes = 0
 
-    def review(self, now: float, counted: dict[str, tuple[int, str]]) -> None:
-        """`counted` holds further fault counters, each with its message."""
-        pipeline, engine, join = self._pipeline, self._engine, self._engine.join
-        alarms, warnings = self.doubts.alarms(now), {}
-        if self.state == "stalled":
-            alarms["stalled"] = "no samples are arriving; the position holds still"
-        if pipeline.held_back and now - pipeline.held_back[1] < HELD_BACK_S:
-            alarms["held back"] = pipeline.held_back[0]
-        for what, writer in self._writers.items():
-            if writer.error:
-                alarms[what] = f"the {what} cannot be written to disk ({writer.error}); decoding goes on"
-            elif writer.dropped:
-                alarms[what] = f"the {what} has lost {writer.dropped:,} records to a full or slow disk"
-        if self.free_disk_bytes < LOW_DISK_BYTES:
-            warnings["disk"] = f"only {self.free_disk_bytes // limits.MIB:,} MB of disk are free"
-        if (ratio := level_ratio(engine.driver)) is not None and not 0.5 <= ratio <= 2:
-            alarms["level"] = (
-                f"feature levels are {ratio:.3g} times those that the decoder was trained on; "
-                "check the units and scale of the input"
-            )
-        if engine.hand and (offset_s := engine.hand.offset_s) is not None:
-            alarms["hand"] = (
-                f"the hand's sample numbers are {abs(offset_s):.1f} s {'ahead of' if offset_s > 0 else 'behind'} the "
-                "neural ones, so it is ignored. Send a hand on its own clock without first_sample"
-            )
-        if join and self.state != "waiting" and (names := join.absent or join.late):
-            alarms["streams"] = f"{'waiting for' if join.absent else 'going on without'} stream {', '.join(names)}"
-        for name, stream in engine.streams.items():
-            rows = stream.binner.clock.samples_per_bin
-            if stream.format.kind == "features" and rows < 10 and rows % 1:
-                warnings["uneven"] = (
-                    f"stream {name!r} has bins of {1 / stream.format.rate_hz:g} s, which fall unevenly into "
-                    f"the {engine.settings.bin_s:g} s bins in use here"
-                )
-        if self.backlog_s(now) > BACKLOG_S:
-            warnings["backlog"] = "input arrives faster than the server takes it"
-        self._epochs.append(engine.epoch)
-        if self._epochs[-1] - self._epochs[0] > 3:
-            alarms["restarts"] = "the sample numbers keep jumping back; are two sources sending under one name?"
-        counted = counted | {
-            "rejected": (pipeline.rejected_blocks, f"blocks refused, the last because {pipeline.last_rejection}"),
-            "missing": (engine.missing_samples, "samples are missing"),
-        }
-        for key, (count, message) in counted.items():
-            if count != self._counts.get(key, (0, 0))[0]:
-                self._counts[key] = count, now
-            if count and now - self._counts[key][1] < RECENT_S:
-                warnings[key] = f"{count:,} {message}"
-        self.alarms, self.warnings = alarms, warnings
+def alarm(key: str, text: str, *choices: Choice) -> Alert:
+    return Alert(key, "alarm", text, choices)
+
+
+def warning(key: str, text: str, *choices: Choice) -> Alert:
+    return Alert(key, "warning", text, choices)
+
+
+class Alerts:
+    """The server's own last while it finds their cause. A program's last until one clears them, also over a resume."""
+
+    def __init__(self, log: Callable[[str, dict[str, Any]], None], announcer: Announcer) -> None:
+        self._log, self._announcer = log, announcer
+        self._own: dict[str, Alert] = {}
+        self._of_programs: dict[str, Alert] = {}
+
+    @property
+    def current(self) -> list[Alert]:
+        """The alarms first."""
+        return sorted([*self._own.values(), *self._of_programs.values()], key=lambda each: each.level != "alarm")
+
+    def review(self, found: Iterable[Alert], now: float) -> None:
+        """These are all of the server's own."""
+        before, self._own = self._own, {each.key: each for each in found}
+        for key in before.keys() - self._own.keys():
+            self._end(before[key], {})
+        for key, alert in self._own.items():
+            if key not in before or before[key].level != alert.level:
+                self._start(alert, {})
+        for alert in self.current:
+            prefix = "ALARM" if alert.level == "alarm" else "warning"
+            self._announcer.say_sparingly(self._name(alert), f"{prefix}: {alert.text}", now)
+
+    def take(self, request: messages.Alert) -> None:
+        """From a program. It cannot clear one of the server's own, even under the same key."""
+        earlier = self._of_programs.get(request.key)
+        if not request.text:
+            if earlier:
+                self._end(earlier, {"by": "program"})
+                del self._of_programs[request.key]
+            return
+        if earlier is None and len(self._of_programs) >= MOST_OF_PROGRAMS:
+            raise SpikebandError(f"programs have raised {MOST_OF_PROGRAMS} alerts, which is the limit; clear some")
+        alert = self._of_programs[request.key] = Alert(request.key, request.level, request.text)
+        if alert != earlier:
+            self._start(alert, {"by": "program"})
+
+    def resume(self, events: Iterable[Event]) -> None:
+        """The last server's own have ended with it. Those whose cause is still there begin again."""
+        own: dict[str, Alert] = {}
+        for kind, _, _, detail in events:
+            alerts = self._of_programs if detail.get("by") == "program" else own
+            if kind in ("alarm", "warning"):
+                level: Level = "alarm" if kind == "alarm" else "warning"
+                alerts[detail["condition"]] = Alert(detail["condition"], level, detail["message"])
+            elif kind == "cleared":
+                alerts.pop(detail["condition"], None)
+        for alert in own.values():
+            self._end(alert, {})
+
+    def close(self) -> None:
+        for alert in self._own.values():
+            self._end(alert, {})
+
+    def _start(self, alert: Alert, more: dict[str, str]) -> None:
+        self._log(alert.level, {"condition": alert.key, "message": alert.text} | more)
+
+    def _end(self, alert: Alert, more: dict[str, str]) -> None:
+        self._log("cleared", {"condition": alert.key, "message": alert.text} | more)
+        self._announcer.forget(self._name(alert))
+
+    def _name(self, alert: Alert) -> str:
+        return f"program {alert.key}" if self._of_programs.get(alert.key) is alert else alert.key

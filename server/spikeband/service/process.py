@@ -25,7 +25,7 @@ from spikeband.store.session.background import BackgroundWriter
 from spikeband.store.session.log import SessionLog, lock
 from spikeband.store.session.raw import RawRecorder
 from spikeband.store.session.reader import Session
-from spikeband.store.session.resume import ResumeState
+from spikeband.store.session.resume import ResumeState, resumed_settings
 
 
 def serve(settings: ServerSettings, on_ready: Callable[[dict[str, Any]], None], resumes: bool = False) -> None:
@@ -67,14 +67,13 @@ def opened(settings: ServerSettings, resumes: bool = False) -> Iterator[tuple[Se
     with ExitStack() as stack:
         announcer = Announcer()
         stack.callback(announcer.close)
-        resumed = None
+        asked = settings
         if resumes and settings.session:
             if not (settings.session / schema.DATABASE).is_file():
                 raise SpikebandError(f"{settings.session} holds no session to resume")
             stack.enter_context(lock(settings.session))
             with Session(settings.session) as session:
-                resumed = ResumeState(session)
-            settings = resumed.settings(settings)
+                settings = resumed_settings(session, asked)
         elif decoder:
             settings = decoder.adopted_by(settings)
         settings = settings.with_plugins()
@@ -94,9 +93,11 @@ def opened(settings: ServerSettings, resumes: bool = False) -> Iterator[tuple[Se
         raw = RawRecorder(folder / schema.RAW) if settings.record_raw else None
         if raw:
             stack.callback(close, "raw recording", raw)
-        server = Server(settings, decoder, sockets, log, raw, announcer, resumed)
-        if resumed and server.engine.driver.is_frozen:
-            announcer.say("The session goes on, with the output frozen. Unfreeze it when the subject is ready.")
+        if resumes:
+            with Session(folder) as session:
+                server = Server(settings, decoder, sockets, log, raw, announcer, ResumeState(session, asked))
+        else:
+            server = Server(settings, decoder, sockets, log, raw, announcer)
         yield server, {**sockets.endpoints, "session": str(folder), "temporary": not settings.session}
     if losses:
         raise SpikebandError("; ".join(losses))
@@ -111,7 +112,7 @@ def _new_loop() -> asyncio.AbstractEventLoop:
 
 
 def _discard_unless_used(folder: Path, server: Server | None, announcer: Announcer) -> None:
-    if server and (server.task.trials or len(server.decoders.by_id) > bool(server.engine.settings.decoder)):
+    if server and (server.task.trials or len(server.decoders.library.decoders) > bool(server.engine.settings.decoder)):
         announcer.say(f"The temporary session holds trials or decoders, so it is kept: {folder}")
     else:
         shutil.rmtree(folder, ignore_errors=True)

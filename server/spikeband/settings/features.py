@@ -11,6 +11,10 @@ from spikeband.settings import limits
 from spikeband.settings.base import Name, NonNegative, Positive, Section
 
 LFP_RATE_HZ = 1000
+FIELD_POTENTIAL = "lfp"
+SBP = "sbp"
+BAND_POWERS = frozenset({SBP, "wsbp"})
+WIDEBAND = frozenset({"wsbp", "tcr", FIELD_POTENTIAL})  # these need more than the spiking band
 # Checked by `FeatureSettings`, since what is stored must open without the plug-in that made it.
 Feature = Annotated[str, WithJsonSchema({"type": "string", "enum": [*registry.names("features")]})]
 MOST_FEATURES = 8
@@ -50,7 +54,7 @@ class FeatureSettings(Section):
     keep_hz: Positive | None = None
     streams: tuple[Name, ...] = Field(default=(), max_length=limits.STREAMS)
 
-    features: tuple[Feature, ...] = Field(default=("sbp",), min_length=1, max_length=MOST_FEATURES)
+    features: tuple[Feature, ...] = Field(default=(SBP,), min_length=1, max_length=MOST_FEATURES)
     feature_plugins: tuple[FeaturePluginUse, ...] = ()
     wide_band_hz: tuple[Positive, Positive] = (300.0, 6000.0)
     tcr_high_pass_hz: Positive = 250.0
@@ -65,9 +69,24 @@ class FeatureSettings(Section):
     lookahead_s: float = Field(default=0.0, ge=0, le=0.05)
 
     @property
+    def is_field_potential(self) -> bool:
+        """Whether a bin holds the field potential's own samples, for biofeedback, and not one value a channel."""
+        return FIELD_POTENTIAL in self.features
+
+    @property
+    def is_band_power(self) -> bool:
+        """Whether each feature is a power, which varies from bin to bin on any sound channel."""
+        return BAND_POWERS.issuperset(self.features)
+
+    @property
+    def is_sbp(self) -> bool:
+        """Whether a bin holds spiking-band power in µV, and nothing else."""
+        return self.features == (SBP,)
+
+    @property
     def values_per_channel(self) -> int:
         """How many values in a row of a bin belong to one channel: for `lfp`, its samples at 1 kSps."""
-        return round(self.bin_s * LFP_RATE_HZ) if self.features == ("lfp",) else 1
+        return round(self.bin_s * LFP_RATE_HZ) if self.is_field_potential else 1
 
     @model_validator(mode="after")
     def _features_exist(self) -> Self:
@@ -78,15 +97,15 @@ class FeatureSettings(Section):
 
     @model_validator(mode="after")
     def _lfp_stands_alone(self) -> Self:
-        if "lfp" in self.features and (len(self.features) > 1 or self.reference != "none"):
+        if self.is_field_potential and (len(self.features) > 1 or self.reference != "none"):
             raise ValueError(
                 "features: lfp cannot be combined with other features, and its decoder has its own reference"
             )
-        if "lfp" in self.features and self.lookahead_s:
+        if self.is_field_potential and self.lookahead_s:
             raise ValueError("lookahead_s: the lfp feature has a filter of its own")
         if self.tcr_low_pass_hz and self.tcr_low_pass_hz <= self.tcr_high_pass_hz:
             raise ValueError("tcr_low_pass_hz: it must lie above tcr_high_pass_hz")
-        if "lfp" in self.features and abs(self.values_per_channel / LFP_RATE_HZ - self.bin_s) > 1e-12:
+        if self.is_field_potential and abs(self.values_per_channel / LFP_RATE_HZ - self.bin_s) > 1e-12:
             raise ValueError("bin_s: the lfp feature needs a whole number of milliseconds")
         return self
 

@@ -59,7 +59,7 @@ class ServerSettings(FeatureSettings):
 
     @property
     def patience_s(self) -> float:
-        """How long a bin waits for a plug-in or an outside decoder."""
+        """How long a bin waits for a plug-in or an external decoder."""
         return self.answer_wait_s or max(self.bin_s, 0.02)
 
     def for_training(self) -> TrainingSettings:

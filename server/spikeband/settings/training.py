@@ -1,6 +1,6 @@
 """Settings for training a decoder, and for keeping it calibrated."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field, PrivateAttr
 
@@ -10,16 +10,25 @@ from spikeband.settings.base import Channel, Listed, NonNegative, Positive, Sect
 
 MAX_REACH_BINS = 50  # the longest lag, and the longest history
 Bins = Annotated[int, Field(ge=0, le=MAX_REACH_BINS)]
-BIOFEEDBACK = ("biofeedback", "normalise", "rescale")
+
+
+class CursorStep(NamedTuple):
+    """One of the paper's three steps in setting up a biofeedback cursor."""
+
+    block: str  # what the protocol calls the blocks that it learns from
+    selects: bool = False  # the electrodes and the band. The other steps adjust the cursor that drove
+    normalises: bool = False
+
+
+BIOFEEDBACK = {
+    "biofeedback": CursorStep("cued", selects=True),
+    "normalise": CursorStep("calibration", normalises=True),
+    "rescale": CursorStep("exploration"),
+}
 
 
 def methods() -> list[str]:
     return [*registry.names("decoders"), *BIOFEEDBACK]
-
-
-def refines(method: str) -> bool:
-    """Whether it learns from a decoder's own bins."""
-    return method.endswith("refit") or method in BIOFEEDBACK[1:]
 
 
 Method = Annotated[str, one_of(methods)]

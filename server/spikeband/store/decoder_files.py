@@ -11,7 +11,7 @@ import numpy as np
 
 from spikeband.decoders import decoder as plain
 from spikeband.decoders.biofeedback.cursor import Cursor
-from spikeband.decoders.identity import PARTS, contents
+from spikeband.decoders.decoder import PARTS, contents
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.plugin import Plugged
@@ -21,7 +21,8 @@ from spikeband.protocol import limits
 from spikeband.settings import FeatureSettings, TrainingSettings
 from spikeband.store import archive
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+UNKNOWN_ORIGIN = "recalibrated"  # older formats do not say what a recalibrated decoder came from
 MODELS: dict[str, type[Stored]] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged)}
 
 
@@ -35,6 +36,10 @@ class Decoder(plain.Decoder):
     def save(self, path: str | Path) -> None:
         with archive.replacing(Path(path)) as partial:
             partial.write_bytes(to_bytes(self))
+
+
+def savable(decoder: plain.Decoder) -> Decoder:
+    return Decoder.from_stored(decoder.stored())
 
 
 def to_bytes(decoder: plain.Decoder) -> bytes:
@@ -51,7 +56,8 @@ def is_decoder(path: Path) -> bool:
         return {"decoder", "version"} <= set(archive.names(file))
 
 
-def read(source: Path | IO[bytes]) -> Decoder:
+def read(source: Path | IO[bytes], must_run: bool = True) -> Decoder:
+    """Unless it `must_run`, it is not tried out, and so opens without its plug-in."""
     name = source if isinstance(source, Path) else "the stored decoder"
     with archive.opened(source, "decoder", archive.DECODER_BYTES) as file:
         if not {"decoder", "version"} <= set(archive.names(file)):
@@ -60,32 +66,32 @@ def read(source: Path | IO[bytes]) -> Decoder:
         try:
             if (version := int(arrays.pop("version"))) > FORMAT_VERSION:
                 raise SpikebandError(f"{name} has format version {version}, which needs a newer spikeband")
-            return _checked(_assembled(json.loads(str(arrays.pop("decoder"))), arrays))
+            decoder = _assembled(_migrated(json.loads(str(arrays.pop("decoder"))), version), arrays)
+            return _checked(decoder) if must_run else decoder
         except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise ValueError(f"its contents do not fit together ({error})") from None
+
+
+def _migrated(values: dict[str, Any], version: int) -> dict[str, Any]:
+    if "excluded" not in values:  # format 1 has them only in a note
+        asked = (note for note in values.get("notes", ()) if note.endswith(": as asked"))
+        values["excluded"] = [int(each) for note in asked for each in re.findall(r"\d+", note.partition(" and ")[0])]
+    if version < 3:  # its traits were told from the name of its method
+        values["is_recalibrated"] = values["method"] == "recalibrated"
+        values["is_refit"] = values["is_recalibrated"] or values["method"].endswith("refit")
+        values["origin"] = UNKNOWN_ORIGIN if values["is_recalibrated"] else None
+    return values
 
 
 def _assembled(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> Decoder:
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds numbers that are not finite")
-    fields: dict[str, Any] = values | {name: np.asarray(array, order="C") for name, array in arrays.items()}
-    model, *parts = (
-        {name.partition(".")[2]: fields.pop(name) for name in list(fields) if name.startswith(f"{part}.")}
-        for part in ("model", *PARTS)
-    )
-    if fields["model"] == Plugged.kind:
-        model["arrays"] = {
-            name.partition(".")[2]: model.pop(name) for name in list(model) if name.startswith("arrays.")
-        }
-    fields["model"] = MODELS[fields["model"]].from_stored(model)
-    fields |= {
-        name: kind.from_stored(part) if part else None for (name, kind), part in zip(PARTS.items(), parts, strict=True)
-    }
+    fields: dict[str, Any] = values | {key: np.asarray(array, order="C") for key, array in arrays.items()}
+    for name, kind in (PARTS | {"model": MODELS[fields["model"]]}).items():
+        own = {key.partition(".")[2]: fields.pop(key) for key in list(fields) if key.startswith(f"{name}.")}
+        fields[name] = kind.from_stored(own) if own else None
     fields["settings"] = fields["settings"] and FeatureSettings(**fields["settings"])
-    if "excluded" not in fields:  # format 1 has them only in a note
-        asked = (note for note in fields.get("notes", ()) if note.endswith(": as asked"))
-        fields["excluded"] = [int(each) for note in asked for each in re.findall(r"\d+", note.partition(" and ")[0])]
-    fields |= {name: tuple(fields.get(name, ())) for name in ("notes", "streams", "excluded", "ancestors")}
+    fields |= {key: tuple(fields.get(key, ())) for key in ("notes", "streams", "excluded", "ancestors")}
     return Decoder.from_stored(fields)
 
 
@@ -99,7 +105,7 @@ def _checked(decoder: Decoder) -> Decoder:
     if decoder.active.dtype != bool or not (decoder.spread > 0).all():
         raise ValueError("its channel statistics are impossible")
     if decoder.habit and decoder.habit.moments.shape != (3, decoder.channels):
-        raise ValueError("its habit does not fit its channels")
+        raise ValueError("its statistics do not fit its channels")
     if not all(np.isfinite(decoder.decode(decoder.mean[None], guard=guard)).all() for guard in (False, True)):
         raise ValueError("it decodes to numbers that are not finite")
     return decoder

@@ -9,8 +9,8 @@ from spikeband.decoders.training.pooling import Pooled
 from spikeband.decoders.training.train import train as train_decoder
 from spikeband.protocol.messages import Train
 from spikeband.settings import TrainingSettings
-from spikeband.store.decoder_files import Decoder
-from spikeband.store.session import losses
+from spikeband.store.decoder_files import Decoder, savable
+from spikeband.store.session import history
 from spikeband.store.session.reader import Session
 
 
@@ -25,12 +25,12 @@ def train(
 
     `hand` is a table of hand control, which `network-refit` learns from too.
     """
-    return Decoder(**vars(train_decoder(table, method, settings, base, hand)))
+    return savable(train_decoder(table, method, settings, base, hand))
 
 
 def train_from(table: Rows, old: plain.Decoder, settings: TrainingSettings | None = None) -> Decoder:
     """Bring an earlier day's decoder up to date. A minute of the new day is enough."""
-    return Decoder(**vars(fine_tuning.train(table, old, settings or TrainingSettings())))
+    return savable(fine_tuning.train(table, old, settings or TrainingSettings()))
 
 
 def train_on_session(folder: Path, request: Train) -> Decoder:
@@ -40,7 +40,7 @@ def train_on_session(folder: Path, request: Train) -> Decoder:
         parts = [session.training_rows(method, each) for each in names]
         parts = parts or [session.training_rows(method, request.block)]
         rows, base = Pooled([rows for rows, _ in parts], names) if len(parts) > 1 else parts[0][0], parts[-1][1]
-        settings = losses.parts(session)[-1].settings.model_copy(update={"training": request.settings}).for_training()
+        settings = history.parts(session)[-1].settings.model_copy(update={"training": request.settings}).for_training()
         if request.origin:
             return train_from(rows, session.decoder(request.origin), settings)
         return train(rows, request.method, settings, base, session.hand_rows() if base else None)

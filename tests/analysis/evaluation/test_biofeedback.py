@@ -19,6 +19,8 @@ from spikeband_clients.simulation.field import GAMMA_HZ
 from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.tasks.biofeedback import TARGETS, BiofeedbackTask
 
+pytestmark = pytest.mark.slow
+
 LFP = Settings(features=["lfp"], bin_s=0.02)
 
 

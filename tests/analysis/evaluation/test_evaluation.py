@@ -16,6 +16,8 @@ from spikeband_analysis.evaluation import classification, statistics
 from spikeband_analysis.evaluation.statistics import holm
 from spikeband_clients.recordings import units as sorted_units
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def recording(tmp_path_factory):

@@ -15,6 +15,8 @@ from readings import table_in
 from rig import RunningServer, error_of, run, run_json, take
 from spikeband import Session
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def eventful(tmp_path_factory):

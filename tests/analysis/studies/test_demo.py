@@ -10,6 +10,8 @@ from spikeband_analysis.studies.demo import prepared
 from spikeband_clients.tasks.display import summaries
 from spikeband_clients.tasks.movement import MovementTask
 
+pytestmark = pytest.mark.slow
+
 
 def in_process(settings, seed):
     with local_link(settings, seed) as link:

@@ -3,6 +3,8 @@ import pytest
 
 from rig import error_of, run_json
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def study(tmp_path):

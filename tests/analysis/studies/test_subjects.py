@@ -15,6 +15,8 @@ from spikeband_clients.simulation.user import View
 from spikeband_clients.tasks.display import summaries
 from spikeband_clients.tasks.movement import MovementTask
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def slow_noise(tmp_path_factory):
@@ -76,7 +78,7 @@ def test_an_unattended_protocol_goes_back_after_a_bad_swap():
         link.log.flush()
         with Session(link.log.folder) as session:
             assert "went back" in session.events("note")[0].detail["text"]
-            assert session.events("bad_swap")[0].detail["old"] == link.engine.driver.source
+            assert session.events("bad_swap")[0].detail["old"] == link.engine.loop.snapshot().chosen.id
     blocks = {each["name"]: each["trials"] for each in summaries(task.trials)}
     assert blocks["refit"] + blocks["kalman-2"] == 30
     assert blocks["refit"] < 15

@@ -16,6 +16,8 @@ from rig import TIMEOUT_S, error_of, run_json, until
 from spikeband import Session
 from spikeband_clients.api.processes import child
 
+pytestmark = pytest.mark.slow
+
 CONFIG = """
 ingest = "tcp://127.0.0.1:*"
 updates = "tcp://127.0.0.1:*"
@@ -99,7 +101,7 @@ def test_two_days(tmp_path, open_page):
         page.get_by_label("Protocol").select_option("carry-over")
         click(page, "Run whole protocol")
         expect(cells(page, "refit").nth(1)).to_have_text("12", timeout=3000 * TIMEOUT_S)
-        expect(page.get_by_label("Align")).to_be_checked()
+        expect(page.get_by_label("Adaptive z-scoring")).to_be_checked()
         click(page, "Update decoder")
         expect(page.locator("#decoder-notes")).to_contain_text("continues refit-", timeout=3000 * TIMEOUT_S)
         if shots:

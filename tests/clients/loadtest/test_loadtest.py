@@ -1,9 +1,13 @@
 import json
 
+import pytest
+
 from oracles import noise
 from rig import error_of, run, run_json
 from spikeband_clients.loadtest.generator import Load
 from spikeband_clients.loadtest.measure import sweep
+
+pytestmark = pytest.mark.slow
 
 
 def test_it_reports_the_server_beside_the_relay_and_fails_an_impossible_limit(tmp_path):

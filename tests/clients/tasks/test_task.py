@@ -124,6 +124,7 @@ def test_the_grid_selects_any_cell_by_dwell_and_scores_the_achieved_bit_rate():
     assert summarise("grid", task.trials[2:3])["achieved_bit_rate"] == 0
 
 
+@pytest.mark.slow
 def test_the_simulated_subject_does_both_cursor_tasks():
     trials = {"hand_trials": 50, "kalman_trials": 40, "refit_trials": 20}
     settings = Settings(task=trials, subject={"kind": "features"})

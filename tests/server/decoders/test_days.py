@@ -30,6 +30,7 @@ def score(decoder, table=REST):
 
 
 @pytest.mark.parametrize("method", ["kalman", "network"])
+@pytest.mark.slow
 def test_a_minute_brings_a_decoder_up_to_date(method, tmp_path):
     old = train(MONDAY, method, TrainingSettings(mask=(23,)))
     old.save(tmp_path / "old.npz")
@@ -115,6 +116,7 @@ def test_pooled_days_are_each_scored_by_their_own_levels():
 
 
 @pytest.mark.parametrize("method", ["kalman", "network"])
+@pytest.mark.slow
 def test_near_silent_channels_that_wake_do_not_wreck_a_decoder(method):
     rng = np.random.default_rng(0)
     rates = np.exp((DAYS.features - 20) / 6)

@@ -4,14 +4,17 @@ import pytest
 from oracles import tuned_table
 from rig import run_json, take
 from spikeband import Session, TrainingSettings, train
+from spikeband.engine.changes import Use
 from spikeband.engine.loop import ClosedLoop
 from spikeband.engine.monitor.baseline import Baseline
 from spikeband.engine.recalibration import Batch, Recalibration
+from spikeband.engine.update import BinInput
 from spikeband.features.binner import Bin
 from spikeband.settings import Settings
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_analysis.studies.demo import prepared
 from spikeband_clients.tasks.display import summaries
+from spikeband_clients.tasks.link import Stopped
 from spikeband_clients.tasks.movement import MovementTask
 from spikeband_clients.tasks.protocols import task_named
 
@@ -25,13 +28,9 @@ BATCH = Batch(
 
 
 def driven(features, **adapt):
-    driver = ClosedLoop(Settings(adapt=adapt))
-    driver.use(DECODER)
-    updates = []
-    for number, row in enumerate(np.asarray(features, np.float32)):
-        updates.append(driver.step(0, Bin(number, row, None, ()), None))
-        driver.learn()
-    return updates
+    loop = ClosedLoop(Settings(adapt=adapt))
+    loop.apply(Use(DECODER))
+    return [loop.step(BinInput(Bin(number, row, None, ()))) for number, row in enumerate(np.float32(features))]
 
 
 def test_flat_railed_and_noisy_channels_are_dropped_within_two_seconds_and_come_back(start_server, tmp_path):
@@ -64,7 +63,7 @@ def test_a_drifting_baseline_is_followed():
     drift = np.linspace(0, 1, 6000)[:, None] * DECODER.spread * np.random.default_rng(1).normal(0, 2, 24)
     baseline = Baseline(INTEGRATING, 10, None)
     for row, position in zip(TABLE.features + drift, TABLE.position, strict=True):
-        baseline.follow(Bin(0, row, None, ()), position.tolist())
+        baseline.follow(Bin(0, row, None, ()), position.tolist(), DECODER.active)
     assert np.linalg.norm(baseline.mean - DECODER.mean - drift[-1]) < 0.15 * np.linalg.norm(drift[-1])
 
 
@@ -126,9 +125,10 @@ def test_an_earlier_days_decoder_needs_no_hand_block(yesterday):
     *assisted, last = summaries(task.trials)
     assert [(each["assisted"], each["bit_rate"]) for each in assisted] == [(25, None)] * 2
     assert last["success_rate"] >= 0.9
-    assert link.decoder.ancestors == (yesterday.id,) and link.engine.driver.settings.adapt.align
+    assert link.decoder.ancestors == (yesterday.id,) and link.engine.loop.settings.adapt.align
 
 
+@pytest.mark.slow
 def test_a_subject_who_cannot_move_calibrates_by_watching(tmp_path):
     counts = ["--set", "task.assisted_trials=20", "--set", "task.refit_trials=20", "--set", "subject.channels=48"]
     demo = run_json("demo", "--protocol", "observation", *counts, "--out", tmp_path / "demo")
@@ -158,6 +158,7 @@ def second_day():
 
 @pytest.mark.parametrize("method", ["refit", "network-refit"])
 @pytest.mark.parametrize("driver", ["hand", "assisted"])
+@pytest.mark.slow
 def test_a_refit_is_brought_up_to_date_by_a_minute_of_any_block(second_day, method, driver):
     settings, old = second_day[0], second_day[1][method]
     with local_link(settings, 0, old) as link:
@@ -173,3 +174,30 @@ def test_a_refit_is_brought_up_to_date_by_a_minute_of_any_block(second_day, meth
         assert (link.decoder.method, link.decoder.ancestors) == (method, (old.id,))
     before, _, after = summaries(task.trials)
     assert after["success_rate"] >= 0.9 and after["bit_rate"] > 1.2 * (before["bit_rate"] or 0)
+
+
+@pytest.mark.parametrize("fault", ["shuffled", "noise"])
+@pytest.mark.slow
+def test_a_task_shows_what_the_samples_cannot_tell_from_rest(second_day, fault):
+    old, rng = second_day[1]["refit"], np.random.default_rng(0)
+    settings = prepared(Settings(subject={"channels": 32, "kind": "features"}, adapt={"align": True}))
+    order, qualities = rng.permutation(32), []
+    with local_link(settings, 0, old) as link:
+        sound_step, next_position = link.subject.step, link.next_position
+
+        def step(view):
+            hand, neural = sound_step(view)
+            if 800 < link.subject.bin <= 2400:
+                rows = neural.samples[:, order] if fault == "shuffled" else rng.poisson(old.mean)[None]
+                neural = neural._replace(samples=np.ascontiguousarray(rows, np.float32))
+            return [hand, neural]
+
+        def noted():
+            qualities.append((shown := next_position()).quality)
+            return shown
+
+        link.subject.step, link.next_position, link.stop_s = step, noted, 300
+        with pytest.raises(Stopped):
+            MovementTask(link, settings, 0).run_block("test", 1000)
+    assert not any(each.has("misfit") for each in qualities[:800] + qualities[-200:])
+    assert "ok" not in qualities[1600:2400]

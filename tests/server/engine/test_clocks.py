@@ -37,6 +37,7 @@ def check_in_step(bins):
 
 @pytest.mark.parametrize("firsts", [(0, 0), (0, 7), (9, 0), (0, 34 * 10**9), (34 * 10**9, 5)])
 @pytest.mark.parametrize("ppm", [-1000, 1000])
+@pytest.mark.slow
 def test_they_stay_within_a_bin(firsts, ppm):
     """These 15 minutes drift as far as a day does at 10 ppm."""
     bins, shifts = joined(arrivals("a", firsts[0], 0, 900), arrivals("bb", firsts[1], ppm, 901, start_s=0.013))

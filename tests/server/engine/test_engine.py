@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from oracles import band_power, noise, tuned_table
 from spikeband import SpikebandError, TrainingSettings, train
+from spikeband.engine import changes
 from spikeband.engine.engine import Engine
 from spikeband.features.bin_clock import BinClock
 from spikeband.protocol.wire import Block, StreamFormat
@@ -76,7 +77,7 @@ def test_a_decoder_takes_over_at_its_bin_from_where_the_fingers_are():
     table = tuned_table()
     decoder = train(table, settings=TrainingSettings(position_mode="integrate"))
     engine = Engine(Settings())
-    engine.driver.use(decoder, not_before_seq=5)
+    engine.loop.apply(changes.Use(decoder, not_before_seq=5))
     engine.process(rows(table.position[:9], kind="hand"))
     updates = engine.process(rows(table.features[:9]))
     assert [update.source for update in updates] == ["hand"] * 5 + [decoder.id] * 4
@@ -105,12 +106,12 @@ def test_frozen_output_stays_put_and_resumes_from_there():
     table = tuned_table()
     engine = Engine(Settings(), train(table, settings=TrainingSettings(position_mode="integrate")))
     before = engine.process(rows(table.features[:20]))[-1]
-    engine.driver.freeze(True)
+    engine.loop.apply(changes.Freeze(True))
     frozen = engine.process(rows(table.features[20:40], 20))
     assert {(tuple(each.position), tuple(each.velocity), each.quality) for each in frozen} == {
         (tuple(before.position), (0, 0), "frozen")
     }
-    engine.driver.freeze(False)
+    engine.loop.apply(changes.Freeze(False))
     [after] = engine.process(rows(table.features[40:41], 40))
     np.testing.assert_allclose(after.position, np.add(before.position, np.multiply(after.velocity, 0.05)))
 

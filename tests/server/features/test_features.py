@@ -8,6 +8,7 @@ from scipy import signal
 
 from oracles import band_power, bin_edges, noise, settled, tuned_table
 from spikeband import Decoder, SpikebandError, Table, train
+from spikeband.engine import changes
 from spikeband.engine.engine import Engine
 from spikeband.features.bank import binner_for
 from spikeband.protocol.wire import Block, StreamFormat
@@ -185,8 +186,7 @@ def test_a_bad_channel_does_not_leak_into_the_reference(fault):
     format = StreamFormat("neural", "broadband", 30_000, 12, "float32")
     updates = engine.process(Block(format, 0, spoiled[:28_000]))
     if fault == "masked":
-        engine.driver.mask((3,), None)
-        engine.unreference_masked()
+        engine.loop.apply(changes.Mask((3,), ()))
     updates += engine.process(Block(format, 28_000, spoiled[28_000:]))
     others = [each for each in range(12) if each != 3]
     expected = band_power(least_squares_residuals(sound, 15_000, others))[:, others]
@@ -201,8 +201,7 @@ def test_a_masked_channel_leaves_the_common_average_and_returns_to_it():
     samples[:, 3] *= 20
     format, others, updates = StreamFormat("neural", "broadband", 30_000, 12, "float32"), np.arange(12) != 3, []
     for start, mask in ((0, ()), (15_000, (3,)), (30_000, ())):
-        engine.driver.mask(mask, None)
-        engine.unreference_masked()
+        engine.loop.apply(changes.Mask(mask, ()))
         updates += engine.process(Block(format, start, samples[start : start + 15_000]))
     found = np.array([each.features[others] for each in updates])
     for bins, members in ((slice(2, 10), slice(None)), (slice(12, 20), others), (slice(22, 30), slice(None))):

@@ -11,7 +11,9 @@ import pytest
 import installed
 from oracles import SOUND, noise
 from rig import error_of, run_json, run_process, take
-from spikeband import Session
+from spikeband import Session, SpikebandError
+
+pytestmark = pytest.mark.slow
 
 FAULTY = {
     "spikeband.decoders": {
@@ -129,6 +131,25 @@ def test_a_decoder_that_raises_or_hangs_costs_only_its_bins(faulty, start_server
     assert take(feed, 1)[0]["quality"] == "ok"
     assert server.stop() == 0
     assert succeeds("verify", server.session)["bins"] == 510
+
+
+@pytest.mark.parametrize("was_in_use", [False, True])
+def test_a_session_resumes_without_a_plugin_that_has_gone(was_in_use, faulty, start_server, monkeypatch):
+    server = start_server("--set", "answer_wait_s=5")
+    server.send_rows(SOUND.position[:500], kind="hand")
+    server.send_rows(SOUND.features[:500])
+    server.status_when(bins=500)
+    kalman = server.control.train("kalman")["decoder"]
+    moody = server.control.train("moody", activate=was_in_use)["decoder"]
+    server.crash()
+    monkeypatch.delenv("PYTHONPATH")
+    control = server.resumed().control
+    with pytest.raises(SpikebandError, match="install the package lab-things"):
+        control.freeze(False) if was_in_use else control.use(moody)
+    assert control.status()["frozen"]
+    control.use(kalman)
+    control.freeze(False)
+    assert (control.status()["source"], control.status()["frozen"]) == (kalman, False)
 
 
 def test_a_feature_that_raises_faults_its_whole_bin(faulty, start_server):

@@ -1,57 +1,98 @@
-"""Random samples, faults, senders, tasks, operations and crashes, against a service with real sockets.
+"""Random samples, faults, senders, tasks, operations, jobs and crashes, against a service with real sockets.
 
-After each step: `ok` came from sound and fresh input, the fingers kept within their range and otherwise still, and
-the operator's word stands. At the end the session verifies.
+Every kind of source drives. After each step: the bins came in order, none that is held, stale or frozen moved, unsound
+input was not `ok`, and both a doubt and the operator's word have lasted. At the end the session verifies, and a loop
+that was only frozen where the server crashed gives the same updates.
 """
 
 import asyncio
+import dataclasses
 import shutil
 import tempfile
 import threading
 import time
 from contextlib import ExitStack, suppress
+from importlib.metadata import EntryPoint
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 import zmq
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from oracles import SOUND
+from oracles import tuned_table
 from rig import TIMEOUT_S, frames, take, until
-from spikeband import Session, SpikebandError, TrainingSettings, train
-from spikeband.engine.update import is_still
+from spikeband import Session, SpikebandError, TrainingSettings, registry, train
+from spikeband.decoders.decoder import identified
+from spikeband.decoders.plugin import Plugged
+from spikeband.engine import changes
+from spikeband.engine.sources.hand import Hand
+from spikeband.engine.update import Update
+from spikeband.protocol.quality import Quality
+from spikeband.service.control.trainer import Trainer
 from spikeband.service.process import opened
 from spikeband.settings import Settings
-from spikeband.store.session.verify import verify
+from spikeband.store import decoder_files
+from spikeband.store.session.history import History
+from spikeband.store.session.verify import Replay, Verification, verify
 from spikeband_clients import Control, Feed
 
-DECODER = train(SOUND, settings=TrainingSettings(position_mode="integrate"))
+pytestmark = pytest.mark.slow
+
+TABLE = tuned_table(8000, channels=24, noise_sd=1.0)
+INTEGRATING = train(TABLE, settings=TrainingSettings(position_mode="integrate"))
+ESTIMATING = train(TABLE.rows(slice(4000)), settings=TrainingSettings(history_bins=2))
+TRAINED = train(TABLE.rows(slice(2000, None)), settings=TrainingSettings(position_mode="integrate", lag_bins=1))
+PLUGIN = identified(dataclasses.replace(INTEGRATING, method="jumpy", model=Plugged("jumpy", "faulty_plugins", {})))
+JUMPY = {"jumpy": EntryPoint("jumpy", "faulty_plugins:Jumpy", "spikeband.decoders")}
+SOURCES = st.sampled_from(["hand", "external", INTEGRATING.id, ESTIMATING.id, PLUGIN.id])
+ADAPTATIONS = [
+    {},
+    {"align": True},
+    {"recalibration_half_life_s": 300, "recalibration_every_s": 2},
+    {"recalibration_half_life_s": 300, "recalibration_every_s": 2, "baseline_half_life_s": 60, "artefact_sd": 4},
+]
 SPOILERS = {
     "sound": lambda rows: rows,
     "zeros": lambda rows: 0 * rows,
-    "burst": lambda rows: 3 * rows,
+    "loud": lambda rows: 3 * rows,
     "nan": lambda rows: np.nan * rows,
     "huge": lambda rows: 1e30 * rows,
     "stale": lambda rows: rows,
     "noisy": lambda rows: rows * np.where(np.arange(24) == 20, 9, 1),
+    "shuffled": lambda rows: np.roll(rows, 7, axis=1),
 }
 
 
 class Day(RuleBasedStateMachine):
-    @initialize()
-    def begin(self):
-        self.folder, self.parts = Path(tempfile.mkdtemp()), 0
-        DECODER.save(self.folder / "decoder.npz")
-        self.session, self.stack = self.folder / "0", ExitStack()
-        self.source, self.masked, self.is_frozen = DECODER.id, [], False
+    @initialize(adapt=st.sampled_from(ADAPTATIONS), source=SOURCES)
+    def begin(self, adapt, source):
+        self.folder, self.parts, self.adapt = Path(tempfile.mkdtemp()), 0, adapt
+        self.session, self.stack, self.patches = self.folder / "0", ExitStack(), ExitStack()
+        self.patches.enter_context(mock.patch.dict(registry.points("decoders"), JUMPY))
+        trained = TRAINED, decoder_files.to_bytes(TRAINED)
+        self.patches.enter_context(mock.patch.object(Trainer, "run", lambda *_: trained))
+        INTEGRATING.save(self.folder / "decoder.npz")
+        # What the operator has said.
+        self.source, self.scheduled, self.masked, self.is_frozen, self.alert = INTEGRATING.id, None, [], False, None
+        self.live = {"output.gain": 2, "output.smoothing_s": 0, "adapt.align": adapt.get("align", False)}
+        self.accepted_by = None  # the source for which the loud level is the normal one
+        # What has been seen.
         self.bin, self.bins, self.sender, self.position = 0, 0, 0, None
+        self.doubted, self.may_be_loud = set(), self.live["adapt.align"]
         self.serve(resumes=False)
+        for decoder in (ESTIMATING, PLUGIN):
+            self.control.request("load", file=decoder_files.to_bytes(decoder))
+        self.use(source, 0)
 
     def serve(self, resumes):
+        """Each start has the same command line."""
         ports = dict.fromkeys(("ingest", "updates", "control"), "tcp://127.0.0.1:*")
-        wanted = Settings(session=self.session, decoder=self.folder / "decoder.npz", stall_s=0.05, **ports)
+        given = {"adapt": self.adapt, "output": {"gain": 2}, "stall_s": 0.05, "answer_wait_s": TIMEOUT_S}
+        wanted = Settings(session=self.session, decoder=self.folder / "decoder.npz", **given, **ports)
         ready, is_stopping = {}, threading.Event()
 
         async def run():
@@ -68,55 +109,107 @@ class Day(RuleBasedStateMachine):
         self.feed.wait_ready(TIMEOUT_S)
         self.ingest = self.stack.enter_context(self.stack.enter_context(zmq.Context()).socket(zmq.PUSH))
         self.ingest.connect(ready["ingest"])
-        self.has_sent = False
+        self.control.request("drive", name="external", seq=0, velocity=[0, 0])
+        self.has_sent = self.is_owner = False
 
-    def send(self, rows, bin, sender, **header):
-        self.ingest.send_multipart(frames(np.float32(rows), bin, kind="features", rate_hz=20, sender=sender, **header))
+    def send(self, kind, count, at_once=True, **header):
+        """One row a packet takes the fast path, where it can."""
+        rows = np.float32(SPOILERS[kind](TABLE.features[self.bins % 7000 :][:count]))
+        hand = np.float32(TABLE.position[self.bins % 7000 :][:count])
+        self.ingest.send_multipart(frames(hand, self.bin, stream="hand", kind="hand", rate_hz=20))
+        for first in range(0, count, count if at_once else 1):
+            own = rows if at_once else rows[first : first + 1]
+            self.ingest.send_multipart(
+                frames(own, self.bin + first, kind="features", rate_hz=20, sender=self.sender, **header)
+            )
+        self.bin += count
+        self.has_sent = self.is_owner = True
 
-    @rule(kind=st.sampled_from(["sound", "sound", *SPOILERS]), count=st.integers(1, 30), gap=st.sampled_from([0, 0, 7]))
-    def samples(self, kind, count, gap):
+    def receive(self, kind, count):
+        """A position comes before its features, unless those await an answer."""
+        first, last, shown = self.bins, self.bins + count - 1, []
+        while True:
+            update = take(self.feed, 1)[0]
+            if "awaits" in update:
+                self.control.notify("drive", name="external", seq=update["seq"], velocity=[0.3, -0.3])
+            elif update["topic"] == "position":
+                self.check(update, kind, update["seq"] - first)
+                shown.append(update)
+            if update["seq"] == last and "awaits" not in update:
+                break
+        assert [each["seq"] for each in shown] == list(range(last + 1 - len(shown), last + 1))
+        assert [each["bin"] for each in shown] == list(range(self.bin - len(shown), self.bin))
+        self.bins += count
+        self.take_scheduled(last)
+        status = self.control.status()
+        self.doubted = {self.source} if "misfit" in [each["key"] for each in status["alerts"]] else set()
+
+    def take_scheduled(self, seq):
+        if self.scheduled and self.scheduled[1] <= seq:
+            self.source, self.scheduled, self.accepted_by = self.scheduled[0], None, None
+
+    def check(self, update, kind, place):
+        quality, position = Quality(update["quality"]), update["position"]
+        self.take_scheduled(update["seq"])
+        assert update.get("origin", update["source"]) in (self.source, "assist")
+        assert all(0 <= each <= 1 for each in position)
+        assert quality.has("frozen") == self.is_frozen
+        if quality.is_still and self.position:
+            assert position == self.position
+        self.position = position
+        if kind == "stale":
+            assert quality.is_still
+        if self.source == "hand" or self.is_frozen:
+            return
+        if kind in ("zeros", "nan") or (kind in ("loud", "huge") and not self.may_be_loud):
+            assert quality.is_still
+        if kind == "loud" and self.accepted_by == self.source and place >= 10:
+            assert not quality.has("artefact")
+        if self.source in self.doubted and place == 0:
+            assert quality.has("misfit")
+
+    @rule(
+        kind=st.sampled_from(["sound", "loud", *SPOILERS]),
+        count=st.integers(1, 30),
+        gap=st.sampled_from([0, 0, 7]),
+        at_once=st.booleans(),
+    )
+    def samples(self, kind, count, gap=0, at_once=True):
         self.bin, stamp = self.bin + gap, {}
         if kind == "stale":
             self.restart_the_source()
-            stamp = {"live": True, "sent_ns": time.monotonic_ns() - 2 * 10**9}
-        self.send(SPOILERS[kind](SOUND.features[self.bins % 1900 :][:count]), self.bin, self.sender, **stamp)
-        self.bin, self.bins, self.has_sent, dropped = self.bin + count, self.bins + count, True, self.dropped()
-        self.is_owner = True
-        while count:
-            update = take(self.feed, 1)[0]
-            count -= update["topic"] == "features"
-            if update["topic"] == "position":
-                self.check(update, kind, dropped)
+            stamp, at_once = {"live": True, "sent_ns": time.monotonic_ns() - 2 * 10**9}, True
+        self.send(kind, count, at_once, **stamp)
+        self.receive(kind, count)
 
-    def dropped(self):
-        return self.control.status()["dropped_channels"]
-
-    def check(self, update, kind, dropped):
-        quality, position = update["quality"], update["position"]
-        assert all(0 <= each <= 1 for each in position)
-        if self.is_frozen:
-            assert "frozen" in quality
-        if kind == "stale" or (self.source != "hand" and kind not in ("sound", "noisy")):
-            assert is_still(quality)
-        if kind == "noisy" and self.source != "hand" and quality == "ok":
-            assert 20 in self.masked + dropped + self.dropped()
-        if is_still(quality) and self.position:
-            assert position == self.position
-        self.position = position
+    @rule(kind=st.sampled_from(["sound", "shuffled", "shuffled"]))
+    def half_a_minute(self, kind):
+        self.samples(kind, 620)
 
     @rule()
     def restart_the_source(self):
         self.sender, self.bin, self.is_owner = self.sender + 1, 0, False
 
-    @precondition(lambda self: self.has_sent and self.is_owner)
+    @precondition(lambda self: self.is_owner)
     @rule()
     def a_second_sender(self):
         """The owner is heard just before. After a silence, a new sender would rightly count as its restart."""
-        self.send(SOUND.features[:0], self.bin, self.sender)
-        self.send(0 * SOUND.features[:3], 9000, "second")
-        self.samples("sound", 2, 0)
+        for rows, bin, sender in ((TABLE.features[:0], self.bin, self.sender), (0 * TABLE.features[:3], 99_000, "2nd")):
+            self.ingest.send_multipart(frames(np.float32(rows), bin, kind="features", rate_hz=20, sender=sender))
+        self.samples("sound", 2)
 
-    @rule(frozen=st.booleans())
+    @precondition(lambda self: self.is_owner and not self.is_frozen)
+    @rule(way_out=st.sampled_from(["hand", INTEGRATING.id, ESTIMATING.id]))
+    def leave_a_hung_external_decoder(self, way_out):
+        self.use("external", 0)
+        blocks = self.control.status()["blocks"]
+        self.send("sound", 4, at_once=False)
+        until(lambda: self.control.status()["blocks"] == blocks + 5)
+        self.use(way_out, 0)
+        self.send("sound", 4, at_once=False)
+        self.receive("sound", 8)
+
+    @rule(frozen=st.sampled_from([True, False, False]))
     def freeze(self, frozen):
         self.control.freeze(frozen)
         self.is_frozen = frozen
@@ -127,11 +220,42 @@ class Day(RuleBasedStateMachine):
             self.control.mask(channels)
             self.masked = sorted(set(channels))
 
-    @rule(source=st.sampled_from(["hand", DECODER.id, DECODER.id, "unknown"]))
-    def use(self, source):
+    @rule(source=SOURCES | st.just("unknown"), after=st.sampled_from([0, 0, 9]))
+    def use(self, source, after):
         with suppress(SpikebandError):
-            self.control.use(source)
-            self.source = source
+            self.control.request("use", source=source, not_before_seq=self.bins + after)
+            self.scheduled = source, self.bins + after
+            self.take_scheduled(self.bins if not after else -1)
+
+    @rule()
+    def train(self):
+        self.control.train()
+        self.source, self.scheduled, self.accepted_by, self.doubted = TRAINED.id, None, None, set()
+
+    @rule(
+        change=st.sampled_from(
+            [{"output.gain": 0.5}, {"output.smoothing_s": 0.1}, {"adapt.align": True}, {"adapt.align": False}]
+        )
+    )
+    def set(self, change):
+        self.control.set(change)
+        self.live |= change
+        if "adapt.align" in change:  # that answers a doubt about the means
+            self.doubted, self.accepted_by, self.may_be_loud = set(), None, True
+
+    @rule()
+    def accept_a_louder_array(self):
+        self.samples("sound", 15)
+        self.samples("loud", 30)
+        with suppress(SpikebandError):
+            self.control.request("accept")
+            is_scaled = self.source != "external" and not self.live["adapt.align"] and not self.may_be_loud
+            self.accepted_by, self.may_be_loud = self.source if is_scaled else None, True
+
+    @rule(text=st.sampled_from([None, "the bottle is empty"]))
+    def a_programs_alert(self, text):
+        self.control.alert("juice", text)
+        self.alert = text
 
     @precondition(lambda self: self.has_sent)
     @rule(who=st.integers(0, 1), state=st.sampled_from(["reach", "reach", "done"]), assist=st.sampled_from([0, 0.5]))
@@ -146,30 +270,85 @@ class Day(RuleBasedStateMachine):
             after = self.control.status()["task"]
             assert not (before and after and before["state"] != "done" and before["block"] != after["block"])
 
+    def report(self, target, **fields):
+        with suppress(SpikebandError):  # the other client owns the task
+            self.tasks[0].request("task", state="reach", seq=self.bins - 1, target=target, block="0", **fields)
+
     @rule()
-    def crash(self):
+    def targets_to_recalibrate_on(self):
+        for _ in range(90):
+            self.samples("loud" if self.accepted_by else "sound", 1)
+            ahead = TABLE.position[self.bins % 7000 + 1] - TABLE.position[self.bins % 7000]
+            self.report(np.add(self.position or 0.5, 20 * ahead), radius=0.01, open_loop=True)
+        self.samples("loud" if self.accepted_by else "sound", 30)
+
+    @rule(is_dismissed=st.booleans())
+    def targets_out_of_reach(self, is_dismissed):
+        for _ in range(23):
+            self.samples("sound", 20)
+            self.report([-3, -3])
+        self.samples("sound", 1)
+        if is_dismissed:
+            with suppress(SpikebandError):
+                self.control.request("dismiss")
+            self.doubted = set()
+
+    @rule(unfreezes=st.booleans())
+    def crash(self, unfreezes):
         """A copy of the folder, made while the server runs, is what a kill would have left."""
         self.control.note("the last word")
+        until(lambda: self.logged_bins() == self.bins)
         self.parts += 1
         self.session = shutil.copytree(self.session, self.folder / str(self.parts), ignore=lambda *_: ["reserve"])
         self.stack.close()
-        self.is_frozen |= self.source != "hand"
+        self.is_frozen |= {self.source, self.scheduled[0] if self.scheduled else "hand"} != {"hand"}
         self.serve(resumes=True)
+        self.the_operators_word_stands()
+        if unfreezes:
+            self.freeze(False)
+
+    def logged_bins(self):
+        with Session(self.session) as session:
+            return len(session)
 
     @invariant()
     def the_operators_word_stands(self):
         status = self.control.status()
-        assert (status["source"], status["masked"], status["frozen"]) == (self.source, self.masked, self.is_frozen)
-        assert status["bins"] == self.bins
+        source = status["decoder_traits"].get(status["source"], {}).get("origin") or status["source"]
+        assert (source, status["masked"], status["frozen"]) == (self.source, self.masked, self.is_frozen)
+        assert self.live.items() <= status["settings"].items() and status["bins"] == self.bins
+        assert {each["key"]: each["text"] for each in status["alerts"]}.get("juice") == self.alert
+
+    @invariant()
+    def a_doubt_lasts(self):
+        if self.source in self.doubted:
+            assert self.control.status()["fit"] < 0.65
 
     def teardown(self):
         if hasattr(self, "stack"):
             self.stack.close()
-            with Session(self.session) as session:
-                result = verify(session)
+            with self.patches, Session(self.session) as session:
+                result, uncrashed = verify(session), without_crashes(session)
             shutil.rmtree(self.folder)
-            assert (result.bins, result.differences, result.missing) == (self.bins, [], [])
+            assert (result.differences, result.missing, result.altered, uncrashed.differences) == ([], [], [], [])
+
+
+def without_crashes(session):
+    """Compares the session with one loop that is frozen at each crash, and hears nothing else of it."""
+    history, result = History(session), Verification()
+    replay = Replay(history)
+    replay.begin(history.parts[0])
+    for each in history.of(history.parts):
+        if isinstance(each, Update):
+            replay.compare(each, result)
+        elif isinstance(each, changes.Resume):
+            replay.loop.apply(changes.Assist())
+            if replay.loop.snapshot().sources != [Hand()]:
+                replay.loop.apply(changes.Freeze(True))
+        else:
+            replay.loop.apply(each)
+    return result
 
 
 TestDay = Day.TestCase
-TestDay.settings = settings(max_examples=25, stateful_step_count=25)
+TestDay.settings = settings(max_examples=30, stateful_step_count=25)

@@ -72,7 +72,7 @@ def test_an_unusable_answer_holds(start_server, answer):
     loop = Loop(server := start_server(*PATIENT))
     before, shown = loop.step(velocity=[1, 1]), loop.step(velocity=answer)
     assert (shown["position"], shown["velocity"], shown["quality"]) == (before["position"], [0, 0], "no_answer,held")
-    server.status_when(lambda status: "outside decoder" in str(status["alarms"]))
+    server.status_when(lambda status: "external decoder" in str(status["alarms"]))
     assert loop.step(velocity=[1, 1])["quality"] == "ok"
     verified(server)
 
@@ -128,7 +128,9 @@ def test_the_example_keeps_up_with_any_speed_and_its_death_stops_the_fingers(sta
     server = start_server("--set", "answer_wait_s=1")
     SOUND.save(tmp_path / "table.npz")
     endpoints = [server.endpoints[name] for name in ("updates", "control")]
-    with subprocess.Popen([sys.executable, EXAMPLES / "outside_decoder.py", tmp_path / "table.npz", *endpoints]) as own:
+    with subprocess.Popen(
+        [sys.executable, EXAMPLES / "external_decoder.py", tmp_path / "table.npz", *endpoints]
+    ) as own:
         try:
             sent = iter(range(10_000))
             server.status_when(

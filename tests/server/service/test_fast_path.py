@@ -1,4 +1,4 @@
-"""The compiled lane and the Python path give the same bits."""
+"""The fast path and the Python path give the same bits."""
 
 import asyncio
 import tempfile
@@ -91,7 +91,7 @@ async def served(plan, folder):
 @given(
     st.lists(st.tuples(st.sampled_from(STEPS), st.sampled_from([1, 30, 47, 120, 300]), st.integers(1, 22)), max_size=12)
 )
-def test_any_input_gives_the_same_messages_and_log_with_and_without_the_lane(plan):
+def test_any_input_gives_the_same_messages_and_log_with_and_without_the_fast_path(plan):
     def outcome(is_compiled):
         with pytest.MonkeyPatch.context() as patch, tempfile.TemporaryDirectory() as folder:
             patch.setattr(sockets, "IS_AVAILABLE", is_compiled)
@@ -100,7 +100,7 @@ def test_any_input_gives_the_same_messages_and_log_with_and_without_the_lane(pla
     assert outcome(True) == outcome(False)
 
 
-async def test_the_lane_takes_and_publishes_the_usual_blocks(tmp_path, monkeypatch):
+async def test_the_fast_path_takes_and_publishes_the_usual_blocks(tmp_path, monkeypatch):
     on_bin, was_sent = FastPath._on_bin, []
     monkeypatch.setattr(FastPath, "_on_bin", lambda *given: (was_sent.append(bool(given[-1])), on_bin(*given)))
     published, _, counts = await served([("none", 30, 20)], tmp_path)

@@ -16,6 +16,8 @@ from spikeband import Session, SpikebandError
 from spikeband_clients import Feed, Source
 from spikeband_clients.api.processes import FREE_PORTS, child
 
+pytestmark = pytest.mark.slow
+
 
 def free_endpoints():
     with socket.socket() as a, socket.socket() as b, socket.socket() as c:
@@ -143,7 +145,7 @@ def test_on_a_full_disk_decoding_goes_on_with_an_alarm_and_nothing_is_lost_once_
     feed, samples = server.feed("features"), noise(1500 * 200, 64)
     resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (70_001, resource.RLIM_INFINITY))
     server.send(samples[:150_000])
-    server.status_when(lambda status: sum("cannot be written" in alarm for alarm in status["alarms"]) == 2)
+    server.status_when(lambda status: any(alarm.count("cannot be written") == 2 for alarm in status["alarms"]))
     server.send(samples[150_000:], 150_000)
     take(feed, 200)
     until(lambda: "ALARM: the session log cannot be written" in server.stderr)

@@ -135,6 +135,36 @@ def test_verify_finds_what_is_missing(start_server, tmp_path):
         assert words in result.output
 
 
+def test_verify_finds_what_was_altered(decoding_server, tmp_path):
+    server = decoding_server
+    server.send_rows(np.vstack([FEATURES[:50], 0 * FEATURES[:10], FEATURES[50:70]]))
+    server.status_when(bins=80)
+    server.control.request("task", state="reach", seq=78, target=[0.5, 0.5])
+    server.control.note("as it was")
+    server.stop()
+    assert run("verify", server.session).exit_code == 0
+    alterations = {
+        "UPDATE bins SET quality = 'ok'": "seq 50 (epoch 0, bin 50): quality differs",
+        "UPDATE bins SET quality = 'frozen' WHERE seq = 3": "seq 3 (epoch 0, bin 3): quality differs",
+        "UPDATE bins SET t = t + 1": "t differs by up to 1",
+        "UPDATE bins SET hand = zeroblob(16) WHERE seq = 7": "altered: the log's bins",
+        "UPDATE targets SET radius = 0.2": "altered: the log's targets",
+        "UPDATE events SET json = replace(json, 'as it was', 'else')": "altered: the log's events",
+        "UPDATE decoders SET file = substr(file, 1, 500)": "cannot be read",
+        "cut": "is not the log's copy",
+    }
+    for index, (alteration, words) in enumerate(alterations.items()):
+        copy = shutil.copytree(server.session, tmp_path / f"copy-{index}")
+        if alteration == "cut":
+            (file,) = (copy / "decoders").iterdir()
+            file.write_bytes(file.read_bytes()[:-100])
+        else:
+            with closing(sqlite3.connect(copy / "session.sqlite")) as database, database:
+                database.execute(alteration)
+        result = run("verify", copy)
+        assert (result.exit_code, words in result.output) == (1, True), result.output
+
+
 def test_a_replay_fails_if_the_server_refuses_it(decoding_server, tmp_path):
     SOUND.rows(slice(50)).save(tmp_path / "fits.npz")
     np.savez(tmp_path / "narrow.npz", features=FEATURES[:50, :9], bin_s=0.05)

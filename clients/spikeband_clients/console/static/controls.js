@@ -28,7 +28,7 @@ function train(method, what) {
   // Left to itself the server gives ReFIT the last decoder block, but a Kalman filter the idle time as well.
   const lastHandBlock = live.blocks?.findLast(({ source }) => source === "hand")?.name;
   const blocks = chosenBlocks();
-  const isFromHand = !method.endsWith("refit");
+  const isFromHand = !live.status.refit_methods.includes(method);
   const block = (!blocks.length && isFromHand && lastHandBlock) || null;
   attempt(what, async () => {
     if (isFromHand && !block && !blocks.length) throw new Error("there is no block of hand trials yet; run one first");
@@ -158,7 +158,7 @@ export function showControls() {
 
   setText(byId("task-state"), taskState());
   setText(byId("training"), status?.training ? "training…" : "");
-  setText(byId("fit"), status?.fit == null ? "" : `fit ${status.fit.toFixed(2)}`);
+  setText(byId("fit"), status?.fit == null ? "" : `feature match ${status.fit.toFixed(2)}`);
   byId("align").checked = Boolean(status?.settings?.["adapt.align"]);
   setText(byId("decoder-notes"), status?.decoder_notes.join("; ") ?? "");
   setText(byId("freeze"), status?.frozen ? "Resume output" : "Freeze output");

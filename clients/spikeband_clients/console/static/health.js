@@ -22,11 +22,11 @@ function conditions() {
 
 // Each tile's figure, detail and level.
 function tiles(status) {
-  const { latency_us: latency, missing_samples: missing, alarms, warnings } = status;
+  const { latency_us: latency, missing_samples: missing, alerts } = status;
   const [state, stateLevel] = INPUT[status.state];
   const stream = status.streams.find(({ kind }) => kind !== "hand");
-  const mentions = (messages, word) => messages.some((message) => message.includes(word));
-  const isLosing = mentions(alarms, "disk");
+  const has = (key) => alerts.some((alert) => alert.key === key);
+  const isLosing = has("recording");
   const assist = live.task?.assist > 0 ? `, assisted ${Math.round(100 * live.task.assist)}%` : "";
   const format = stream && status.channels ? `${count(status.channels)} channels at ${count(stream.rate_hz)} Hz` : "";
   const pace = status.frozen ? "frozen" : `${+(1000 * status.bin_s).toFixed(2)} ms bins`;
@@ -34,10 +34,10 @@ function tiles(status) {
   return {
     input: [state, format, stateLevel],
     driver: [status.source === "hand" && !live.position ? "nothing yet" : status.source, pace + assist, status.frozen && "warning"],
-    missing: [count(missing), `${count(status.rejected_blocks)} blocks refused`, missing && "warning"],
+    missing: [count(missing), `${count(status.rejected_blocks)} packets refused`, missing && "warning"],
     latency: latency ? [duration(latency.p50), `median; ${duration(latency.p99)} at 99%`] : [],
     recording: [isLosing ? "Losing data" : `${count(status.bins)} bins`, folder, isLosing && "alarm"],
-    disk: [size(status.free_disk_bytes), "where the session is written", mentions(warnings, "disk") && "warning"],
+    disk: [size(status.free_disk_bytes), "where the session is written", has("disk") && "warning"],
   };
 }
 

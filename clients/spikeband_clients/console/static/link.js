@@ -16,6 +16,7 @@ export const live = {
   blocks: null,
   layout: null,
   signal: null,
+  isFieldPotential: false,
   features: [], // outlasts the status, so that the scene stays the same while the server is away
   mayAct: false,
   isConnected: false,
@@ -46,7 +47,7 @@ export function follow(page, onNews) {
     socket.send("next");
     const news = JSON.parse(data);
     messages += 1;
-    if (news.status) live.features = news.status.features;
+    if (news.status) Object.assign(live, { features: news.status.features, isFieldPotential: news.status.field_potential });
     if (news.position) live.positionAt = performance.now();
     // After the greeting comes the whole state, whose last trial may have ended long ago.
     if (news.trial && messages > 2) live.trialAt = performance.now();
@@ -56,7 +57,7 @@ export function follow(page, onNews) {
   };
 }
 
-export const isBiofeedback = () => live.task?.kind === "cursor" || live.features.includes("lfp");
+export const isBiofeedback = () => live.task?.kind === "cursor" || live.isFieldPotential;
 
 // Why no live position can be shown, as a headline and a detail; null if one can.
 export function signalProblem() {

@@ -7,9 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from spikeband.decoders.stats.guard import ARTEFACT, SILENT
-from spikeband.engine.update import HAND, is_still
+from spikeband.engine.update import HAND
 from spikeband.features.binner import UNSOUND
+from spikeband.protocol.quality import UNSOUND_ARRAY, Quality
 from spikeband.settings import FeatureSettings
 from spikeband.store.tables import Table
 from spikeband_clients.recordings.nwb.hand import Hand, Measured
@@ -43,13 +43,13 @@ class Exported:
         faults, target, numbers = (
             self._series[name].whole() if name in self._series else None for name in (FAULTS, TARGET, BINS)
         )
-        if (is_unsound := np.array([bool({ARTEFACT, SILENT} & set(each.split(","))) for each in flags])).any():
+        if (is_unsound := np.array([Quality(each).has_any(UNSOUND_ARRAY) for each in flags])).any():
             faults = (np.zeros(features.shape, np.uint8) if faults is None else faults) | is_unsound[
                 :, None
             ] * np.uint8(UNSOUND)
         position = self._position()
         if target is not None:
-            target = np.where(np.array(list(map(is_still, flags)))[:, None], np.nan, target)
+            target = np.where(np.array([Quality(each).is_still for each in flags])[:, None], np.nan, target)
         settings = self._about.get("features")
         return Table(
             features,

@@ -15,7 +15,7 @@ from spikeband.decoders.table import Table
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
 from spikeband.settings.features import LFP_RATE_HZ
-from spikeband.settings.training import MAX_REACH_BINS
+from spikeband.settings.training import BIOFEEDBACK, MAX_REACH_BINS
 
 # The appendix's signal-to-noise map, in samples at 1 kSps.
 MAP_WINDOW, BASELINE_STEP, ACTION_STEP, ACTION_LENGTH = 256, 500, 62, 1500
@@ -26,7 +26,7 @@ class Field:
     """A table's field potentials, and where a window of them is whole."""
 
     def __init__(self, table: Table) -> None:
-        if not (table.settings and table.settings.features == ("lfp",)):
+        if not (table.settings and table.settings.is_field_potential):
             raise SpikebandError('biofeedback learns from field potentials; record them with features = ["lfp"]')
         self.step = table.settings.values_per_channel
         by_bin = table.features.reshape(len(table), -1, self.step)
@@ -62,11 +62,11 @@ def smoothed_feature(field: Field, cursor: Cursor) -> tuple[np.ndarray, np.ndarr
 def train(table: Table, method: str, settings: TrainingSettings, base: Decoder | None) -> Decoder:
     field = Field(table)
     field.is_sound[[each for each in settings.mask if each < len(field.is_sound)]] = False
-    if method == "biofeedback":
+    if BIOFEEDBACK[method].selects:
         cursor = _rescaled(field, _selected(field, table, settings))
     elif not (base and isinstance(base.model, Cursor) and base.channels == table.features.shape[1]):
         raise SpikebandError(f"{method} adjusts a biofeedback decoder for these channels, and none drove this data")
-    elif method == "normalise":
+    elif BIOFEEDBACK[method].normalises:
         cursor = _normalised(field, base.model, settings, table.bin_s)
     else:
         cursor = _rescaled(field, base.model)
@@ -80,7 +80,7 @@ def train(table: Table, method: str, settings: TrainingSettings, base: Decoder |
     levels = by_channel(table.features, field.step)[
         field.whole(np.arange(len(table)) * field.step, field.step) // field.step
     ]
-    # The cursor reads microvolts, so the scores are the features themselves.
+    # The cursor reads microvolts, so the z-scores are the features themselves.
     return Decoder(
         id="",
         method="biofeedback",

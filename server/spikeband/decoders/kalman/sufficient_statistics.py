@@ -1,4 +1,4 @@
-"""A filter's observation model as sums over bins, so that more bins can be added to it."""
+"""A filter's observation model as sufficient statistics: sums over bins, so that more bins can be added to it."""
 
 import dataclasses
 

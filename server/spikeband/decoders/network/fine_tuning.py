@@ -68,9 +68,9 @@ def _tuned(
     """The three layers, averaged over the second half of the rounds."""
     from sklearn.neural_network import MLPRegressor
 
-    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
-    scores, rng = ((labels - centre) / spread).astype(np.float32), np.random.default_rng(seed)
-    start = [old.first, old.second, _rescaled(old, averages, scores)]
+    centre, sd = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
+    z_scores, rng = ((labels - centre) / sd).astype(np.float32), np.random.default_rng(seed)
+    start = [old.first, old.second, _rescaled(old, averages, z_scores)]
     network = MLPRegressor(
         hidden_layer_sizes=[each.shape[1] for each in start[:2]],
         alpha=0,
@@ -81,28 +81,28 @@ def _tuned(
     )
     # Only a first step makes its layers, which are then overwritten.
     network.partial_fit(
-        np.zeros((BATCH, len(old.first) - 1), np.float32), np.zeros((BATCH, scores.shape[1]), np.float32)
+        np.zeros((BATCH, len(old.first) - 1), np.float32), np.zeros((BATCH, z_scores.shape[1]), np.float32)
     )
     layers, kept = start, []
     for _ in range(ROUNDS):
         for weights, bias, layer, was in zip(network.coefs_, network.intercepts_, layers, start, strict=True):
             pulled = layer + pace.pull * (was - layer)
             weights[:], bias[:] = pulled[:-1], pulled[-1]
-        chosen = rng.integers(len(scores), size=BATCH * ROUND_BATCHES)
-        network.partial_fit(training.disturbed(averages[chosen], old.span_ends, pace.caution, rng), scores[chosen])
+        chosen = rng.integers(len(z_scores), size=BATCH * ROUND_BATCHES)
+        network.partial_fit(training.disturbed(averages[chosen], old.span_ends, pace.caution, rng), z_scores[chosen])
         layers = [np.vstack(pair) for pair in zip(network.coefs_, network.intercepts_, strict=True)]
         kept.append(layers)
     first, second, last = (np.mean(layer, axis=0) for layer in zip(*kept[ROUNDS // 2 :], strict=True))
-    last = last * spread
+    last = last * sd
     last[-1] += centre
     return [first, second, last.astype(np.float32)]
 
 
-def _rescaled(old: Network, averages: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The last layer, with each output at the gain and offset that suit today's scores best."""
+def _rescaled(old: Network, averages: np.ndarray, z_scores: np.ndarray) -> np.ndarray:
+    """The last layer, with each output at the gain and offset that suit today's z_scores best."""
     output = training.forward([old.first, old.second, old.last], averages)
     centred = output - output.mean(axis=0)
-    gain = (centred * scores).sum(axis=0) / np.maximum((centred**2).sum(axis=0), 1e-30)
+    gain = (centred * z_scores).sum(axis=0) / np.maximum((centred**2).sum(axis=0), 1e-30)
     last = old.last * gain
     last[-1] -= gain * output.mean(axis=0)
     return last.astype(np.float32)

@@ -21,16 +21,17 @@ LINEAR_SHARE = 0.3  # the reading knows the position on show, so it takes out so
 
 class Refit(Method):
     history_s = CAUTION.history_s
+    _is_refit = _is_network = True
 
-    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, training_set: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         if not intention.is_wanted(settings):
-            return Trained(training.at_set_speed(lessons, settings, base))
-        ends = training.span_ends(lessons)
-        meant = intention.estimate(lessons, settings, width=len(lessons.active_inputs) // ends[-1])
+            return Trained(training.at_set_speed(training_set, settings, base))
+        ends = training.span_ends(training_set)
+        meant = intention.estimate(training_set, settings, width=len(training_set.active_inputs) // ends[-1])
         if meant is None or not meant.is_enough:
             cautious = intention.cautious(settings, meant)
-            return Trained(training.at_set_speed(lessons, cautious, base), None, (intention.UNFITTED,))
-        return fitted(meant, *_halves(meant, lessons.earlier, ends, settings.seed), ends, settings)
+            return Trained(training.at_set_speed(training_set, cautious, base), None, (intention.UNFITTED,))
+        return fitted(meant, *_halves(meant, training_set.earlier, ends, settings.seed), ends, settings)
 
 
 def fitted(
@@ -45,7 +46,7 @@ def fitted(
     own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, held_out).speed, intention.LEAST_SLOPE)
     linear = LINEAR_SHARE / meant.loop.speed
     loop = user.with_decoder(meant.loop, seen, own * held_out + linear * meant.output)
-    shaping, note = search.best_filter(loop, seen)
+    output_filter, note = search.best_filter(loop, seen)
     first, second, last = _side_by_side(networks, own / len(networks), linear * meant.linear.weights)
     last[:, fingers:] *= seen.bin_s
     tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
@@ -53,7 +54,7 @@ def fitted(
     correction = np.hstack([np.eye(fingers), linear * meant.linear.bias])
     return Trained(
         Network(ends, first, second, last, 0.0, tuning, typical_speed(meant.push * seen.bin_s), pushing),
-        dataclasses.replace(shaping, correction=correction),
+        dataclasses.replace(output_filter, correction=correction),
         (note,),
     )
 

@@ -31,7 +31,7 @@ class Caution(NamedTuple):
 
     history_s: float
     prior_bins: float  # the weight decay is this over the number of bins, so a short day is held back more
-    noise: float  # added to each bin's scores
+    noise: float  # added to each bin's z_scores
     most_epochs: int = 60
     change: float = 0.0  # how much lost channels and changed gains it is prepared for
 
@@ -43,19 +43,20 @@ INTENDED = Caution(0.25, 30_000, 0.8)
 
 class Fit(Method):
     history_s = MEASURED.history_s
+    _is_network = True
 
-    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
-        return Trained(_trained(lessons, settings, MEASURED, settings.position_mode == "integrate"))
+    def train(self, name: str, training_set: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
+        return Trained(_trained(training_set, settings, MEASURED, settings.position_mode == "integrate"))
 
 
-def at_set_speed(lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Model:
+def at_set_speed(training_set: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Model:
     speed = None if settings.speed == "fitted" else wanted_speed(settings.speed, base)
-    return _trained(lessons, settings, INTENDED, settings.position_mode != "estimate", speed)
+    return _trained(training_set, settings, INTENDED, settings.position_mode != "estimate", speed)
 
 
-def span_ends(lessons: TrainingSet) -> np.ndarray:
-    bins = lessons.history_bins + 1
-    return np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, lessons.bin_s)), 1, bins), bins]).astype(np.int64)
+def span_ends(training_set: TrainingSet) -> np.ndarray:
+    bins = training_set.history_bins + 1
+    return np.unique([*np.clip(np.round(np.divide(SPAN_ENDS_S, training_set.bin_s)), 1, bins), bins]).astype(np.int64)
 
 
 def averaged(inputs: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -73,26 +74,30 @@ def forward(layers: list[np.ndarray], averages: np.ndarray) -> np.ndarray:
 
 def learnt(averages: np.ndarray, ends: np.ndarray, labels: np.ndarray, caution: Caution, seed: int) -> list[np.ndarray]:
     """The three layers, the last in the labels' own units."""
-    centre, spread = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
-    scores, rng = ((labels - centre) / spread).astype(np.float32), np.random.default_rng(seed)
-    first, second, last = _descend(averages, ends, scores, caution, rng)
-    last = last * spread
+    centre, sd = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-12)
+    z_scores, rng = ((labels - centre) / sd).astype(np.float32), np.random.default_rng(seed)
+    first, second, last = _descend(averages, ends, z_scores, caution, rng)
+    last = last * sd
     last[-1] += centre
     return [first, second, last]
 
 
 def _trained(
-    lessons: TrainingSet, settings: TrainingSettings, caution: Caution, integrates: bool, speed: float | None = None
+    training_set: TrainingSet,
+    settings: TrainingSettings,
+    caution: Caution,
+    integrates: bool,
+    speed: float | None = None,
 ) -> Network:
-    ends, fingers = span_ends(lessons), len(lessons.mean_position)
-    averages, labels = _gathered(lessons, ends)
+    ends, fingers = span_ends(training_set), len(training_set.mean_position)
+    averages, labels = _gathered(training_set, ends)
     *_, last = layers = learnt(averages, ends, labels, caution, settings.seed)
     if speed and integrates:
         # As in ReFIT: regression shrinks toward rest, which would make the fingers sluggish.
         decoded, intended = forward(layers, averages)[:, fingers:].ravel(), labels[:, fingers:].ravel()
         last[:, fingers:] *= speed / max(0.5, decoded @ intended / (intended @ intended))
     tuning, speed = position_tuning(averages, labels[:, :fingers]), typical_speed(labels[:, fingers:])
-    pull = 0.0 if integrates else 1 - math.exp(-lessons.bin_s / PULL_S)
+    pull = 0.0 if integrates else 1 - math.exp(-training_set.bin_s / PULL_S)
     return Network(ends, layers[0], layers[1], last.astype(np.float32), pull, tuning, speed)
 
 
@@ -101,14 +106,14 @@ def position_tuning(averages: np.ndarray, position: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((np.linalg.pinv(known) @ averages[:, 0]).T)
 
 
-def _gathered(lessons: TrainingSet, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gathered(training_set: TrainingSet, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The (bins, spans, channels) averages and their labels. Of a very long day, every few bins."""
-    channels = len(lessons.active_inputs) // ends[-1]
-    kept = min(lessons.bins, max(FEWEST_KEPT_BINS, KEPT_VALUES // (len(ends) * channels)))
-    wanted = np.linspace(0, lessons.bins, kept, endpoint=False, dtype=int)
+    channels = len(training_set.active_inputs) // ends[-1]
+    kept = min(training_set.bins, max(FEWEST_KEPT_BINS, KEPT_VALUES // (len(ends) * channels)))
+    wanted = np.linspace(0, training_set.bins, kept, endpoint=False, dtype=int)
     averages = np.empty((kept, len(ends), channels), np.float32)
-    labels, seen = np.empty((kept, 2 * len(lessons.mean_position))), 0
-    for inputs, position, velocity, _ in lessons.examples():
+    labels, seen = np.empty((kept, 2 * len(training_set.mean_position))), 0
+    for inputs, position, velocity, _ in training_set.examples():
         places = slice(*np.searchsorted(wanted, (seen, seen + len(inputs))))
         rows, seen = wanted[places] - seen, seen + len(inputs)
         averages[places] = averaged(inputs[rows], ends)

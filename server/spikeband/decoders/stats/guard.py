@@ -1,36 +1,66 @@
-"""Decides for each bin whether the signals are sound enough to move the fingers."""
+"""The guard: for each bin, which channels are bad, whether the array is sound, and the z-scores of what is left."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from spikeband.decoders.stats.ranges import Ranges, by_channel
+from spikeband.decoders.stats.features import FeatureStatistics
+from spikeband.decoders.stats.ranges import by_channel
 from spikeband.features.binner import SUSPECT, UNSOUND, Bin
-from spikeband_kernels.guard import ARTEFACT as ARTEFACT
-from spikeband_kernels.guard import SILENT as SILENT
-from spikeband_kernels.guard import ArrayWatch
+from spikeband.protocol.quality import Flag, Flags
+from spikeband_kernels.guard import ArrayCheck, ZScorer
 
 
-class Guard(ArrayWatch):
+class CheckedBin(NamedTuple):
+    bin: Bin  # with the guard's marks among its faults
+    z_scores: np.ndarray  # 0 for a feature that is left out. The next bin overwrites them
+    flags: Flags
+    is_sound: bool  # enough to move the fingers
+
+
+class Guard:
     """It depends on the samples alone, so it gives the same verdicts at any speed, and again in `verify`."""
 
-    usual: Ranges
+    def __init__(self, statistics: FeatureStatistics, is_read: np.ndarray, bin_s: float) -> None:
+        self.array = ArrayCheck(statistics.ranges, bin_s)
+        self.expect(statistics, is_read)
 
-    def __init__(self, usual: Ranges, bin_s: float, is_read: np.ndarray) -> None:
-        super().__init__(usual, bin_s)
-        self._each = len(is_read) // len(usual.mean)  # values a channel
-        self.attend(is_read)
+    def expect(
+        self,
+        statistics: FeatureStatistics,
+        is_read: np.ndarray,
+        baseline: np.ndarray | None = None,
+        surge_sd: float | None = None,
+    ) -> None:
+        """Judge the features that are read by these statistics from now on, without forgetting the bins so far.
 
-    def attend(self, is_read: np.ndarray, baseline: np.ndarray | None = None) -> None:
-        """Judge the array by these features from now on. `baseline` replaces their means."""
-        self.channels.attend(is_read[:: self._each], self.usual.mean if baseline is None else baseline)
+        `baseline` replaces their means, and may change in place. A bin with most z-scores above `surge_sd` is unsound.
+        """
+        self.statistics, self.is_read = statistics, is_read
+        self.mean = statistics.mean if baseline is None else baseline
+        self._each = statistics.values_per_channel
+        self.array.expect(statistics.ranges)
+        self.array.channels.attend(is_read[:: self._each], statistics.ranges.mean if baseline is None else baseline)
+        self.z_scorer = ZScorer(self.mean, is_read / statistics.sd, statistics.z_limit, surge_sd or np.inf)
 
-    def __call__(self, bin: Bin) -> Bin:
-        faults = bin.faults if bin.faults is None or self._each == 1 else bin.faults[:: self._each].copy()
-        return bin if self.passes(by_channel(bin.values, self._each), faults) else self.marked(bin)
+    def __call__(self, bin: Bin) -> CheckedBin:
+        flags: Flags = ()
+        channel_faults = None if bin.faults is None else np.ascontiguousarray(bin.faults[:: self._each])
+        if not self.array.passes(by_channel(bin.values, self._each), channel_faults):
+            bin = self._marked(bin)
+            if self.array.verdict:
+                flags = (Flag(self.array.verdict),)
+        z_scores = self.z_scorer(bin.values, bin.faults)
+        if self.z_scorer.is_surge:
+            flags += (Flag.ARTEFACT,)
+        elif self.z_scorer.outliers:
+            flags += (Flag.OUT_OF_RANGE,)
+        return CheckedBin(bin, z_scores, flags, self.z_scorer.is_usable)
 
-    def marked(self, bin: Bin) -> Bin:
-        """The last bin with its suspect channels as faults. If the array is unsound, all are, and a flag says why."""
-        if self.verdict:
-            marks, bin = np.full(len(bin.values), UNSOUND, np.uint8), bin._replace(flags=(*bin.flags, self.verdict))
+    def _marked(self, bin: Bin) -> Bin:
+        """With its suspect channels as faults. If the array is unsound, all are."""
+        if self.array.verdict:
+            marks = np.full(len(bin.values), UNSOUND, np.uint8)
         else:
-            marks = np.repeat(self.channels.suspect * np.uint8(SUSPECT), self._each)
+            marks = np.repeat(self.array.channels.suspect * np.uint8(SUSPECT), self._each)
         return bin._replace(faults=marks if bin.faults is None else marks | bin.faults)

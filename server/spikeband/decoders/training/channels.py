@@ -1,4 +1,4 @@
-"""Which channels a decoder can learn from, and their features as scores of unit variance."""
+"""Which channels a decoder can learn from, and their features as z-scores."""
 
 import functools
 import math
@@ -9,44 +9,44 @@ from typing import Any
 import numpy as np
 
 from spikeband.decoders.stats.ranges import OUTLIER_MARGIN, Ranges
-from spikeband.decoders.stats.window import steadied
+from spikeband.decoders.stats.window import floored_sd
 from spikeband.decoders.table import Rows, Table
 from spikeband.errors import SpikebandError
 
 FAULTY_SHARE = 0.05  # a channel with more faulty bins than this is masked
 DUPLICATE_R = 0.9999
-SAMPLE_VALUES, FEWEST_SAMPLED = 1_000_000, 1000  # the bins from which the guard learns what is usual
+SAMPLE_VALUES, FEWEST_SAMPLED = 1_000_000, 1000  # the bins from which the guard learns its ranges
 
 
 @dataclass(frozen=True)
 class ZScoring:
     mean: np.ndarray
-    spread: np.ndarray
-    lacking: np.ndarray  # by how much a near-silent channel's scores fall short of unit variance
+    sd: np.ndarray
+    lacking: np.ndarray  # by how much a near-silent channel's z-scores fall short of unit variance
     limit: np.ndarray
     active: np.ndarray
     dead: int  # how many channels are faulty throughout
-    usual: Ranges
+    ranges: Ranges
     notes: tuple[str, ...]
 
     def kept(self) -> dict[str, Any]:
         """What a decoder keeps of it."""
-        return {name: getattr(self, name) for name in ("mean", "spread", "limit", "active", "usual")}
+        return {"mean": self.mean, "spread": self.sd, "limit": self.limit, "active": self.active, "usual": self.ranges}
 
     def usable(self, table: Table) -> np.ndarray:
         return _unusable(table, self.dead)[1]
 
     def of(self, table: Table, rng: np.random.Generator) -> np.ndarray:
-        """The scores, which are 0 where masked or faulty, as in the running decoder.
+        """The z-scores, which are 0 where masked or faulty, as in the running decoder.
 
         Noise fills a near-silent channel up to unit variance, or a model would take its silence for precision.
         """
         with np.errstate(invalid="ignore"):
-            scores = (table.features - self.mean) * (self.active / self.spread)
+            z_scores = (table.features - self.mean) * (self.active / self.sd)
         quiet = np.flatnonzero(self.lacking * self.active)
-        scores[:, quiet] += np.sqrt(self.lacking[quiet]) * rng.standard_normal((len(table), len(quiet)))
-        scores[_unusable(table, self.dead)[0]] = 0
-        return scores
+        z_scores[:, quiet] += np.sqrt(self.lacking[quiet]) * rng.standard_normal((len(table), len(quiet)))
+        z_scores[_unusable(table, self.dead)[0]] = 0
+        return z_scores
 
 
 def z_scoring(rows: Rows, mask: Sequence[int]) -> ZScoring:
@@ -70,7 +70,7 @@ def z_scoring(rows: Rows, mask: Sequence[int]) -> ZScoring:
         mean += (centre - mean) * share
         counts += count
         usable_bins += int(usable.sum())
-    spread = np.sqrt(squares / np.maximum(counts, 1))
+    sd = np.sqrt(squares / np.maximum(counts, 1))
     features = np.concatenate(sample)
     np.copyto(features, mean, "same_kind", where=np.isnan(features))
 
@@ -85,13 +85,13 @@ def z_scoring(rows: Rows, mask: Sequence[int]) -> ZScoring:
 
     drop(np.isin(np.arange(channels), mask), "as asked")
     drop(counts < (1 - FAULTY_SHARE) * max(1, usable_bins), "often railed, missing or not finite")
-    drop(spread <= 1e-6 * np.abs(mean) + 1e-30, "flat")
+    drop(sd <= 1e-6 * np.abs(mean) + 1e-30, "flat")
     size = np.maximum(np.abs(features).mean(axis=0, dtype=float), np.abs(mean))
-    own, spread = spread, np.where(active, steadied(spread**2, size), 1)
-    lacking = np.where(spread > 1.001 * own, 1 - (own / spread) ** 2, 0)
-    drop(_duplicates((features - mean) * (active / spread)), "duplicate of an earlier channel")
-    limit = OUTLIER_MARGIN * np.where(active, np.maximum(most - mean, mean - least) / spread, 0)
-    return ZScoring(mean, spread, lacking, limit, active, dead, Ranges.measured(features, active), tuple(notes))
+    own, sd = sd, np.where(active, floored_sd(sd**2, size), 1)
+    lacking = np.where(sd > 1.001 * own, 1 - (own / sd) ** 2, 0)
+    drop(_duplicates((features - mean) * (active / sd)), "duplicate of an earlier channel")
+    limit = OUTLIER_MARGIN * np.where(active, np.maximum(most - mean, mean - least) / sd, 0)
+    return ZScoring(mean, sd, lacking, limit, active, dead, Ranges.measured(features, active), tuple(notes))
 
 
 def _faulty(table: Table) -> np.ndarray:
@@ -111,18 +111,18 @@ def listed(channels: Sequence[int] | np.ndarray) -> str:
     return f"channel{'s' * (len(channels) > 1)} {', '.join(map(str, channels[:32]))}{more}"
 
 
-def _duplicates(scores: np.ndarray) -> np.ndarray:
+def _duplicates(z_scores: np.ndarray) -> np.ndarray:
     """The channels that repeat an earlier one, at any scale and offset."""
-    sample = scores[:: max(1, len(scores) // 256)].astype(np.float32)
+    sample = z_scores[:: max(1, len(z_scores) // 256)].astype(np.float32)
     sample -= sample.mean(axis=0)
     sample /= np.maximum(np.linalg.norm(sample, axis=0), 1e-20)
-    repeats = np.zeros(scores.shape[1], bool)
+    repeats = np.zeros(z_scores.shape[1], bool)
     for start in range(0, len(repeats), 1024):
         likeness = np.abs(sample[:, start : start + 1024].T @ sample[:, : start + 1024])
         for offset, alike in enumerate(np.tril(likeness > DUPLICATE_R, start - 1)):
             if alike.any():
                 # One shared artefact also correlates channels; only copies rise and fall together too.
-                pair = scores[:, [start + offset, int(alike.argmax())]]
+                pair = z_scores[:, [start + offset, int(alike.argmax())]]
                 together = abs(np.corrcoef(np.sign(np.diff(pair, axis=0)).T)[0, 1])
                 repeats[start + offset] = together > 0.9 and abs(np.corrcoef(pair.T)[0, 1]) > DUPLICATE_R
     return repeats

@@ -1,12 +1,11 @@
-"""Trains from an earlier decoder, so that a minute of the new day is enough."""
+"""Fine-tuning: training that starts from an earlier decoder, so that a minute of the new day is enough."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.identity import named
+from spikeband.decoders.decoder import Decoder, identified
 from spikeband.decoders.kalman import fine_tuning as kalman
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.model import Examples, Trained, TrainingSet
@@ -31,8 +30,12 @@ CHANCE_S = 360.0  # over this long, the mean position differs as much by chance 
 KEPT = ("lag_bins", "history_bins", "position_mode")  # the settings that are the old decoder's
 
 
+def is_possible(old: Decoder) -> bool:
+    return isinstance(old.model, Kalman | Network)
+
+
 def check_origin(old: Decoder, method: str | None = None) -> None:
-    if not isinstance(old.model, Kalman | Network):
+    if not is_possible(old):
         raise SpikebandError(f"only a Kalman filter or a network can be trained further, and {old.id} is neither")
     if method not in (None, old.method):
         raise SpikebandError(f"a decoder that starts from {old.id} keeps its method, {old.method}; drop {method!r}")
@@ -48,7 +51,7 @@ def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
     mask = tuple(sorted({*settings.mask, *(() if "mask" in settings.model_fields_set else old.excluded)}))
     settings = settings.model_copy(update={"lag_bins": old.lag_bins, "history_bins": old.history_bins})
     days = scored_days(rows, mask)
-    training_set, notes = build_training_set(days, "refit" if is_closed_loop else "kalman", settings, old.is_bounded)
+    training_set, notes = build_training_set(days, is_closed_loop, settings, old.is_bounded)
     today, (last, z_scoring) = _in_old_units(old, training_set, is_closed_loop), days[-1]
     _check_moves(old, today)
     if len(today.inputs) * old.bin_s < FEW_S:
@@ -61,7 +64,7 @@ def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
         settings=first.settings or old.settings,
         **z_scoring.kept(),
         model=trained.model,
-        shaping=trained.shaping,
+        shaping=trained.output_filter,
         trained_bins=len(today.inputs),
         notes=(
             f"continues {old.id} on {len(today.inputs) * old.bin_s:.0f} s",
@@ -72,14 +75,18 @@ def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
         streams=first.streams or old.streams,
         excluded=mask,
         ancestors=(*old.ancestors, old.id)[-MOST_ANCESTORS:],
+        is_recalibrated=False,
+        origin=None,
     )
-    habit = ActiveStatistics.measured(last, z_scoring.usual, z_scoring.active)
-    return named(dataclasses.replace(decoder, habit=habit and _recentred(habit, decoder, today.position)))
+    active_periods = ActiveStatistics.measured(last, z_scoring.ranges, z_scoring.active)
+    return identified(
+        dataclasses.replace(decoder, habit=active_periods and _recentred(active_periods, decoder, today.position))
+    )
 
 
 def _check_fits(old: Decoder, table: Table, settings: TrainingSettings) -> None:
     old.check_width(table.features.shape[1])
-    fingers = labels(table, "kalman", settings)[0].shape[1]
+    fingers = labels(table, False, settings)[0].shape[1]
     mode = "integrate" if old.model.integrates else "estimate"
     trained: dict[str, Any] = dict(zip(KEPT, (old.lag_bins, old.history_bins, mode), strict=True))
     given = settings.model_dump(include=set(KEPT), exclude_unset=True, exclude_none=True)
@@ -104,13 +111,13 @@ def _check_moves(old: Decoder, today: Examples) -> None:
         raise SpikebandError(f"the movement is {ratio:.2g} times as fast as {old.id} knows it; are its units the same?")
 
 
-def _recentred(habit: ActiveStatistics, new: Decoder, position: np.ndarray) -> ActiveStatistics:
-    """A minute's mean position is partly chance, and alignment would take the whole day's levels to stand for it."""
+def _recentred(measured: ActiveStatistics, new: Decoder, position: np.ndarray) -> ActiveStatistics:
+    """A minute's mean position is partly chance, and adaptive z-scoring would take a whole day's to equal it."""
     chance = 1 / (1 + len(position) * new.bin_s / CHANCE_S)
     centre, most = position.mean(axis=0), position.std(axis=0) / 2
-    usual = centre + chance * np.clip(new.rest_position - centre, -most, most)
-    scores = (new.model.expected(usual) - new.model.expected(centre))[: new.channels]
-    return habit.shifted(scores * new.spread * new.active)
+    typical = centre + chance * np.clip(new.rest_position - centre, -most, most)
+    z_scores = (new.model.expected(typical) - new.model.expected(centre))[: new.channels]
+    return measured.shifted(z_scores * new.spread * new.active)
 
 
 def _in_old_units(old: Decoder, training_set: TrainingSet, is_closed_loop: bool) -> Examples:
@@ -121,7 +128,7 @@ def _in_old_units(old: Decoder, training_set: TrainingSet, is_closed_loop: bool)
         position, velocity, target = (np.ascontiguousarray(today.screen[:, part]) for part in range(3))
         push = Loop.unpacked(user, old.bin_s).push(Seen(position, velocity, target, training_set.radius, old.bin_s))
         return today._replace(velocity=old.bin_s * push)
-    if speed and (is_closed_loop or old.method not in ("kalman", "network")):
+    if speed and (is_closed_loop or old.is_refit):
         return today._replace(velocity=today.velocity * speed / max(typical_speed(today.velocity), 1e-300))
     return today
 
@@ -140,7 +147,7 @@ def _continued(old: Decoder, today: Examples, training_set: TrainingSet, seed: i
             kalman.continued(old.model, today, training_set.active_inputs, old.bin_s, bool(old.shaping)), old.shaping
         )
     assert isinstance(old.model, Network)
-    if old.method == "network":
+    if not old.is_refit:
         return Trained(network.continued(old.model, today, seed))
     model, bias = network.unbiased(old.model, today, seed)
     correction = np.hstack([np.eye(old.fingers), -bias / old.bin_s])

@@ -13,7 +13,7 @@ from spikeband.settings.features import CALIBRATED
 
 
 class Pooled:
-    """With `as_days`, training scores each part by its own levels, since levels drift."""
+    """With `as_days`, training z-scores each part by its own statistics, since those drift."""
 
     def __init__(self, parts: Sequence[Rows], names: Sequence[str], as_days: bool = False) -> None:
         self._parts, heads = parts, [next(each.pieces()) for each in parts]

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from spikeband import registry
 from spikeband.decoders.biofeedback import training as biofeedback_training
-from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.identity import named
-from spikeband.decoders.method import Method
+from spikeband.decoders.decoder import Decoder, identified
+from spikeband.decoders.kalman.filter import Kalman
+from spikeband.decoders.method import Method, is_network, learns_intention
 from spikeband.decoders.stats.active import ActiveStatistics
 from spikeband.decoders.table import Rows, Table, sampled
 from spikeband.decoders.training.folds import cross_validate
@@ -38,19 +38,20 @@ def train(
     if (first := next(rows.pieces(), None)) is None:
         raise SpikebandError(f"too little data: 0 bins, and training needs at least {FEWEST_BINS}")
     if method in BIOFEEDBACK:
-        return named(biofeedback_training.train(Table.joined(list(rows.pieces())), method, settings, base))
-    if first.settings and first.settings.features == ("lfp",):
+        return identified(biofeedback_training.train(Table.joined(list(rows.pieces())), method, settings, base))
+    if first.settings and first.settings.is_field_potential:
         raise SpikebandError(
             "these features are field potentials: "
             "`train --method biofeedback` learns from them, and `report` scores the control"
         )
-    labels(first, method, settings)  # says so if there are none
+    is_refit = learns_intention(method)
+    labels(first, is_refit, settings)  # says so if there are none
     if len(rows) < FEWEST_BINS:
         raise SpikebandError(f"too little data: {len(rows)} bins, and training needs at least {FEWEST_BINS}")
     unset: dict[str, int] = {}
     if (way := registry.made("decoders", method, Method)).history_s:
         unset = {"history_bins": min(MAX_REACH_BINS, max(1, round(way.history_s / first.bin_s)) - 1)}
-    elif base and method == "refit" and base.method in ("kalman", "refit"):
+    elif is_refit and registry.is_ours("decoders", method) and base and isinstance(base.model, Kalman):
         unset = {"lag_bins": base.lag_bins, "history_bins": base.history_bins}
     settings = settings.model_copy(update={key: unset[key] for key in unset.keys() - settings.model_fields_set})
     days = scored_days(rows, settings.mask)
@@ -58,15 +59,15 @@ def train(
         settings = _best(sampled(days[-1][0], SEARCHED_VALUES), method, settings)
 
     (last, z_scoring), is_bounded = days[-1], base.is_bounded if base else are_fingers(rows)
-    training_set, notes = build_training_set(days, method, settings, is_bounded)
+    training_set, notes = build_training_set(days, is_refit, settings, is_bounded)
     inputs = training_set.active_inputs.sum()
-    if training_set.bins < 5 * (z_scoring.active.sum() if method.startswith("network") else inputs):
+    if training_set.bins < 5 * (z_scoring.active.sum() if is_network(method) else inputs):
         notes.append(f"little data: {training_set.bins} bins for {inputs} inputs, so expect a weak decoder")
     if not is_bounded:
         notes.append("the positions are no fingers from 0 to 1, so they are decoded in their own units and not clipped")
-    if hand is not None and method == "network-refit":
+    if hand is not None and is_refit and is_network(method):
         with suppress(SpikebandError):  # it has too little
-            earlier = build_training_set([(hand, z_scoring)], "network", settings, is_bounded)[0]
+            earlier = build_training_set([(hand, z_scoring)], False, settings, is_bounded)[0]
             training_set = dataclasses.replace(
                 training_set, earlier=earlier if earlier.movement.shape == training_set.movement.shape else None
             )
@@ -83,13 +84,14 @@ def train(
         is_bounded=is_bounded,
         model=trained.model,
         trained_bins=training_set.bins,
-        shaping=trained.shaping,
+        shaping=trained.output_filter,
         notes=(*z_scoring.notes, *notes, *trained.notes),
-        habit=ActiveStatistics.measured(last, z_scoring.usual, z_scoring.active),
+        habit=ActiveStatistics.measured(last, z_scoring.ranges, z_scoring.active),
         streams=first.streams,
         excluded=tuple(sorted(set(settings.mask))),
+        is_refit=is_refit,
     )
-    return named(decoder)
+    return identified(decoder)
 
 
 def _best(table: Table, method: str, settings: TrainingSettings) -> TrainingSettings:

@@ -1,4 +1,4 @@
-"""Pairs each bin's recent scores with its label, a piece of the data at a time."""
+"""Pairs each bin's recent z-scores with its label, a piece of the data at a time."""
 
 import dataclasses
 import itertools
@@ -34,11 +34,11 @@ def are_fingers(rows: Rows) -> bool:
     return finger_range.look_like_fingers(piece.position for piece in rows.pieces() if piece.position is not None)
 
 
-def labels(table: Table, method: str, settings: TrainingSettings) -> tuple[np.ndarray, np.ndarray]:
+def labels(table: Table, is_refit: bool, settings: TrainingSettings) -> tuple[np.ndarray, np.ndarray]:
     velocity = table.velocity()
     assert table.position is not None
     position = table.position
-    if not method.endswith("refit"):
+    if not is_refit:
         return position, velocity
     if table.target is None:
         raise SpikebandError("ReFIT needs targets, and this data has none; train it from a session with a task")
@@ -50,7 +50,7 @@ def labels(table: Table, method: str, settings: TrainingSettings) -> tuple[np.nd
 
 
 def build_training_set(
-    days: Sequence[tuple[Rows, ZScoring]], method: str, settings: TrainingSettings, is_bounded: bool
+    days: Sequence[tuple[Rows, ZScoring]], is_refit: bool, settings: TrainingSettings, is_bounded: bool
 ) -> tuple[TrainingSet, list[str]]:
     """With notes on what is odd about the labels. Only the last day's channels are read."""
     lag_bins, history_bins = int(settings.lag_bins), int(settings.history_bins)
@@ -63,7 +63,7 @@ def build_training_set(
             if is_bounded and table.position is not None and (is_stray := finger_range.is_stray(table.position)).any():
                 table = dataclasses.replace(table, position=np.where(is_stray[:, None], np.nan, table.position))
                 strays = int(is_stray[own].sum())
-            position, velocity = labels(table, method, settings)
+            position, velocity = labels(table, is_refit, settings)
             is_whole = _has_history(table, z_scoring.usable(table), lag_bins + history_bins)
             chosen = own.start + np.flatnonzero((is_whole & np.isfinite(position + velocity).all(axis=1))[own])
             yield _Labelled(z_scoring, table, own, chosen, position, velocity, strays)
@@ -71,11 +71,11 @@ def build_training_set(
     def examples() -> Iterator[Examples]:
         rng = np.random.default_rng(settings.seed)
         for each in labelled():
-            scores, step = each.z_scoring.of(each.table, rng) * days[-1][1].active, piece_rows(len(active_inputs))
+            z_scores, step = each.z_scoring.of(each.table, rng) * days[-1][1].active, piece_rows(len(active_inputs))
             screen = _screen(each.table)
             for start in range(0, len(each.rows), step):
                 chosen = each.rows[start : start + step]
-                inputs = scores[chosen[:, None] - lag_bins - np.arange(history_bins + 1)].reshape(len(chosen), -1)
+                inputs = z_scores[chosen[:, None] - lag_bins - np.arange(history_bins + 1)].reshape(len(chosen), -1)
                 yield Examples(
                     inputs, each.position[chosen], each.velocity[chosen], None if screen is None else screen[chosen]
                 )
@@ -92,7 +92,7 @@ def build_training_set(
         movement = movement + pairs.T @ pairs
     notes = [f"left out {strays:,} bins whose position is far outside 0 to 1"] * bool(strays)
     if bins < FEWEST_BINS:
-        labelled_by = "targets" if method.endswith("refit") else "positions"
+        labelled_by = "targets" if is_refit else "positions"
         reason = (
             f"too little data: {bins} bins have features and {labelled_by}, and training needs at least {FEWEST_BINS}"
         )

@@ -9,7 +9,7 @@ CAUTIOUS_SPEED = 0.7  # relative to the labels, where the user cannot be fitted
 
 def wanted_speed(speed: float, base: Decoder | None) -> float:
     """Relative to the labels. Those of a refitted decoder are sped up already, and that must not compound."""
-    return speed if base is None or base.method in ("kalman", "network") else min(speed, 1.0)
+    return min(speed, 1.0) if base and base.is_refit else speed
 
 
 def intended_velocity(

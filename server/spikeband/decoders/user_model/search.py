@@ -26,24 +26,24 @@ class Grid:
     merit: float  # the best bit rate, averaged with its neighbours'
 
 
-def bit_rate(loop: Loop, seen: Seen, shaping: OutputFilter) -> float:
+def bit_rate(loop: Loop, seen: Seen, output_filter: OutputFilter) -> float:
     """The mean for a user who keeps its expectations and one who learns, since a block seldom tells which it is."""
     noise, still = np.resize(loop.noise, (REHEARSED_BINS, len(loop.response))), [0.0] * len(loop.response)
     lag = kept_share(loop.lag_s, loop.bin_s)
     return fmean(
-        loop.steering().rehearse(loop.response, lag, noise, shaping.start(still, loop.bin_s), *seen.rules, learns)
+        loop.steering().rehearse(loop.response, lag, noise, output_filter.start(still, loop.bin_s), *seen.rules, learns)
         for learns in (False, True)
     )
 
 
 def grid(loop: Loop, seen: Seen, knee: float = 0.0) -> Grid:
     gains = np.array([float(f"{speed / loop.speed:.3g}") for speed in SPEEDS])
-    shapings = [[OutputFilter(gain, each, knee * loop.speed) for each in SMOOTHINGS_S] for gain in gains.tolist()]
-    rates = np.array([[bit_rate(loop, seen, each) for each in row] for row in shapings])
+    filters = [[OutputFilter(gain, each, knee * loop.speed) for each in SMOOTHINGS_S] for gain in gains.tolist()]
+    rates = np.array([[bit_rate(loop, seen, each) for each in row] for row in filters])
     steady = ndimage.convolve1d(rates, [0.25, 0.5, 0.25], axis=0, mode="nearest")
     # Too fast a gain fails trials, where too slow a one only costs time.
     slowest = int((steady >= steady.max() * (1 - DOUBT / math.sqrt(len(seen.rules.targets)))).any(axis=1).argmax())
-    return Grid(gains, rates, shapings[slowest][int(steady[slowest].argmax())], float(steady.max()))
+    return Grid(gains, rates, filters[slowest][int(steady[slowest].argmax())], float(steady.max()))
 
 
 def best_filter(loop: Loop, seen: Seen) -> tuple[OutputFilter, str]:

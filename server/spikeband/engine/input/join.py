@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from spikeband.features.binner import MISSING, Bin
+from spikeband.protocol import quality
 
 # How many of one stream's feature values may wait for the others.
 WAITING_VALUES = 4_000_000
@@ -157,7 +158,7 @@ class Join:
                 parts.append(member.last)
             else:
                 missing = np.full(len(member.last.values), MISSING, np.uint8)
-                parts.append(Bin(number, member.last.values, missing, (f"missing:{name}",)))
+                parts.append(Bin(number, member.last.values, missing, (quality.missing(name),)))
         faults = None
         if any(part.faults is not None for part in parts):
             faults = np.concatenate(

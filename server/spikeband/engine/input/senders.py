@@ -36,6 +36,7 @@ class SenderGate:
         log: Callable[[str, dict[str, Any]], None] = lambda kind, detail: None,
     ) -> None:
         self.barred: dict[Sender, float] = {}  # with the time at which each was last heard
+        self.turned_away = 0  # packets of theirs
         self._silence_s, self._refuse, self._log = silence_s, refuse, log
         self._owners: dict[str, _Owner] = {}
 
@@ -110,6 +111,7 @@ class SenderGate:
     def _turn_away(self, block: Block, now: float) -> None:
         format = block.format
         self._bar((format.stream, str(format.sender)), now)
+        self.turned_away += 1
         self._refuse(f"stream {format.stream!r} has a second sender; stop one, or give it another name", format.sender)
 
     def _bar(self, sender: Sender, heard: float) -> None:

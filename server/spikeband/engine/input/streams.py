@@ -12,6 +12,7 @@ from spikeband.features.binner import Bin
 from spikeband.features.calls import Caller, in_line
 from spikeband.features.filters import OnCalibrated
 from spikeband.protocol import limits
+from spikeband.protocol.quality import OF_MOVEMENT, Quality
 from spikeband.protocol.wire import UNNUMBERED, Block, StreamFormat
 from spikeband.settings.server import ServerSettings
 from spikeband_kernels.freshness import Freshness
@@ -69,8 +70,9 @@ class NeuralStream:
         bins, self.drift = self.binner.add(block.first_sample, block.samples), block.drift
         for each in bins:
             self.mend(each)
-        if block.quality and block.quality != "ok":
-            return [each._replace(flags=(*each.flags, *block.quality.split(","))) for each in bins]
+        if block.quality:
+            flags = Quality(block.quality).without(OF_MOVEMENT).flags
+            return [each._replace(flags=each.flags + flags) for each in bins]
         return bins
 
     def mend(self, bin: Bin) -> None:

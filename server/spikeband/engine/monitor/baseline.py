@@ -1,4 +1,4 @@
-"""Follows slow drift in each feature's baseline."""
+"""Baseline tracking: follows slow drift in each feature's mean."""
 
 import numpy as np
 
@@ -17,13 +17,14 @@ class Baseline:
     def __init__(self, decoder: Decoder, half_life_s: float, earlier: "Baseline | None") -> None:
         self._decoder = decoder
         self._rate = 1 - 0.5 ** (decoder.bin_s / half_life_s)
-        # A masked or recalibrated decoder keeps its ancestor's means, and so what was tracked from them.
-        is_related = earlier and np.array_equal(earlier._decoder.mean, decoder.mean)
-        self.mean: np.ndarray = earlier.mean if earlier and is_related else decoder.mean.copy()
+        self.mean: np.ndarray = decoder.mean.copy()
+        # A recalibrated decoder keeps its origin's means, and so what was tracked from them.
+        if earlier and np.array_equal(earlier._decoder.mean, decoder.mean):
+            self.mean = earlier.mean
 
-    def follow(self, bin: Bin, position: list[float]) -> None:
+    def follow(self, bin: Bin, position: list[float], is_read: np.ndarray) -> None:
         decoder = self._decoder
         expected = decoder.model.expected(np.array(position))[: decoder.channels]
         surprise = np.clip((bin.values - self.mean) / decoder.spread - expected, -LARGEST_STEP_SD, LARGEST_STEP_SD)
-        is_sound = decoder.active if bin.faults is None else decoder.active & (bin.faults == 0)
+        is_sound = is_read if bin.faults is None else is_read & (bin.faults == 0)
         self.mean += self._rate * decoder.spread * surprise * is_sound

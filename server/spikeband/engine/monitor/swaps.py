@@ -24,27 +24,40 @@ class BadSwap(NamedTuple):
         return f"decoder {self.new} gives {self.new_bit_rate:.2f} bit/s, where {self.old} gave {self.old_bit_rate:.2f}"
 
 
+class _Run(NamedTuple):
+    """Trials in a row with one decoder, or its adapted copies, and one kind of target."""
+
+    lineage: str
+    rules: tuple[float, float]
+    bit_rates: deque[float]
+
+
 class SwapWatch:
     """The server and an unattended task each keep one, and so come to the same verdict at the same trial."""
 
     def __init__(self) -> None:
         self.verdict: BadSwap | None = None
-        self._runs: deque[tuple[str, tuple[float, float], deque[float]]] = deque(maxlen=2)
+        self._runs: deque[_Run] = deque(maxlen=2)
+        self._latest: dict[str, str] = {}  # each lineage's copy that drove last
 
-    def add(self, trial: Trial) -> None:
+    def add(self, trial: Trial, lineage: str) -> None:
         if trial.bit_rate is None or trial.open_loop or trial.source in (HAND, ASSIST):
             return
-        source, rules = trial.source, (trial.radius, trial.hold_s)
-        if self._runs and source.startswith("recalibrated"):  # the same decoder, kept up
-            source = self._runs[-1][0]
-        if not self._runs or (source, rules) != self._runs[-1][:2]:
-            if self._runs and len(self._runs[-1][2]) < FEWEST_TRIALS:
+        self._latest[lineage] = trial.source
+        rules = trial.radius, trial.hold_s
+        if not self._runs or (lineage, rules) != self._runs[-1][:2]:
+            if self._runs and len(self._runs[-1].bit_rates) < FEWEST_TRIALS:
                 self._runs.pop()
-            self._runs.append((source, rules, deque(maxlen=KEPT_TRIALS)))
-        self._runs[-1][2].append(trial.bit_rate)
-        (old, old_rules, before), (_, _, after) = self._runs[0], self._runs[-1]
+            self._runs.append(_Run(lineage, rules, deque(maxlen=KEPT_TRIALS)))
+        old, new = self._runs[0], self._runs[-1]
+        new.bit_rates.append(trial.bit_rate)
         self.verdict = None
-        if old != source and old_rules == rules and len(after) >= FEWEST_TRIALS:
-            error = (np.var(after, ddof=1) / len(after) + CLEARLY**2 * np.var(before, ddof=1) / len(before)) ** 0.5
-            if fmean(after) + STANDARD_ERRORS * error < CLEARLY * fmean(before):
-                self.verdict = BadSwap(source, old, fmean(after), fmean(before))
+        if old.lineage != lineage and old.rules == rules and _is_clearly_worse(new.bit_rates, old.bit_rates):
+            self.verdict = BadSwap(lineage, self._latest[old.lineage], fmean(new.bit_rates), fmean(old.bit_rates))
+
+
+def _is_clearly_worse(after: deque[float], before: deque[float]) -> bool:
+    if len(after) < FEWEST_TRIALS:
+        return False
+    error = (np.var(after, ddof=1) / len(after) + CLEARLY**2 * np.var(before, ddof=1) / len(before)) ** 0.5
+    return bool(fmean(after) + STANDARD_ERRORS * error < CLEARLY * fmean(before))

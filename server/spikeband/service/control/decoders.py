@@ -1,26 +1,25 @@
-"""The session's decoders, and each change of which one drives and which channels it reads."""
+"""The operations that change who drives and what it reads, and the loop's own jobs. All have a slow part."""
 
 import asyncio
-import io
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from typing import Any
-
-import numpy as np
+from contextlib import suppress
+from typing import IO, Any
 
 from spikeband.decoders.decoder import Decoder
 from spikeband.decoders.training import fine_tuning
+from spikeband.engine import changes
+from spikeband.engine.changes import Change, Choice, Job
 from spikeband.engine.engine import Engine
-from spikeband.engine.monitor import accept
-from spikeband.engine.sources.external import External
-from spikeband.engine.update import HAND
-from spikeband.engine.upkeep import Upkeep
+from spikeband.engine.left_out import LeftOut
+from spikeband.engine.library import Library
+from spikeband.engine.snapshot import lineage_of
+from spikeband.engine.sources.hand import Hand
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Load, Train
-from spikeband.store import archive, decoder_files
+from spikeband.service.control.upload import Upload
+from spikeband.store import decoder_files
 from spikeband.store.session.log import SessionLog
-from spikeband.store.session.resume import LeftOut, ResumeState
-
-SURE_S = 1.0  # of signals at their new level
+from spikeband.store.session.resume import ResumeState
 
 
 async def in_line(job: Callable[..., Any], *arguments: Any) -> Any:
@@ -46,219 +45,222 @@ class Decoders:
         train: Callable[[Train], tuple[Decoder, bytes]],
         offload: Callable[..., Awaitable[Any]],
     ) -> None:
-        self.by_id: dict[str, Decoder] = {}
-        self.outside: dict[str, External] = {}  # the decoders in other processes that have made themselves known
+        self.library = Library()
         self.is_training = False
-        self._engine, self._driver, self._log = engine, engine.driver, log
+        self.job_error: str | None = None
+        self._engine, self._loop, self._log = engine, engine.loop, log
         self._train, self._offload = train, offload
-        self._changing = asyncio.Lock()
-        self._parts: list[bytes] = []  # of a file that is being loaded
+        self._changing = asyncio.Lock()  # held from preparing a change until it is applied
+        self._upload, self._uploading = Upload(), asyncio.Lock()
         self._choices = 0  # how often the operator has chosen a source
-        self.left_out = LeftOut(excluded=sorted(set(engine.settings.training.mask)))
-        self.dropped: list[int] = []  # for their health
-        self.upkeep = Upkeep(engine.settings, engine.driver)
-        self.upkeep_error: str | None = None
-        if decoder := engine.driver.decoder:
-            self.add(decoder, decoder_files.to_bytes(decoder))
-            self.left_out.excluded = sorted({*self.left_out.excluded, *decoder.excluded})
-        if self.left_out.excluded and not engine.epoch:
-            self._remember()
+
+    def begin(self) -> None:
+        """For a new session, whose engine may have been given a decoder."""
+        self._exclude_too(self._engine.settings.training.mask)
+        if decoder := self._loop.snapshot().decoder:
+            self._add(decoder, decoder_files.to_bytes(decoder))
+            self._exclude_too(decoder.excluded)
 
     def resume(self, resumed: ResumeState, given: Decoder | None) -> None:
-        """All as the operator left it, but frozen if a decoder drove: nobody may be ready for the fingers to move.
-
-        A decoder that is `given` drives only if it is new to the session.
-        """
-        driver, source, scheduled = self._driver, resumed.source, resumed.scheduled
-        self.by_id = {each.id: each for each in resumed.decoders}
-        self.outside.update(resumed.outside)
-        self.left_out = resumed.left_out
-        if given and given.id not in self.by_id:
+        """For a session whose loop has been resumed. A decoder that is `given` drives only if it is new to it."""
+        self.library.external.update(resumed.session.outside_decoders())
+        last_recalibrated: dict[str, Choice] = {}
+        for id in resumed.session.decoder_ids():
+            with suppress(SpikebandError):  # a damaged one must not stop the day
+                decoder = resumed.session.decoder(id)
+                self.library.add_adapted(decoder, last_recalibrated.get(decoder.lineage, Hand()))
+                last_recalibrated[decoder.lineage] = decoder
+        for source in self._loop.snapshot().sources:
+            if isinstance(source, Decoder):
+                self.library.add(source)
+        given = given and self.library.distinct(given)
+        is_new = given is not None and given.id not in self.library.decoders
+        if is_new or self._loop.snapshot().is_frozen:
+            self._loop.apply(changes.Freeze(True))
+        if given and is_new:
             self._engine.check_fits(given)
-            self.add(given, decoder_files.to_bytes(given))
-            source, scheduled = given.id, None
-        if self.left_out.masked:
-            driver.mask(tuple(self.left_out.masked), None)
-        choices = [(source, 0), *([(scheduled["source"], scheduled["seq"])] if scheduled else [])]
-        if resumed.is_frozen or any(source != HAND for source, _ in choices):
-            driver.freeze(True)
-        for source, seq in choices:
-            driver.use(
-                self.by_id[source].without(driver.masked) if source in self.by_id else self.outside.get(source), seq
-            )
+            self._add(given, decoder_files.to_bytes(given))
+            self._loop.apply(changes.Use(given))
+        with suppress(SpikebandError):  # the operator hears of a missing plug-in on trying to unfreeze
+            self._loop.preparation(changes.Freeze(False))()
+
+    def close(self) -> None:
+        self._upload.close()
 
     @property
     def channels(self) -> int | None:
-        width = self._engine.width or (self._driver.decoder.channels if self._driver.decoder else None)
+        width = self._engine.width
+        if width is None and (decoder := self._loop.snapshot().decoder):
+            width = decoder.channels
         return width and width // self._engine.settings.values_per_channel
 
-    @property
-    def untrained(self) -> list[int]:
-        """The channels that the decoder in use never read."""
-        decoder = self.by_id.get(self._driver.source)
-        return np.flatnonzero(~decoder.active[:: self._engine.settings.values_per_channel]).tolist() if decoder else []
+    async def use(self, name: str, not_before_seq: int) -> int:
+        change = changes.Use(self.library.find(name), not_before_seq)
+        self._choices += 1
+        async with self._changing:
+            return await self._apply(change)
 
-    def add(self, decoder: Decoder, file: bytes) -> None:
-        self.by_id[decoder.id] = decoder
-        self._log.decoder(decoder.id, file)
+    async def mask(self, channels: list[int]) -> int:
+        if self.channels is None:
+            raise SpikebandError("no input has arrived yet, so there are no channels to mask")
+        masked = self._distinct(channels)
+        async with self._changing:
+            before = self._loop.snapshot().left_out
+            seq = await self._apply(changes.Mask(masked, tuple(each for each in before.dropped if each not in masked)))
+            unmasked = set(before.masked) - set(masked)
+            excluded = self._loop.snapshot().left_out.excluded
+            self._loop.apply(changes.Exclude(tuple(each for each in excluded if each not in unmasked)))
+            return seq
+
+    async def accept(self) -> dict[str, Any]:
+        """Go on with the signals at the level that they have now."""
+        async with self._changing:
+            job = self._loop.accept_job()
+            seq = await self._finish(job, await self._offload(job.run))
+            return {"decoder": self._loop.snapshot().chosen.id, "seq": seq}
+
+    def dismiss(self) -> int:
+        """The operator says that the targets were missed for another reason than the decoder."""
+        state = self._loop.snapshot()
+        if not state.is_failing:
+            raise SpikebandError("there is nothing to dismiss: the task's targets raise no doubt")
+        return self._loop.apply(changes.Judge(lineage_of(state.chosen), is_failing=False))
+
+    async def load(self, request: Load) -> dict[str, Any]:
+        """Add an earlier day's decoder. It drives once it is chosen."""
+        async with self._uploading:
+            upload = await self._offload(self._upload.add, request)
+            if upload is None:
+                return {}
+            with upload:
+                read = await self._offload(decoder_files.read, upload)
+                self._engine.check_fits(read)
+                decoder = await self._offload(self.library.distinct, read)
+                if decoder.id not in self.library.decoders:
+                    self._add(decoder, await self._offload(_file_of, decoder, upload if decoder is read else None))
+        self._exclude_too(decoder.excluded)
+        self._log.event("loaded", self._loop.seq, {"decoder": decoder.id})
+        return {"decoder": decoder.id, "notes": decoder.notes}
 
     async def train(self, request: Train) -> dict[str, Any]:
         choices = self._choices
-        if mask := request.settings.mask:
-            settings = request.settings.model_copy(update={"mask": tuple(self._distinct(mask))})
-            request = request.model_copy(update={"settings": settings})
-        if self.is_training:
-            raise SpikebandError("a decoder is already being trained")
+        request, excluded = self._completed(request)
+        decoder, file = await self._trained(request)
+        self._add(decoder, file)
+        self._exclude(excluded)
+        notes, output = list(decoder.notes), self._loop.settings.output
+        if decoder.shaping and (output.gain != 1 or output.smoothing_s):
+            notes.append(f"output.gain = {output.gain:g} and output.smoothing_s = {output.smoothing_s:g} still apply")
+        reply = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": notes}
+        async with self._changing:
+            is_overruled = choices != self._choices
+            if request.activate and is_overruled:
+                notes.append("not put to use, because another source was chosen while it trained")
+            self._log.event("trained", self._loop.seq, reply | request.model_dump(mode="json", by_alias=True))
+            if self._loop.snapshot().doubts_all:  # it has learnt from today's signals, so it gets a chance of its own
+                self._loop.apply(changes.Judge(decoder.lineage, is_failing=False))
+            if not request.activate or is_overruled:
+                return reply | {"seq": None}
+            return reply | {"seq": await self._apply(changes.Use(decoder, request.not_before_seq))}
+
+    def due_jobs(self) -> Coroutine[Any, Any, None] | None:
+        """The loop's own, if any is due. Finish them before asking again."""
+        jobs = self._loop.due_jobs()
+        return self._run_jobs(jobs) if jobs else None
+
+    async def _run_jobs(self, jobs: list[Job]) -> None:
+        self.job_error = None
+        for job in jobs:
+            try:
+                result = await self._offload(job.run)
+                async with self._changing:
+                    await self._finish(job, result)
+            except Exception as error:
+                self.job_error = str(error)
+
+    async def _finish(self, job: Job, result: list[Change]) -> int | None:
+        """Apply a job's changes, unless the loop has moved on. Returns the first seq that they affect."""
+        files = {}
+        for change in result:
+            await self._offload(self._loop.preparation(change))
+            if isinstance(change, changes.Adapt):
+                files[change.decoder] = await self._offload(decoder_files.to_bytes, change.decoder)
+        if not self._loop.is_current(job):
+            return None
+        for decoder, file in files.items():
+            self.library.add_adapted(decoder, replaced=self._loop.snapshot().chosen)
+            self._log.decoder(decoder.id, file)
+        seq = self._loop.seq
+        for change in result:
+            self._loop.apply(change)
+        return seq
+
+    async def _apply(self, change: changes.Use | changes.Mask) -> int:
+        if isinstance(change, changes.Use) and not isinstance(change.source, Decoder):
+            return self._loop.apply(change)
+        await self._offload(self._loop.preparation(change))
+        if isinstance(change, changes.Use) and isinstance(change.source, Decoder):
+            self._engine.check_fits(change.source)
+            self.library.add(change.source)  # a recalibration may have retired it meanwhile
+        return self._loop.apply(change)
+
+    def _add(self, decoder: Decoder, file: bytes) -> None:
+        self.library.add(decoder)
+        self._log.decoder(decoder.id, file)
+
+    def _exclude(self, channels: Sequence[int]) -> None:
+        if tuple(channels) != self._loop.snapshot().left_out.excluded:
+            self._loop.apply(changes.Exclude(tuple(channels)))
+
+    def _exclude_too(self, channels: Sequence[int]) -> None:
+        self._exclude(sorted({*self._loop.snapshot().left_out.excluded, *channels}))
+
+    def _distinct(self, channels: Sequence[int]) -> tuple[int, ...]:
+        distinct, count = tuple(sorted(set(channels))), self.channels or 0
+        if distinct and distinct[-1] >= count:
+            known = f"the channels are 0 to {count - 1}" if count else "no input has arrived yet"
+            raise SpikebandError(f"there is no channel {distinct[-1]}; {known}")
+        return distinct
+
+    def _completed(self, request: Train) -> tuple[Train, list[int]]:
+        """With the server's own settings and masks; and the channels that are excluded once it has succeeded."""
+        self._distinct(request.settings.mask)
         defaults = self._engine.settings.training.model_dump(exclude_unset=True)
         if request.origin:
-            self._check_origin(request)
+            self._check_origin(request.origin, request.method if "method" in request.model_fields_set else None)
             defaults = {key: value for key, value in defaults.items() if key not in fine_tuning.KEPT}
+        left_out = self._loop.snapshot().left_out
         wanted = defaults | request.settings.model_dump(exclude_unset=True)
-        excluded = LeftOut(excluded=self.left_out.excluded).for_training(request.settings)
-        wanted["mask"] = sorted({*excluded, *self.left_out.masked})
-        request = Train.model_validate(request.model_dump(exclude={"settings"}) | {"settings": wanted})
+        wanted["mask"] = left_out.for_training(request.settings)
+        excluded = LeftOut(excluded=left_out.excluded).for_training(request.settings)
+        return Train.model_validate(request.model_dump(exclude={"settings"}) | {"settings": wanted}), excluded
+
+    def _check_origin(self, id: str, method: str | None) -> None:
+        decoders = self.library.decoders
+        if id not in decoders:
+            known = f"choose from {', '.join(decoders)}" if decoders else "load one first"
+            raise SpikebandError(f"there is no decoder {id!r} to start from; {known}")
+        fine_tuning.check_origin(decoders[id], method)
+
+    async def _trained(self, request: Train) -> tuple[Decoder, bytes]:
+        if self.is_training:
+            raise SpikebandError("a decoder is already being trained")
         self.is_training = True
         try:
             await self._offload(self._log.flush)
             if self._log.error:
                 raise SpikebandError(f"training reads the session, which cannot be written: {self._log.error}")
-            decoder, file = await self._offload(self._train, request)
+            return await self._offload(self._train, request)
         except SpikebandError as error:
-            self._log.event("training_failed", self._driver.seq, {"method": request.method, "error": str(error)})
+            self._log.event("training_failed", self._loop.seq, {"method": request.method, "error": str(error)})
             raise
         finally:
             self.is_training = False
-        self.add(decoder, file)
-        if excluded != self.left_out.excluded:
-            self.left_out.excluded = excluded
-            self._remember()
-        reply: dict[str, Any] = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": list(decoder.notes)}
-        if decoder.shaping and ((output := self._driver.settings.output).gain != 1 or output.smoothing_s):
-            reply["notes"].append(
-                f"output.gain = {output.gain:g} and output.smoothing_s = {output.smoothing_s:g} still apply"
-            )
-        if is_overruled := request.activate and choices != self._choices:
-            reply["notes"].append("not put to use, because another source was chosen while it trained")
-        self._log.event("trained", self._driver.seq, reply | request.model_dump(mode="json", by_alias=True))
-        is_used = request.activate and not is_overruled
-        return reply | {"seq": await self.use(decoder.id, request.not_before_seq) if is_used else None}
 
-    async def load(self, request: Load) -> dict[str, Any]:
-        """Add an earlier day's decoder. It drives once it is chosen."""
-        if not request.offset:
-            self._parts = []
-        if request.offset != sum(map(len, self._parts)) or request.offset > archive.DECODER_BYTES:
-            raise SpikebandError("this part does not follow on from the last one, or the file is too large")
-        self._parts.append(request.file)
-        if request.more:
-            return {}
-        parts, self._parts = self._parts, []
-        file = await self._offload(b"".join, parts)
-        decoder = await self._offload(decoder_files.read, io.BytesIO(file))
-        self._engine.check_fits(decoder)
-        self.add(self.by_id.get(decoder.id, decoder), file)
-        if not {*decoder.excluded} <= {*self.left_out.excluded}:
-            self.left_out.excluded = sorted({*self.left_out.excluded, *decoder.excluded})
-            self._remember()
-        self._log.event("loaded", self._driver.seq, {"decoder": decoder.id})
-        return {"decoder": decoder.id, "notes": decoder.notes}
 
-    async def accept(self) -> dict[str, Any]:
-        """Go on with the decoder in use, scaled to the levels that the signals have now."""
-        decoder, guard = self.by_id.get(self._driver.source), self._driver.guard
-        if guard is None or guard.unsound_bins * self._driver.bin_s < SURE_S:
-            raise SpikebandError(
-                f"there is nothing to accept: no change of level has held the fingers for {SURE_S:g} s"
-            )
-        if decoder is None or (self._driver.alignment and self._driver.settings.adapt.align):
-            self._driver.relearn()
-            return {"decoder": self._driver.source, "seq": self._driver.seq}
-        choices, bins = self._choices, list(self._driver.recent)[-guard.unsound_bins :]
-        scaled = await self._offload(accept.accepted, decoder, bins)
-        self.add(scaled, await self._offload(decoder_files.to_bytes, scaled))
-        return {"decoder": scaled.id, "seq": await self.use(scaled.id, 0) if choices == self._choices else None}
-
-    async def use(self, source: str, not_before_seq: int) -> int:
-        if source not in (sources := [HAND, *self.by_id, *self.outside]):
-            raise SpikebandError(f"there is no source {source!r}; choose from {', '.join(sources)}")
-        self._choices += 1
-        async with self._changing:
-            if source not in self.by_id:
-                return self._driver.use(self.outside.get(source), not_before_seq)
-            decoder = await self._offload(self.by_id[source].without, self._driver.masked)
-            self._engine.check_fits(decoder)
-            return self._driver.use(decoder, not_before_seq)
-
-    async def mask(self, channels: list[int]) -> int:
-        if self.channels is None:
-            raise SpikebandError("no input has arrived yet, so there are no channels to mask")
-        channels = self._distinct(channels)
-        async with self._changing:
-            await self._leave_out({*channels, *self.dropped})
-            self.dropped = sorted(set(self.dropped).difference(channels))
-            unmasked = set(self.left_out.masked).difference(channels)
-            self.upkeep.health.excuse(unmasked, self._driver.seq)
-            self.left_out = LeftOut(sorted(set(channels)), sorted(set(self.left_out.excluded) - unmasked))
-            self._remember()
-            return self._driver.seq
-
-    def due_upkeep(self) -> Coroutine[Any, Any, None] | None:
-        """The channel review or the recalibration, if one is due. Finish it before asking again."""
-        decoder = self.by_id.get(self._driver.source)
-        review, recalibrate = self.upkeep.due_review(decoder), self.upkeep.due_recalibration(decoder)
-        return self._keep_up(review, recalibrate, self._driver.source) if review or recalibrate else None
-
-    def _check_origin(self, request: Train) -> None:
-        if request.origin not in self.by_id:
-            known = f"choose from {', '.join(self.by_id)}" if self.by_id else "load one first"
-            raise SpikebandError(f"there is no decoder {request.origin!r} to start from; {known}")
-        fine_tuning.check_origin(
-            self.by_id[request.origin], request.method if "method" in request.model_fields_set else None
-        )
-
-    def _distinct(self, channels: Sequence[int]) -> list[int]:
-        distinct = sorted(set(channels))
-        if distinct and distinct[-1] >= (count := self.channels or 0):
-            known = f"the channels are 0 to {count - 1}" if count else "no input has arrived yet"
-            raise SpikebandError(f"there is no channel {distinct[-1]}; {known}")
-        return distinct
-
-    def _remember(self) -> None:
-        self._log.event("left_out", self._driver.seq, vars(self.left_out))
-
-    async def _keep_up(
-        self, review: Callable[[], set[int]] | None, recalibrate: Callable[[], Decoder | None] | None, source: str
-    ) -> None:
-        try:
-            if review:
-                masked = self.left_out.masked
-                unsound = sorted((await self._offload(review)).difference(masked))
-                if self._engine.settings.adapt.drop_channels and unsound != self.dropped:
-                    async with self._changing:
-                        await self._leave_out({*self.left_out.masked, *unsound})
-                        self.dropped = unsound
-            if recalibrate and (decoder := await self._offload(recalibrate)):
-                await self._adopt(decoder, source)
-            self.upkeep_error = None
-        except Exception as error:
-            self.upkeep_error = str(error)
-
-    async def _adopt(self, decoder: Decoder, replaced: str) -> None:
-        file = await self._offload(decoder_files.to_bytes, decoder)
-        async with self._changing:
-            masked = await self._offload(decoder.without, self._driver.masked)
-            # The operator's own choice, made meanwhile or for later, comes first.
-            if self._driver.source == replaced and not self._driver.scheduled and not self._driver.is_frozen:
-                if self.by_id[replaced].method == decoder.method and replaced != next(iter(self.by_id)):
-                    del self.by_id[replaced]  # it stays in the session
-                self.add(decoder, file)
-                self._driver.use(masked)
-
-    async def _leave_out(self, channels: set[int]) -> None:
-        driver, solved, masked = self._driver, {}, tuple(sorted(channels))
-        for decoder in driver.decoders():
-            solved[decoder.id] = await self._offload(self.by_id[decoder.id].without, masked)
-        if driver.scheduled and isinstance(driver.scheduled[1], Decoder):
-            driver.scheduled = driver.scheduled[0], solved[driver.scheduled[1].id]
-        driver.mask(masked, solved.get(driver.source))
-        self._engine.unreference_masked()
+def _file_of(decoder: Decoder, upload: IO[bytes] | None) -> bytes:
+    """The file as it came, if it still is the decoder's."""
+    if upload is None:
+        return decoder_files.to_bytes(decoder)
+    upload.seek(0)
+    return upload.read()

@@ -23,9 +23,9 @@ class Markers:
             ) not in engine.streams:
                 raise SpikebandError(f"a sample number needs its stream, and {event.stream or 'one'} has not arrived")
             t = engine.time_of(stream, event.sample)
-        place = {"seq": engine.driver.seq, "t": t}
+        place = {"seq": engine.loop.seq, "t": t}
         detail = {"name": event.name, "data": event.data, "epoch": engine.epoch, "t": t}
         self._publish("event", detail | place | {"sent_ns": time.perf_counter_ns()})
-        self._log.event("event", engine.driver.seq, detail)
+        self._log.event("event", engine.loop.seq, detail)
         self.rewards += event.name == REWARD
         return place

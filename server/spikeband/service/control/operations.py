@@ -5,7 +5,9 @@ import inspect
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from spikeband.engine.update import HAND
+from spikeband.engine import changes
+from spikeband.engine.sources.external import External
+from spikeband.engine.sources.hand import Hand
 from spikeband.errors import SpikebandError
 from spikeband.protocol import messages
 from spikeband.service.control.decoders import Decoders
@@ -28,11 +30,12 @@ def operations(
     task: TaskRelay,
     owner: TaskOwner,
     markers: Markers,
+    raise_alert: Callable[[messages.Alert], None],
     log: SessionLog,
     status: Callable[[], Reply],
     publish_status: Callable[[], None],
 ) -> dict[str, Operation]:
-    driver = pipeline.engine.driver
+    loop = pipeline.engine.loop
 
     def lasting(operate: Callable[[Any], Reply | Awaitable[Reply]]) -> Callable[[Any], Awaitable[Reply]]:
         """It takes effect at once, but is answered when it is on disk, so that no crash undoes what was confirmed."""
@@ -51,18 +54,18 @@ def operations(
         return {"seq": await decoders.mask(request.channels)}
 
     def freeze(request: messages.Freeze) -> Reply:
-        driver.freeze(request.frozen)
-        return {"seq": driver.seq}
+        return {"seq": loop.apply(changes.Freeze(request.frozen))}
 
     def set_live(request: messages.Set) -> Reply:
-        driver.set(request.settings)
+        seq = loop.apply(changes.Set(request.settings))
         publish_status()  # a task reads its settings there
-        return {"seq": driver.seq}
+        return {"seq": seq}
 
     def drive(request: messages.Drive) -> Reply:
-        if request.name in decoders.by_id:
-            raise SpikebandError(f"{request.name!r} is a trained decoder; an outside one needs another name")
-        return pipeline.answers.drive(request)
+        external = External(request.name, len(request.velocity or request.position or ()))
+        if decoders.library.external.get(external.id) != external:
+            decoders.library.add_external(external, in_use=loop.snapshot().chosen.id)
+        return {"used": pipeline.answers.take(request)}
 
     def admit(request: messages.Admit) -> Reply:
         ingest.interrupt()
@@ -80,10 +83,11 @@ def operations(
 
     def run(request: messages.Run) -> Reply:
         task.check_is_free(request)
-        if request.action != "stop" and request.protocol != "observation" and driver.source == HAND:
+        state = loop.snapshot()
+        if request.action != "stop" and request.protocol != "observation" and isinstance(state.chosen, Hand):
             if request.protocol == "carry-over":
                 raise SpikebandError("carry-over starts from an earlier decoder; load one and put it to use first")
-            if driver.seq and not driver.has_hand and driver.settings.features != ("lfp",):
+            if loop.seq and not state.has_hand and not loop.settings.is_field_potential:
                 raise SpikebandError(
                     "no hand position is arriving, so nothing would move the fingers. "
                     "Send the hand, use a decoder, or run the observation protocol"
@@ -91,8 +95,12 @@ def operations(
         return task.run(request)
 
     def note(request: messages.Note) -> Reply:
-        log.event("note", driver.seq, {"text": request.text})
-        return {"seq": driver.seq}
+        log.event("note", loop.seq, {"text": request.text})
+        return {"seq": loop.seq}
+
+    def alert(request: messages.Alert) -> Reply:
+        raise_alert(request)
+        return {"seq": loop.seq}
 
     async def timing(request: messages.Timing) -> Reply:
         moments = pipeline.stage_times.last()
@@ -117,6 +125,8 @@ def operations(
         "freeze": (messages.Freeze, lasting(freeze)),
         "set": (messages.Set, lasting(set_live)),
         "accept": (messages.Message, lasting(lambda _: decoders.accept())),
+        "dismiss": (messages.Message, lasting(lambda _: {"seq": decoders.dismiss()})),
+        "alert": (messages.Alert, lasting(alert)),
         "admit": (messages.Admit, lasting(admit)),
         "note": (messages.Note, lasting(note)),
         "timing": (messages.Timing, timing),

@@ -1,4 +1,4 @@
-"""The bins that wait for an outside decoder: their features go out first, and each position when its answer comes."""
+"""The bins that wait for an external decoder: their features go out first, and each position when its answer comes."""
 
 import asyncio
 import itertools
@@ -6,116 +6,121 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
 
-import numpy as np
-
-from spikeband.engine.engine import Engine
-from spikeband.engine.sources.external import External, mended
-from spikeband.engine.update import ASSIST, HAND, STALE, Answer, Update
+from spikeband.engine.loop import ClosedLoop
+from spikeband.engine.sources.external import External
+from spikeband.engine.update import Answer, BinInput, Update
 from spikeband.errors import SpikebandError
-from spikeband.features.binner import Bin
 from spikeband.protocol import limits
 from spikeband.protocol.messages import Drive
+from spikeband.protocol.quality import Flag, Quality
 from spikeband.service.data.publisher import Publisher
+from spikeband.service.data.timing import Times
 
 ASKED_AHEAD = 32  # bins. Input that is not live waits at its sender beyond that
-MOST_NAMES = 32
 
 
 @dataclass(slots=True)
-class Waiting:
-    epoch: int
-    bin: Bin
-    hand: list[float] | None
-    sent_ns: int | None
-    moments: tuple[float, float, float]
+class _Waiting:
+    given: BinInput
+    moments: Times
     asked: float | None = None  # when its features went out
-    is_mended: np.ndarray | None = None
-    answered_by: str | None = None
-    answer: Answer | None = None  # None also for one that cannot be used
+    answered_by: str | None = None  # also if the answer could not be used
 
 
 class Answers:
-    """The driver sees a bin only when its wait is over, so each change still falls between two whole bins."""
+    """The loop sees a bin only when its wait is over, so each change still falls between two whole bins."""
 
-    def __init__(self, engine: Engine, publisher: Publisher, finish: Callable[[Waiting], None]) -> None:
-        self.known: dict[str, External] = {}  # each that has answered
-        self.waiting: deque[Waiting] = deque()
+    def __init__(self, loop: ClosedLoop, publisher: Publisher, step: Callable[[BinInput, Times, bool], None]) -> None:
+        """`step` is also told whether the bin's features have gone out."""
+        self.waiting: deque[_Waiting] = deque()
         self.last_fault = ""
-        self._engine, self._driver, self._publisher, self._finish = engine, engine.driver, publisher, finish
+        self._loop, self._publisher, self._step = loop, publisher, step
         self._last_answered = 0.0
         self._timer: asyncio.TimerHandle | None = None
+        loop.listen(lambda change: self._advance())  # after a swap or a freeze they wait for nothing
 
-    def add(self, bin: Bin, sent_ns: int | None, moments: tuple[float, float, float]) -> None:
-        engine = self._engine
-        self.waiting.append(Waiting(engine.epoch, bin, engine.hand_at(bin), sent_ns, moments))
+    def add(self, given: BinInput, moments: Times) -> None:
+        self.waiting.append(_Waiting(given, moments))
         self._advance()
 
-    def drive(self, request: Drive) -> dict[str, Any]:
-        name, values, awaited = request.name, request.velocity or request.position or [], self._driver.awaited
-        if name in (HAND, ASSIST) or not name.isprintable():
-            raise SpikebandError(f"an outside decoder cannot be called {name!r}")
-        if name not in self.known and len(self.known) >= MOST_NAMES:
-            del self.known[next(each for each in self.known if each != self._driver.source)]
-        self.known[name] = External(name, len(values))
-        if not awaited or awaited.id != name:
-            return {"used": False}
-        fault = None
-        if len(values) != awaited.fingers:
-            fault = f"has {len(values)} values for {awaited.fingers} finger groups"
-        elif not all(abs(each) <= limits.ANSWER for each in values):
-            fault = f"is not finite, or over {limits.ANSWER:g}"
-        place, now = request.seq - self._driver.seq, perf_counter()
-        asked = self.waiting[place] if 0 <= place < len(self.waiting) else None
-        if is_due := bool(asked and asked.asked and asked.answered_by != name):
-            assert asked and asked.asked
-            asked.answered_by, self._last_answered = name, self._last_answered if place else now
-            asked.answer = None if fault else Answer(values, request.velocity is None, (now - asked.asked) * 1e6)
-            self.last_fault = f"its answer {fault}" if fault else self.last_fault
+    def take(self, request: Drive) -> bool:
+        """Whether a bin was waiting for this answer."""
+        awaited, now = self._loop.awaited, perf_counter()
+        if awaited is None or awaited.id != request.name:
+            return False
+        values = request.velocity or request.position or []
+        fault = _fault(values, awaited)
+        place = request.seq - self._loop.seq
+        bin = self.waiting[place] if 0 <= place < len(self.waiting) else None
+        is_due = False
+        if bin and bin.asked and bin.answered_by != awaited.id:
+            is_due, bin.answered_by = True, awaited.id
+            if place == 0:
+                self._last_answered = now
+            if fault:
+                bin.given.answer, self.last_fault = None, f"its answer {fault}"
+            else:
+                bin.given.answer = Answer(values, request.velocity is None, (now - bin.asked) * 1e6)
             self._advance()
         if fault:
             raise SpikebandError(f"the answer {fault}")
-        return {"used": is_due}
+        return is_due
 
     def close(self) -> None:
         while self.waiting:
-            self._finish(self.waiting.popleft())
+            self._finish_first()
         if self._timer:
             self._timer.cancel()
 
     def _advance(self) -> None:
-        waiting, driver = self.waiting, self._driver
-        while waiting:
-            head = waiting[0]
-            if (awaited := driver.awaited) and perf_counter() <= head.bin.expires and STALE not in head.bin.flags:
-                self._ask(awaited)
-                assert head.asked
-                if head.answered_by != awaited.id:
-                    # In a burst of bins the decoder has that long for each, for as long as it keeps answering.
-                    left_s = max(head.asked, self._last_answered) + driver.settings.patience_s - perf_counter()
-                    if left_s > 0:
-                        self._timer = self._timer or asyncio.get_running_loop().call_later(
-                            left_s + 0.001, self._overdue
-                        )
-                        return
-                    head.answer, self.last_fault = None, "its answer is late or missing"
-            self._finish(waiting.popleft())
+        while self.waiting:
+            left_s = self._wait_s(self.waiting[0])
+            if left_s > 0:
+                self._timer = self._timer or asyncio.get_running_loop().call_later(left_s + 0.001, self._overdue)
+                return
+            self._finish_first()
+
+    def _wait_s(self, first: _Waiting) -> float:
+        """How much longer the first bin waits."""
+        awaited, bin = self._loop.awaited, first.given.bin
+        if awaited is None or perf_counter() > bin.expires or Flag.STALE in bin.flags:
+            return 0
+        self._ask(awaited)
+        assert first.asked
+        if first.answered_by == awaited.id:
+            return 0
+        # In a burst of bins the decoder has that long for each, for as long as it keeps answering.
+        left_s = max(first.asked, self._last_answered) + self._loop.settings.patience_s - perf_counter()
+        if left_s <= 0:
+            self.last_fault = "its answer is late or missing"
+        return left_s
+
+    def _finish_first(self) -> None:
+        first, awaited = self.waiting.popleft(), self._loop.awaited
+        if awaited is None or first.answered_by != awaited.id:  # another decoder's, from before a swap
+            first.given.answer = None
+        self._step(first.given, first.moments, first.asked is not None)
 
     def _ask(self, awaited: External) -> None:
-        driver = self._driver
-        for seq, each in enumerate(itertools.islice(self.waiting, ASKED_AHEAD), driver.seq):
+        loop = self._loop
+        for seq, each in enumerate(itertools.islice(self.waiting, ASKED_AHEAD), loop.seq):
             if each.asked is None:
-                number, quality = each.bin.number, ",".join(each.bin.flags) or "ok"
-                features, each.is_mended = mended(each.bin, driver.guard, driver.masked, driver.settings)
-                about = seq, each.epoch, number, driver.end_of(number), quality
+                given, bin = each.given, each.given.bin
+                features, given.was_sent = loop.mended(bin)
+                about = seq, given.epoch, bin.number, loop.end_of(bin.number), Quality.of(bin.flags)
+                update = Update(*about, features, None, None, None, None, None, given.sent_ns)
                 each.asked = perf_counter()
-                self._publisher.features(
-                    Update(*about, features, None, None, None, None, None, each.sent_ns),
-                    awaits=awaited.id,
-                    oldest_seq=driver.seq,
-                )
+                self._publisher.features(update, awaits=awaited.id, oldest_seq=loop.seq)
 
     def _overdue(self) -> None:
         self._timer = None
         self._advance()
+
+
+def _fault(values: list[float], decoder: External) -> str | None:
+    if len(values) != decoder.fingers:
+        return f"has {len(values)} values for {decoder.fingers} finger groups"
+    if not all(abs(each) <= limits.ANSWER for each in values):
+        return f"is not finite, or over {limits.ANSWER:g}"
+    return None

@@ -1,26 +1,25 @@
-"""Sets the compiled lane up for the usual block, and keeps the books for what it has done."""
+"""Sets the compiled loop up for the usual packet, and keeps the books for what it has done."""
 
 from collections.abc import Callable
-from typing import Any
 
-import msgpack
 import numpy as np
 import zmq
 
 from spikeband.engine.input.streams import NeuralStream
-from spikeband.engine.loop import Ahead
 from spikeband.features.bank import Bank
 from spikeband.features.binner import Bin
-from spikeband.protocol import limits, wire
+from spikeband.protocol import limits
 from spikeband.protocol.wire import Block
 from spikeband.service.data.pipeline import Pipeline
+from spikeband.service.data.publisher import position_message
+from spikeband.service.data.timing import Times
 from spikeband_kernels.fast_path import PacketLoop
 from spikeband_kernels.sockets import Socket
 from spikeband_kernels.stage import Stage
 
 
 class FastPath:
-    """Call `settle` before Python takes a block, or reads the pipeline's counts."""
+    """Call `settle` before Python takes a packet, or reads the pipeline's counts."""
 
     def __init__(
         self,
@@ -32,73 +31,79 @@ class FastPath:
         after_bin: Callable[[float | None], None],
         turn_s: float,
     ) -> None:
-        self.lane = PacketLoop(
-            Socket(ingest.underlying), Socket(updates.underlying), on_other, self._on_bin, on_behind, turn_s
-        )
+        sockets = Socket(ingest.underlying), Socket(updates.underlying)
+        self.packets = PacketLoop(*sockets, pipeline.publisher.pack, on_other, self._on_bin, on_behind, turn_s)
         self._pipeline, self._engine, self._after_bin = pipeline, pipeline.engine, after_bin
         self._stream: NeuralStream | None = None
-        self._pack = msgpack.Packer().pack
+        self._engine.loop.listen(lambda change: self._expect())
 
     def settle(self) -> None:
-        lane, stream = self.lane, self._stream
-        if lane.blocks and stream:
-            stream.binner.next_sample += lane.samples
-            self._pipeline.count(stream.format, lane.blocks, lane.samples, lane.heard)
-            self._pipeline.gate.hear(stream.format.stream, self._pipeline.awake.at(lane.heard))
-            lane.blocks = lane.samples = 0
+        packets, stream = self.packets, self._stream
+        if packets.blocks and stream:
+            stream.binner.next_sample += packets.samples
+            self._pipeline.count(stream.format, packets.blocks, packets.samples, packets.heard)
+            self._pipeline.gate.hear(stream.format.stream, self._pipeline.awake.at(packets.heard))
+            packets.blocks = packets.samples = 0
 
     def review(self, header: bytes, block: Block | None) -> None:
         """Python has dealt with a message. `block` is what it took, if it did."""
-        pipeline, format = self._pipeline, block and block.format
-        if block and format and format.kind == "hand" and pipeline.gate.is_calm:
+        if block and block.format.kind == "hand" and self._pipeline.gate.is_calm:
             return
-        self.lane.stop()
-        stream = self._stream = self._engine.streams.get(format.stream) if format else None
-        if (
-            not (block and stream and len(block.samples) and stream.binner.is_whole and pipeline.is_plain)
-            or block.quality
-        ):
+        self.packets.stop()
+        self._stream = stream = self._engine.streams.get(block.format.stream) if block else None
+        if not (block and stream and self._applies(block, stream)):
             return
-        binner, extractor = stream.binner, stream.binner.extractor
-        stage = extractor.stage if isinstance(extractor, Bank) else extractor
-        if isinstance(stage, Stage) and not binner.next_sample >> 62:
-            rows = min(int(binner.clock.samples_per_bin), limits.PAYLOAD_BYTES // block.samples[0].nbytes)
-            age = (None, 0.0) if block.drift is None else (stream.freshness, block.drift)
-            self.lane.follow(header, stage, extractor.close, binner.next_sample, block.samples.itemsize, rows, *age)
-            self._expect(stream)
+        binner = stream.binner
+        most_rows = min(int(binner.clock.samples_per_bin), limits.PAYLOAD_BYTES // block.samples[0].nbytes)
+        age = (None, 0.0) if block.drift is None else (stream.freshness, block.drift)
+        stage, itemsize = _stage(stream), block.samples.itemsize
+        assert stage
+        self.packets.follow(header, stage, binner.extractor.close, binner.next_sample, itemsize, most_rows, *age)
+        self._expect()
+
+    def _applies(self, block: Block, stream: NeuralStream) -> bool:
+        """Whether the packets that follow this one need nothing but the compiled extraction of their features."""
+        if not self._pipeline.is_plain or _stage(stream) is None:
+            return False
+        if block.quality or not len(block.samples):
+            return False
+        return stream.binner.is_whole and stream.binner.next_sample < 2**62
+
+    def _expect(self) -> None:
+        """Describe the open bin. The closed loop says whether its compiled parts can decode that one by themselves."""
+        if self._stream is None:
+            return
+        loop, number = self._engine.loop, self._stream.binner.open_bin
+        compiled = None if self._pipeline.answers.waiting else loop.compiled_step(self._engine.epoch, number)
+        if compiled:
+            self.packets.expect(loop.end_of(number), compiled.parts, position_message(compiled.update))
+        else:
+            self.packets.expect(loop.end_of(number), None, None)
 
     def _on_bin(
         self,
         closed: tuple[np.ndarray, np.ndarray | None] | None,
         expires: float,
         sent_ns: int | None,
-        ahead: Any,
-        moments: tuple[float, float, float],
+        moments: Times,
         sent: tuple[float, float] | None,
     ) -> None:
         stream = self._stream
         assert stream
         if closed:
-            stream.mend(bin := Bin(stream.binner.open_bin, *closed, (), expires))
-            self._pipeline.finish(bin, sent_ns, moments, ahead and Ahead(*ahead), sent)
+            bin = Bin(stream.binner.open_bin, *closed, (), expires)
+            stream.mend(bin)
+            if sent:
+                self._pipeline.record(bin, sent_ns, moments, sent)
+            else:
+                self._pipeline.finish(bin, sent_ns, moments)
         stream.binner.open_next()
-        self._expect(stream)
+        self._expect()
         self._after_bin(stream.drift)
 
-    def _expect(self, stream: NeuralStream) -> None:
-        driver, number = self._engine.driver, stream.binner.open_bin
-        end_s = driver.end_of(number)
-        if driver.is_frozen or driver.runner is None or driver.epoch != self._engine.epoch:
-            self.lane.expect(end_s)
-            return
-        fields = {
-            "v": wire.VERSION,
-            "seq": driver.seq,
-            "epoch": driver.epoch,
-            "bin": number,
-            "t": end_s,
-            "quality": ",".join(driver.caveats) or "ok",
-        }
-        # The lane adds two entries, and then comes the source.
-        before = bytes([0x80 + len(fields) + 3]) + self._pack(fields)[1:]
-        self.lane.expect(end_s, driver, before, self._pack({"source": driver.source})[1:])
+
+def _stage(stream: NeuralStream) -> Stage | None:
+    """The compiled part that takes its samples, if all of its features have one."""
+    extractor = stream.binner.extractor
+    stage = extractor.stage if isinstance(extractor, Bank) else extractor
+    return stage if isinstance(stage, Stage) else None

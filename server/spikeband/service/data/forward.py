@@ -7,6 +7,7 @@ import zmq
 
 from spikeband.engine.update import Update
 from spikeband.protocol import access, wire
+from spikeband.protocol.quality import OF_MONITOR, OF_MOVEMENT
 from spikeband.protocol.wire import Block, StreamFormat
 from spikeband.settings.server import ServerSettings
 
@@ -30,8 +31,8 @@ class Forwarder:
         if update.faults is not None:
             # As NaN a faulty feature is still a fault to the server that decodes it.
             values = np.where(update.faults, np.float32("nan"), values)
-        quality = None if update.quality == "ok" else update.quality
-        block = Block(self._format, update.bin, values, update.sent_ns, quality, drift)
+        quality = update.quality.without(OF_MOVEMENT | OF_MONITOR)  # the other server has a closed loop of its own
+        block = Block(self._format, update.bin, values, update.sent_ns, quality if quality.flags else None, drift)
         header = wire.pack_header(block, self._id)
         try:
             self._socket.send_multipart([header, values.tobytes()], zmq.NOBLOCK)

@@ -1,4 +1,4 @@
-"""The ingest socket: frames in, parsed blocks out."""
+"""The ingest socket: frames in, parsed packets out."""
 
 import asyncio
 from collections.abc import Callable
@@ -29,21 +29,26 @@ class Ingest:
         self._continuation: asyncio.Handle | None = None
         self._join_timer: asyncio.TimerHandle | None = None
         self._is_paused = False
-        self._express: FastPath | None = None
+        self._fast_path: FastPath | None = None
         if sockets.IS_AVAILABLE:
-            self._express = FastPath(socket, updates, pipeline, self._take, self._fall_behind, self._mind_room, TURN_S)
-        self.drain: Callable[[], None] = self._express.lane if self._express else self._drain_in_python
+            self._fast_path = FastPath(
+                socket, updates, pipeline, self._take, self._fall_behind, self._mind_room, TURN_S
+            )
+        self.drain: Callable[[], None] = self._fast_path.packets if self._fast_path else self._drain_in_python
+
+    def backlog_s(self, now: float) -> float:
+        return 0.0 if self.behind_since is None else now - self.behind_since
 
     def settle(self) -> None:
         """Bring the pipeline's counts up to date."""
-        if self._express:
-            self._express.settle()
+        if self._fast_path:
+            self._fast_path.settle()
 
     def interrupt(self) -> None:
         """Let Python look at the next block, because the rules for it have changed."""
-        if self._express:
-            self._express.settle()
-            self._express.lane.stop()
+        if self._fast_path:
+            self._fast_path.settle()
+            self._fast_path.packets.stop()
 
     def review(self) -> None:
         """Give up the waits that have run out: for an old sender, and for a late stream."""
@@ -83,15 +88,15 @@ class Ingest:
             taken = block if pipeline.take(block, started, self.behind_since is not None) else None
             self._watch_join()
             self._mind_room(block.drift)
-        if self._express:
-            self._express.review(header, taken)
+        if self._fast_path:
+            self._fast_path.review(header, taken)
 
     def _fall_behind(self, since: float) -> None:
         self.behind_since = self.behind_since or since
         self._continuation = self._continuation or self._loop.call_soon(self._continue)
 
     def _mind_room(self, drift: float | None) -> None:
-        """Input that is not live waits at its sender until the disk and any outside decoder have caught up."""
+        """Input that is not live waits at its sender until the disk and any external decoder have caught up."""
         if drift is None and self._pipeline.is_crowded:
             if self._continuation:
                 self._continuation.cancel()
@@ -102,8 +107,8 @@ class Ingest:
 
     def _pause(self, is_paused: bool) -> None:
         self._is_paused = is_paused
-        if self._express:
-            self._express.lane.is_paused = is_paused
+        if self._fast_path:
+            self._fast_path.packets.is_paused = is_paused
 
     def _continue(self) -> None:
         self._continuation = None

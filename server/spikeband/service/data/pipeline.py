@@ -1,4 +1,4 @@
-"""One block's way, in order: admit, extract, join, guard, decode, publish, log."""
+"""One packet's way, in order: admit, extract, join, step the closed loop, publish, log."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -7,16 +7,16 @@ from time import perf_counter
 
 from spikeband.engine.engine import Engine
 from spikeband.engine.input.senders import SenderGate
-from spikeband.engine.loop import Ahead
-from spikeband.engine.update import STALE, Update
+from spikeband.engine.update import BinInput, Update
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.protocol import limits
+from spikeband.protocol.quality import Flag
 from spikeband.protocol.wire import Block, StreamFormat
-from spikeband.service.data.answers import ASKED_AHEAD, Answers, Waiting
+from spikeband.service.data.answers import ASKED_AHEAD, Answers
 from spikeband.service.data.publisher import Publisher
 from spikeband.service.data.scope import Scope
-from spikeband.service.data.timing import AwakeClock, StageTimes
+from spikeband.service.data.timing import AwakeClock, StageTimes, Times
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.raw import RawRecorder
 
@@ -40,24 +40,24 @@ class Receipts(dict[object, Receipt]):
 class Pipeline:
     def __init__(self, engine: Engine, publisher: Publisher, log: SessionLog, raw: RawRecorder | None) -> None:
         self.engine = engine
-        self.blocks = self.samples = self.rejected_blocks = 0
+        self.blocks = self.samples = self.rejected_blocks = self.fast_bins = 0
         self.last_rejection: str | None = None
         self.held_back: tuple[str, float] | None = None  # a source's own reason, and when it was last given
         self.receipts = Receipts()
         self.heard: float | None = None  # when neural samples last arrived
         self.followers: list[Callable[[Update], None]] = []  # told of each bin once it is published
         self.scope = Scope(engine, publisher.send)
-        self.answers = Answers(engine, publisher, self._finish_waiting)
+        self.answers = Answers(engine.loop, publisher, self._step)
         self.stage_times, self.awake = StageTimes(), AwakeClock()
         self.gate = SenderGate(
-            engine.settings.stall_s, self.refuse, lambda kind, detail: log.event(kind, engine.driver.seq, detail)
+            engine.settings.stall_s, self.refuse, lambda kind, detail: log.event(kind, engine.loop.seq, detail)
         )
         engine.clocks = lambda: (0.0, time.time() - perf_counter())
-        self._publisher, self._log, self._raw = publisher, log, raw
+        self.publisher, self._log, self._raw = publisher, log, raw
 
     @property
     def is_crowded(self) -> bool:
-        """Whether the disk or an outside decoder has fallen behind."""
+        """Whether the disk or an external decoder has fallen behind."""
         is_raw_crowded = self._raw is not None and self._raw.is_crowded
         return self._log.is_crowded or is_raw_crowded or len(self.answers.waiting) > 8 * ASKED_AHEAD
 
@@ -65,6 +65,12 @@ class Pipeline:
     def is_plain(self) -> bool:
         """Whether a stream's next block needs nothing but its features extracted."""
         return not (self._raw or self.engine.join or self.scope.stream) and self.gate.is_calm
+
+    def state(self, now: float) -> str:
+        if self.heard is None:
+            return "waiting"
+        slowest_hz = min(stream.format.rate_hz for stream in self.engine.streams.values())
+        return "stalled" if now - self.heard > max(self.engine.settings.stall_s, 2 / slowest_hz) else "running"
 
     def take(self, block: Block, started: float, is_backlog: bool) -> bool:
         """Whether the engine took this block, and no other. `started` is when its reading began."""
@@ -118,45 +124,40 @@ class Pipeline:
         for bin in bins:
             self.finish(bin, sent_ns, (started, received, extracted))
 
-    def finish(
-        self,
-        bin: Bin,
-        sent_ns: int | None,
-        moments: tuple[float, float, float],
-        ahead: Ahead | None = None,
-        sent: tuple[float, float] | None = None,
-    ) -> None:
-        """Guard, decode, publish and log a bin, but for what the lane has done `ahead` and `sent`."""
-        if not ahead and (self.answers.waiting or self.engine.driver.awaited):
-            self.answers.add(bin, sent_ns, moments)
+    def finish(self, bin: Bin, sent_ns: int | None, moments: Times) -> None:
+        """Step the closed loop with a bin, at once or when an external decoder has answered."""
+        given = self.engine.input_of(bin, sent_ns)
+        if self.answers.waiting or self.engine.loop.awaited:
+            self.answers.add(given, moments)
         else:
-            self._deliver(self.engine.step(bin if ahead else _aged(bin), sent_ns, ahead), moments, sent)
+            self._step(given, moments, has_features_out=False)
 
-    def _finish_waiting(self, each: Waiting) -> None:
-        update = self.engine.driver.step(
-            each.epoch, _aged(each.bin), each.hand, each.sent_ns, None, each.answer, each.is_mended
-        )
-        self._deliver(update, each.moments, has_features_out=each.asked is not None)
+    def record(self, bin: Bin, sent_ns: int | None, moments: Times, sent: tuple[float, float]) -> None:
+        """For a bin whose position the fast path has sent."""
 
-    def _deliver(
-        self,
-        update: Update,
-        moments: tuple[float, float, float],
-        sent: tuple[float, float] | None = None,
-        has_features_out: bool = False,
-    ) -> None:
-        if not sent:
-            decoded = perf_counter()
-            self._publisher.position(update)
-            sent = decoded, perf_counter()
-        if not has_features_out:
-            self._publisher.features(update)
-        self._log.bin(update, (sent[1] - moments[0]) * 1e6)
-        self.engine.driver.learn()
+        def publish(update: Update) -> None:
+            self.publisher.features(update)
+            self._log.bin(update, (sent[1] - moments[0]) * 1e6)
+
+        self.fast_bins += 1
+        self._after(self.engine.loop.record(self.engine.input_of(bin, sent_ns), publish), (*moments, *sent))
+
+    def _step(self, given: BinInput, moments: Times, has_features_out: bool) -> None:
+        times = list(moments)
+
+        def publish(update: Update) -> None:
+            times.append(perf_counter())
+            self.publisher.position(update)
+            times.append(perf_counter())
+            if not has_features_out:
+                self.publisher.features(update)
+            self._log.bin(update, (times[-1] - times[0]) * 1e6)
+
+        if perf_counter() > given.bin.expires:
+            given.bin = given.bin._replace(flags=(*given.bin.flags, Flag.STALE))
+        self._after(self.engine.loop.step(given, publish), times)
+
+    def _after(self, update: Update, times: Sequence[float]) -> None:
         for follower in self.followers:
             follower(update)
-        self.stage_times.add(*moments, *sent, perf_counter())
-
-
-def _aged(bin: Bin) -> Bin:
-    return bin._replace(flags=(*bin.flags, STALE)) if perf_counter() > bin.expires else bin
+        self.stage_times.add(*times, perf_counter())

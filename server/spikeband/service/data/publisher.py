@@ -20,21 +20,20 @@ _READABLE = int(zmq.POLLIN | zmq.POLLOUT)  # a publisher is always writable
 class Publisher:
     def __init__(self, socket: zmq.Socket, departures: Departures) -> None:
         self._socket, self._departures = socket, departures
-        self._pack = msgpack.Packer().pack
+        self.pack = msgpack.Packer().pack
         self._send = super(zmq.Socket, socket).send  # skips a layer of Python in pyzmq
         self._width = self._sized_width = 0
         self._calm_reviews = CALM_REVIEWS
 
     def position(self, update: Update) -> None:
         if update.source is not None:
-            fields = self._common(update)
-            fields["position"], fields["velocity"], fields["source"] = (update.position, update.velocity, update.source)
+            message = position_message(update)
             self._send(b"position", _MORE)
-            self._send(self._pack(fields))
+            self._send(self.pack(message))
 
     def features(self, update: Update, **more: Any) -> None:
         self._send(b"features", _MORE)
-        self._send(self._pack(self._common(update) | more if more else self._common(update)), _MORE)
+        self._send(self.pack(_message(update, more)), _MORE)
         self._send(update.features.tobytes())
         self._width = len(update.features)
 
@@ -61,16 +60,24 @@ class Publisher:
             if (messages := max(64, SUBSCRIBER_BYTES // (4 * self._width + 400))) < UPDATES_QUEUE:
                 self._socket.sndhwm = messages
 
-    @staticmethod
-    def _common(update: Update) -> dict[str, Any]:
-        fields = {
-            "v": wire.VERSION,
-            "seq": update.seq,
-            "epoch": update.epoch,
-            "bin": update.bin,
-            "t": update.t,
-            "quality": update.quality,
-        }
-        if update.sent_ns is not None:
-            fields["sent_ns"] = update.sent_ns
-        return fields
+
+def position_message(update: Update) -> dict[str, Any]:
+    own = {"position": update.position, "velocity": update.velocity, "source": update.source}
+    if update.origin:
+        own["origin"] = update.origin
+    return _message(update, own)
+
+
+def _message(update: Update, own: dict[str, Any]) -> dict[str, Any]:
+    fields = {
+        "v": wire.VERSION,
+        "seq": update.seq,
+        "epoch": update.epoch,
+        "bin": update.bin,
+        "t": update.t,
+        "quality": update.quality,
+        **own,
+    }
+    if update.sent_ns is not None:
+        fields["sent_ns"] = update.sent_ns
+    return fields

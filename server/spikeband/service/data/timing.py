@@ -8,6 +8,7 @@ import numpy as np
 STAGES = ("receive", "features", "decode", "publish", "after")
 KEPT_BINS = 20_000
 LONGEST_STEP_S = 0.1
+Times = tuple[float, float, float]  # when a packet's reading began and ended, and when its bin had been extracted
 _ROW = struct.Struct(f"{len(STAGES) + 1}d")
 
 

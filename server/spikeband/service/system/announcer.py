@@ -19,13 +19,12 @@ class Announcer:
         with contextlib.suppress(queue.Full):
             self._lines.put_nowait(line)
 
-    def say_sparingly(self, key: str, line: str, now: float) -> bool:
+    def say_sparingly(self, key: str, line: str, now: float) -> None:
         """Say it unless it was just said under this key, or is the same as last time."""
         last_line, when = self._said.get(key, ("", -REPEAT_S))
-        if is_said := now - when >= REPEAT_S and line != last_line:
+        if now - when >= REPEAT_S and line != last_line:
             self._said[key] = line, now
             self.say(line)
-        return is_said
 
     def forget(self, key: str) -> None:
         """Let the same line be said again, once its pause is over."""
@@ -39,4 +38,6 @@ class Announcer:
     def _run(self) -> None:
         while (line := self._lines.get()) is not None:
             with contextlib.suppress(OSError):
-                os.write(2, f"{line}\n".encode(errors="replace"))
+                # A peer's text must not steer the terminal.
+                shown = "".join(each if each.isprintable() else " " for each in line)
+                os.write(2, f"{shown}\n".encode(errors="replace"))

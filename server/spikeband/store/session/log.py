@@ -6,10 +6,11 @@ import os
 import sqlite3
 import struct
 import time
+from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 
@@ -19,13 +20,14 @@ from spikeband.protocol import limits
 from spikeband.protocol.messages import TaskReport, Trial
 from spikeband.settings.server import ServerSettings
 from spikeband.store import archive
-from spikeband.store.session import rescue, schema
+from spikeband.store.session import checksums, rescue, schema
 from spikeband.store.session.background import BackgroundWriter
 from spikeband.store.versions import versions
 
 _INSERT = {
     "bins": "INSERT INTO bins VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-    "targets": "INSERT OR IGNORE INTO targets VALUES (?, ?, ?, ?, ?, ?)",
+    "targets": "INSERT INTO targets VALUES (?, ?, ?, ?, ?, ?)",
+    "answers": "REPLACE INTO answers VALUES (?, ?, ?, ?)",
     "trials": "INSERT INTO trials (json) VALUES (?)",
     "decoders": "INSERT OR IGNORE INTO decoders VALUES (?, zeroblob(?))",
     "events": "INSERT INTO events (kind, seq, unix_s, json) VALUES (?, ?, ?, ?)",
@@ -36,6 +38,17 @@ RESERVE_BYTES = 8 * limits.MIB
 
 def _blob(values: list[float] | None) -> bytes | None:
     return None if values is None else struct.pack(f"<{len(values)}d", *values)
+
+
+class Tally(NamedTuple):
+    """What has been written, by table."""
+
+    rows: Counter[str]
+    checksums: Counter[str]
+
+    def add(self, table: str, row: tuple, sign: int = 1) -> None:
+        self.rows[table] += sign
+        self.checksums[table] += sign * checksums.of_row(row)
 
 
 class SessionLog(BackgroundWriter[rescue.Row]):
@@ -94,54 +107,78 @@ class SessionLog(BackgroundWriter[rescue.Row]):
             self.rescued, lost = path, lost - len(self._precious)
         return lost
 
-    def _created(self, settings: ServerSettings) -> dict[str, int]:
+    def _created(self, settings: ServerSettings) -> Tally:
         self._database.executescript(schema.TABLES)
         meta = {
             "started": datetime.now().astimezone().isoformat(),
+            "format": schema.FORMAT_VERSION,
             "settings": settings.model_dump(mode="json"),
             "given": settings.model_dump(mode="json", exclude_unset=True),
             "versions": versions(),
         }
         self._database.executemany("INSERT INTO meta VALUES (?, ?)", [(key, json.dumps(meta[key])) for key in meta])
-        return dict.fromkeys(schema.COUNTED, 0)
+        return Tally(Counter(dict.fromkeys(schema.COUNTED, 0)), Counter())
 
-    def _reopened(self) -> dict[str, int]:
-        """A target that was logged for a bin which never was would fall to another bin now."""
+    def _reopened(self) -> Tally:
         execute = self._database.execute
-        tally = {table: execute(f"SELECT count(*) FROM {table}").fetchone()[0] for table in schema.COUNTED}
-        tally |= json.loads((execute("SELECT json FROM meta WHERE key = 'tally'").fetchone() or ["{}"])[0])
-        tally["targets"] -= execute(
-            "DELETE FROM targets WHERE seq > (SELECT coalesce(max(seq), -1) FROM bins)"
-        ).rowcount
         execute(schema.ANSWERS)
         execute(f"PRAGMA user_version = {schema.FORMAT_VERSION}")
+        meta = {key: json.loads(value) for key, value in execute("SELECT key, json FROM meta")}
+        rows = {table: execute(f"SELECT count(*) FROM {table}").fetchone()[0] for table in schema.COUNTED}
+        if "checksums" not in meta:  # an older format
+            meta["checksums"] = checksums.of_tables(execute)
+        tally = Tally(Counter(rows | meta.get("tally", {})), Counter(meta["checksums"]))
+        # A target that was logged for a bin which never was would fall to another bin now.
+        self._delete_targets("seq > (SELECT coalesce(max(seq), -1) FROM bins)", tally)
         return tally
 
     def _write(self, items: list[rescue.Row]) -> None:
-        """The tally of each table's rows goes into the same transaction, so `verify` can tell if any go missing."""
-        tally, execute = dict(self._tally), self._database.execute
+        """The tally goes into the same transaction as the rows, so `verify` can tell if any go missing or change."""
+        tally, execute = Tally(self._tally.rows.copy(), self._tally.checksums.copy()), self._database.execute
         with self._database:
             for table, row in items:
-                if table == "bins" and (answer := row[0].answer):
-                    execute("REPLACE INTO answers VALUES (?, ?, ?, ?)", (row[0].seq, _blob(answer.values), *answer[1:]))
-                if table == "decoders":
-                    tally[table] += self._write_decoder(*row)
-                elif execute(_INSERT[table], self._bin_row(*row) if table == "bins" else row).rowcount:
-                    tally[table] += 1
+                if table == "bins":
+                    self._write_bin(row[0], row[1], tally)
+                elif table == "decoders":
+                    self._write_decoder(row[0], row[1], tally)
                 else:
-                    execute(_INSERT[table].replace("IGNORE", "REPLACE"), row)
-            execute("INSERT OR REPLACE INTO meta VALUES ('tally', ?)", (json.dumps(tally),))
+                    if table == "targets":
+                        self._delete_targets(f"seq = {row[0]:d}", tally)
+                    self._insert(table, row, tally)
+            execute("REPLACE INTO meta VALUES ('tally', ?)", (json.dumps(tally.rows),))
+            execute("REPLACE INTO meta VALUES ('checksums', ?)", (json.dumps(tally.checksums),))
         self._tally = tally
 
-    def _write_decoder(self, id: str, file: bytes) -> int:
+    def _insert(self, table: str, row: tuple, tally: Tally) -> None:
+        self._database.execute(_INSERT[table], row)
+        tally.add(table, row)
+
+    def _delete_targets(self, where: str, tally: Tally) -> None:
+        for row in self._database.execute(f"SELECT * FROM targets WHERE {where}").fetchall():
+            self._database.execute("DELETE FROM targets WHERE seq = ?", row[:1])
+            tally.add("targets", row, sign=-1)
+
+    def _write_bin(self, update: Update, latency_us: float, tally: Tally) -> None:
+        faults = None if update.faults is None else update.faults.tobytes()
+        row = (
+            *(update.seq, update.epoch, update.bin, update.t, update.quality, update.features.tobytes(), faults),
+            *(update.source, _blob(update.position), _blob(update.velocity), _blob(update.hand), latency_us),
+        )
+        self._insert("bins", row, tally)
+        if answer := update.answer:
+            self._insert("answers", (update.seq, _blob(answer.values), answer.is_position, answer.wait_us), tally)
+
+    def _write_decoder(self, id: str, file: bytes, tally: Tally) -> None:
+        """An id stands for one decoder, so the first file under it is never overwritten."""
         added = self._database.execute(_INSERT["decoders"], (id, len(file)))
-        if added.rowcount:
-            # As a parameter, a large file would be copied with the interpreter locked.
-            with self._database.blobopen("decoders", "file", added.lastrowid or 0) as blob:
-                blob.write(file)
+        if not added.rowcount:
+            return
+        # As a parameter, a large file would be copied with the interpreter locked.
+        with self._database.blobopen("decoders", "file", added.lastrowid or 0) as blob:
+            blob.write(file)
         with archive.replacing(self.folder / schema.DECODERS / f"{id}.npz") as partial:
             partial.write_bytes(file)
-        return added.rowcount
+        tally.add("decoders", (id, file))
 
     def _rescue(self) -> None:
         """Bins would use up the reserve in a minute, so only what is precious gets it, a little at a time."""
@@ -153,14 +190,6 @@ class SessionLog(BackgroundWriter[rescue.Row]):
                 os.truncate(reserve, max(0, size - 65_536) if len(precious) < 100 else size // 2)
             except OSError:
                 return
-
-    @staticmethod
-    def _bin_row(update: Update, latency_us: float) -> tuple:
-        faults = None if update.faults is None else update.faults.tobytes()
-        return (
-            *(update.seq, update.epoch, update.bin, update.t, update.quality, update.features.tobytes(), faults),
-            *(update.source, _blob(update.position), _blob(update.velocity), _blob(update.hand), latency_us),
-        )
 
     def _finish(self) -> None:
         with contextlib.suppress(OSError):

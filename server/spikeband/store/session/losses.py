@@ -2,44 +2,16 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from spikeband.engine.update import HAND
 from spikeband.protocol import limits
-from spikeband.settings import sections
-from spikeband.settings.server import ServerSettings
-from spikeband.store.session.reader import Event, Session
-
-
-class Part(NamedTuple):
-    """One server's share of a session. Each `--resume` begins another."""
-
-    settings: ServerSettings
-    epoch: int  # its first
-    first_seq: int
-    last_seq: int  # a bound, for the last part
-    position: list[float] | None  # where the fingers were when it began
-    events: list[Event]
-
-    @property
-    def stop(self) -> Event | None:
-        """None after a crash, and while the server runs."""
-        return next((each for each in self.events if each.kind == "stop"), None)
-
-
-def parts(session: Session) -> list[Part]:
-    found = [Part(session.settings, 0, 0, limits.BIN_INDEX, None, [])]
-    for event in session.events():
-        if event.kind == "resume":
-            settings, detail = sections.stored(event.detail["settings"]), event.detail
-            found[-1] = found[-1]._replace(last_seq=event.seq - 1)
-            found.append(Part(settings, detail["epoch"], event.seq, limits.BIN_INDEX, detail["position"], []))
-        found[-1].events.append(event)
-    return found
+from spikeband.store.session import schema
+from spikeband.store.session.history import parts
+from spikeband.store.session.reader import Session
 
 
 def missing(session: Session) -> list[str]:
-    return [*_rows(session), *_decoders(session), *_samples(session)]
+    return [*_rows(session), *_decoders(session), *_decoder_files(session), *_samples(session)]
 
 
 def _rows(session: Session) -> Iterator[str]:
@@ -58,6 +30,14 @@ def _decoders(session: Session) -> Iterator[str]:
     yield from (f"decoder {id}" for id in lost)
     if (unnamed := session.tally.get("decoders", 0) - session.counts("decoders")[0] - len(lost)) > 0:
         yield f"{unnamed:,} decoders that never drove"
+
+
+def _decoder_files(session: Session) -> Iterator[str]:
+    """One that has been moved away is no loss, since the log has a copy. One that is not that copy would mislead."""
+    for id in session.decoder_ids():
+        path = session.folder / schema.DECODERS / f"{id}.npz"
+        if path.exists() and path.read_bytes() != session.decoder_file(id):
+            yield f"the contents of {schema.DECODERS}/{path.name}, which is not the log's copy of that decoder"
 
 
 def _samples(session: Session) -> Iterator[str]:

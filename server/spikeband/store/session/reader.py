@@ -12,24 +12,24 @@ from urllib.parse import quote
 
 import numpy as np
 
+from spikeband.decoders.method import learns_in_closed_loop
 from spikeband.engine.sources.external import External
 from spikeband.engine.update import ASSIST, HAND, Answer, Update
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.protocol.messages import Trial
+from spikeband.protocol.quality import Quality
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import sections
 from spikeband.settings.features import Calibration, ReferenceFit
 from spikeband.settings.server import ServerSettings
-from spikeband.settings.training import refines
+from spikeband.settings.training import BIOFEEDBACK
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.flat_binary import Description, FlatFile
-from spikeband.store.session import rescue, schema
+from spikeband.store.session import checksums, rescue, schema
 from spikeband.store.session.rows import SessionRows
 from spikeband.store.tables import Table
-
-_OWN_BLOCKS = {"biofeedback": "cued", "normalise": "calibration", "rescale": "exploration"}
 
 
 class Event(NamedTuple):
@@ -83,6 +83,9 @@ class Session:
         """The settings that the user or the decoder set."""
         self.tally: dict[str, int] = meta.get("tally", {})
         """How many rows the server wrote to each table; empty in format 1."""
+        self.first_format: int = meta.get("format", 2 if "guard" in meta["settings"] else 1)
+        """The format that it began in. A resume may have added bins of a later one."""
+        self._checksums: dict[str, int] | None = meta.get("checksums")
         self._has_answers = bool(self._value("SELECT 1 FROM sqlite_master WHERE name = 'answers'"))
         self._rescued = rescue.load(self.folder)
         self.started = datetime.fromisoformat(meta["started"])
@@ -150,7 +153,7 @@ class Session:
             answer = answer and Answer(_floats(answer) or [], bool(is_position), wait_us)
             arrays = (np.frombuffer(features, "<f4"), None if faults is None else np.frombuffer(faults, np.uint8))
             fingers = _floats(position), _floats(velocity), _floats(hand)
-            yield Update(seq, epoch, bin, t, quality, *arrays, source, *fingers, None, answer)
+            yield Update(seq, epoch, bin, t, Quality(quality), *arrays, source, *fingers, None, answer)
 
     def targets(self) -> dict[int, list[float]]:
         """The target on show during each bin, by seq."""
@@ -181,10 +184,22 @@ class Session:
         return np.array([row[0] for row in self._rows("SELECT latency_us FROM bins ORDER BY seq")], float)
 
     def decoder(self, id: str) -> Decoder:
+        """It opens also where its plug-in is not installed."""
+        return decoder_files.read(io.BytesIO(self.decoder_file(id)), must_run=False)
+
+    def decoder_file(self, id: str) -> bytes:
+        """The log's own copy."""
         rescued = (row[1] for table, row in self._rescued if table == "decoders" and row[0] == id)
         if (file := self._value("SELECT file FROM decoders WHERE id = ?", id) or next(rescued, None)) is None:
             raise SpikebandError(f"the session has no decoder {id!r}")
-        return decoder_files.read(io.BytesIO(file))
+        return file
+
+    def altered_tables(self) -> list[str]:
+        """Those whose rows no longer match the server's checksum. Formats 1 and 2 have none."""
+        if self._checksums is None:
+            return []
+        now = checksums.of_tables(self._rows)
+        return [table for table in now if now[table] != self._checksums.get(table, 0)]
 
     def raw_files(self) -> list[FlatFile]:
         """The recorded samples, if any, in the order in which their runs began."""
@@ -216,10 +231,11 @@ class Session:
         """
         if method is None:
             block = block or next(reversed(self.blocks()), None)
-            is_replay = any(trial.open_loop for trial in self.each_trial() if trial.block == block)
-            method = "kalman" if is_replay else "refit"
-        if block is None and method in _OWN_BLOCKS:
-            block = next((name for name in reversed(self.blocks()) if name.startswith(_OWN_BLOCKS[method])), None)
+            is_closed_loop = not any(trial.open_loop for trial in self.each_trial() if trial.block == block)
+        else:
+            is_closed_loop = learns_in_closed_loop(method)
+        if block is None and method in BIOFEEDBACK:
+            block = next((name for name in reversed(self.blocks()) if name.startswith(BIOFEEDBACK[method].block)), None)
         query = (
             "SELECT source, block FROM bins JOIN targets USING (seq) "
             "WHERE source != ? AND seq BETWEEN ? AND ? ORDER BY seq DESC LIMIT 1"
@@ -227,7 +243,7 @@ class Session:
         source, last_block = next(self._rows(query, HAND, *self.extent(block)), (None, None))
         if source == ASSIST:  # the subject watched, so what was on show stands in for the hand
             return self._table_rows(block or last_block, closed_loop=True), None
-        if source and refines(method):
+        if source and is_closed_loop:
             base = None if source in self.outside_decoders() else self.decoder(source)
             return self._table_rows(block or last_block, closed_loop=True), base
         rows = self._table_rows(block)

@@ -1,112 +1,105 @@
-"""Where a session stands: what the operator last said, and all else that going on with it needs."""
+"""Where a session stands, for a server that goes on with it. The closed loop's own state comes from its history."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 from typing import Any
 
-from spikeband.engine.update import HAND
+from spikeband.engine import changes
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import REWARD, Trial
-from spikeband.protocol.wire import StreamFormat
-from spikeband.settings import FeatureSettings, TrainingSettings
+from spikeband.protocol import limits
+from spikeband.protocol.messages import REWARD
+from spikeband.settings import FeatureSettings
 from spikeband.settings.features import CALIBRATED
 from spikeband.settings.files import flatten
 from spikeband.settings.server import ServerSettings
-from spikeband.store.decoder_files import Decoder
+from spikeband.store.session import schema
+from spikeband.store.session.history import History
 from spikeband.store.session.reader import Session
 
 # The session's bins and raw samples must mean the same throughout.
 _FIXED = (*FeatureSettings.model_fields.keys() - {*CALIBRATED}, "rail_uv")
 
 
-@dataclass
-class LeftOut:
-    """The channels that the operator does not want read."""
-
-    masked: list[int] = field(default_factory=list)  # by a `mask` request
-    excluded: list[int] = field(default_factory=list)  # by the mask of an earlier training
-
-    def for_training(self, settings: TrainingSettings) -> list[int]:
-        """Only an empty mask that is given in so many words brings the excluded ones back."""
-        is_cleared = "mask" in settings.model_fields_set and not settings.mask
-        return sorted({*settings.mask, *self.masked, *(() if is_cleared else self.excluded)})
-
-    @classmethod
-    def of(cls, session: Session) -> "LeftOut":
-        if events := session.events("left_out"):
-            return cls(**events[-1].detail)
-        # Format 1 did not tell the operator's mask from the channels dropped for their health.
-        masks = session.events("mask") if not session.tally else []
-        return cls(masks[-1].detail["channels"] if masks else [])
-
-
 class ResumeState:
-    def __init__(self, session: Session) -> None:
-        events = session.events()
-        latest = {event.kind: event for event in events}
-        self.was_stopped = bool(events) and events[-1].kind == "stop"
-        last = next(session.updates(max(0, session.counts("bins")[1])), None)
-        # A stop or an earlier resume may know of bins that the log has lost.
-        self.seq = max([last.seq + 1 if last else 0, *(each.seq for each in events if each.kind in ("stop", "resume"))])
-        self.position = last.position if last else None
-        epochs = [event.detail.get("epoch", -1) for event in events]
+    """It reads from the session, which must stay open until the server has been made."""
+
+    def __init__(self, session: Session, asked: ServerSettings) -> None:
+        """`asked` has what the user gives now."""
+        self.session, self.history, self.events = session, History(session), session.events()
+        self.trials = session.trials()
+        self._last = next(session.updates(max(0, session.counts("bins")[1])), None)
+        epochs = [event.detail.get("epoch", -1) for event in self.events]
         epochs += [file.description.epoch for file in session.raw_files()]
-        self.epoch = 1 + max([*epochs, last.epoch if last else -1])
-        self.streams: dict[str, StreamFormat] = session.streams()
-        self.left_out = LeftOut.of(session)
-        self.is_frozen = "freeze" in latest and latest["freeze"].detail["frozen"]
-        self.source: str = latest["use"].detail["source"] if "use" in latest else HAND
-        choices = [event for event in events if event.kind in ("use", "scheduled")]
-        self.scheduled: dict[str, Any] | None = choices[-1].detail if choices and choices[-1].kind != "use" else None
-        ids, self.outside = session.decoder_ids(), session.outside_decoders()
-        recalibrated = [id for id in ids[1:] if id.startswith("recalibrated")]
-        wanted = {*ids} - {*recalibrated[:-1]} | {self.source, self.scheduled["source"] if self.scheduled else HAND}
-        self.decoders: list[Decoder] = [
-            session.decoder(id) for id in dict.fromkeys([*ids, *wanted]) if id in wanted - {HAND, *self.outside}
-        ]
-        bars = {
-            (each.detail["stream"], each.detail["sender"]): each.kind for each in session.events("barred", "admitted")
-        }
-        self.barred = [sender for sender, kind in bars.items() if kind == "barred"]
-        self.trials: list[Trial] = session.trials()
-        self.blocks = list(dict.fromkeys([*session.blocks(), *(trial.block for trial in self.trials)]))
-        self.rewards = sum(each.kind == "event" and each.detail["name"] == REWARD for each in events)
-        self.progress: dict[str, Any] | None = None
-        if "protocol" in latest and latest["protocol"].detail["protocol"]:
-            finished = Counter(trial.block for trial in self.trials if trial.outcome != "interrupted")
-            self.progress = latest["protocol"].detail | {"trials": finished[latest["protocol"].detail["block"]]}
-        self._given = latest["resume"].detail["given"] if "resume" in latest else session.given
-        self._first_given = dict(flatten(session.given))
-        since = events[max((at for at, each in enumerate(events) if each.kind == "resume"), default=0) :]
-        self.ever_set = {key for each in events if each.kind == "set" for key in each.detail["settings"]}
-        self._live = {
-            key: value for each in since if each.kind == "set" for key, value in each.detail["settings"].items()
-        }
-        self._settings = session.settings_at(self.epoch)
+        self._epoch = 1 + max([*epochs, self._last.epoch if self._last else -1])
+        self._asked = asked
 
-    def settings(self, given: ServerSettings) -> ServerSettings:
-        """The session's settings, under those that the user gives now."""
-        for key in given.model_fields_set.intersection(_FIXED):
-            if (asked := getattr(given, key)) != (old := getattr(self._settings, key)):
-                raise SpikebandError(f"the session ran with {key} = {old!r}, and cannot go on with {asked!r}")
-        tree: dict[str, Any] = {}
-        # The command line that began the session must not undo what the operator has set since.
-        now = flatten(given.model_dump(exclude_unset=True))
-        new = [(key, value) for key, value in now if key not in self.ever_set or value != self._first_given.get(key)]
-        for key, value in [*flatten(self._given), *self._live.items(), *new]:
-            *sections, name = key.split(".")
-            (tree.setdefault(sections[0], {}) if sections else tree)[name] = value
-        if "decoder" not in given.model_fields_set:
-            tree.pop("decoder", None)  # the session has its own copy
-        tree = {key: each for key, each in tree.items() if key in type(self._settings).model_fields}  # as installed now
-        return self._settings.model_validate(tree | {key: getattr(self._settings, key) for key in CALIBRATED})
-
-    def resumed_with(self, settings: ServerSettings) -> dict[str, Any]:
-        """The detail of the `resume` event."""
-        return {
-            "after": "stop" if self.was_stopped else "crash",
-            "epoch": self.epoch,
-            "position": self.position,
-            "settings": settings.model_dump(mode="json"),
+    def change(self, settings: ServerSettings) -> changes.Resume:
+        # A stop or an earlier resume may know of bins that the log has lost.
+        seqs = [event.seq for event in self.events if event.kind in ("stop", "resume")]
+        seq = max([self._last.seq + 1 if self._last else 0, *seqs])
+        note = {
+            "after": "stop" if self.events and self.events[-1].kind == "stop" else "crash",
+            "format": schema.FORMAT_VERSION,
             "given": settings.model_dump(mode="json", exclude_unset=True),
+            "asked": self._asked.model_dump(mode="json", exclude_unset=True),
         }
+        return changes.Resume(settings, self._epoch, seq, self._last.position if self._last else None, note)
+
+    @property
+    def barred(self) -> list[tuple[str, str]]:
+        events = (each for each in self.events if each.kind in ("barred", "admitted"))
+        last_word = {(each.detail["stream"], each.detail["sender"]): each.kind for each in events}
+        return [sender for sender, kind in last_word.items() if kind == "barred"]
+
+    @property
+    def blocks(self) -> list[str]:
+        return list(dict.fromkeys([*self.session.blocks(), *(trial.block for trial in self.trials)]))
+
+    @property
+    def rewards(self) -> int:
+        return sum(each.kind == "event" and each.detail["name"] == REWARD for each in self.events)
+
+    @property
+    def progress(self) -> dict[str, Any] | None:
+        """Of the protocol that was under way, with the finished trials of its block."""
+        last = next((each.detail for each in reversed(self.events) if each.kind == "protocol"), None)
+        if last is None or not last["protocol"]:
+            return None
+        finished = Counter(trial.block for trial in self.trials if trial.outcome != "interrupted")
+        return last | {"trials": finished[last["block"]]}
+
+
+def resumed_settings(session: Session, asked: ServerSettings) -> ServerSettings:
+    """The session's settings, under those that the user gives now."""
+    own = session.settings_at(limits.BIN_INDEX)
+    for key in asked.model_fields_set.intersection(_FIXED):
+        if (new := getattr(asked, key)) != (old := getattr(own, key)):
+            raise SpikebandError(f"the session ran with {key} = {old!r}, and cannot go on with {new!r}")
+    given, set_live, asked_before = _settings_so_far(session)
+    values = given | set_live
+    for key, value in flatten(asked.model_dump(exclude_unset=True)):
+        # A command line that is only repeated must not undo what the operator has set since.
+        if key not in set_live or (key, value) not in asked_before:
+            values[key] = value
+    if "decoder" not in asked.model_fields_set:
+        values.pop("decoder", None)  # the session has its own copy
+    tree: dict[str, Any] = {}
+    for key, value in values.items():
+        section, _, name = key.rpartition(".")
+        (tree.setdefault(section, {}) if section else tree)[name] = value
+    tree = {key: each for key, each in tree.items() if key in type(own).model_fields}  # as installed now
+    return own.model_validate(tree | {key: getattr(own, key) for key in CALIBRATED})
+
+
+def _settings_so_far(session: Session) -> tuple[dict[str, Any], dict[str, Any], list[tuple[str, Any]]]:
+    """By dotted key: those of the last start, those that are the operator's, and what any command line has had."""
+    given = dict(flatten(session.given))
+    set_live: dict[str, Any] = {}
+    asked_before = list(given.items())
+    for event in session.events("set", "resume"):
+        if event.kind == "set":
+            set_live |= event.detail["settings"]
+        elif event.kind == "resume":
+            given = dict(flatten(event.detail["given"]))
+            set_live = {key: value for key, value in set_live.items() if given.get(key) == value}
+            asked_before += flatten(event.detail.get("asked", event.detail["given"]))
+    return given, set_live, asked_before

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.decoders.stats.guard import ARTEFACT, SILENT
 from spikeband.decoders.table import piece_rows
-from spikeband.engine.update import HAND, is_still
+from spikeband.engine.update import HAND
 from spikeband.features.binner import UNSOUND
+from spikeband.protocol.quality import UNSOUND_ARRAY, Quality
 from spikeband.store.tables import Table
 
 Query = Callable[..., Iterator[tuple]]
@@ -54,9 +54,9 @@ class SessionRows:
         )
         while width and (rows := list(self.query(query, first, self.extent[1], piece_rows(width)))):
             seqs, numbers, qualities, features, faults, position, velocity, targets = zip(*rows, strict=True)
-            flagged = {quality for quality in set(qualities) if is_still(quality)}
+            flagged = {quality for quality in map(Quality, set(qualities)) if quality.is_still}
             shown = [None if quality in flagged else each for quality, each in zip(qualities, targets, strict=True)]
-            unsound = [each for each in flagged if self.is_for_training and {ARTEFACT, SILENT} & set(each.split(","))]
+            unsound = [each for each in flagged if self.is_for_training and each.has_any(UNSOUND_ARRAY)]
             marks = stacked(faults, width, "u1", 0) if any(faults) or unsound else None
             if marks is not None and unsound:
                 marks[np.isin(qualities, unsound)] |= UNSOUND

@@ -1,7 +1,8 @@
 """The layout of a session folder. docs/sessions.md describes it for users."""
 
 # Version 2 adds `answers`, kinds of event, and a tally in `meta`.
-FORMAT_VERSION = 2
+# Version 3 adds checksums in `meta`, and its bins follow the rules of today's closed loop.
+FORMAT_VERSION = 3
 DATABASE = "session.sqlite"
 DECODERS = "decoders"
 RAW = "raw"

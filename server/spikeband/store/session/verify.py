@@ -1,5 +1,6 @@
 """Runs a session again and compares every bin with what was published."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -11,17 +12,19 @@ import numpy as np
 
 from spikeband.engine.input.streams import NeuralStream
 from spikeband.engine.loop import ClosedLoop
-from spikeband.engine.sources.external import External
-from spikeband.engine.update import HAND, STALE, Update
+from spikeband.engine.update import BinInput, Update
 from spikeband.errors import PluginError
 from spikeband.features import calls
 from spikeband.features.binner import Bin
-from spikeband.features.calls import PLUGIN_FAULT
+from spikeband.protocol import quality
+from spikeband.protocol.quality import OF_MOVEMENT, STILL, Flag, Quality
 from spikeband.protocol.wire import Block
 from spikeband.settings.server import ServerSettings
 from spikeband.store.flat_binary import FlatFile
 from spikeband.store.session import losses
-from spikeband.store.session.reader import Event, Session
+from spikeband.store.session.format2 import Format2Loop
+from spikeband.store.session.history import History, Part
+from spikeband.store.session.reader import Session
 
 PIECE_BYTES = 1 << 21
 CRASH_S = 1.0
@@ -35,6 +38,7 @@ class Verification:
     unlogged_bins: int = 0  # published, but not in the log
     differences: list[dict[str, Any]] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)  # what the server made or took, and the session no longer has
+    altered: list[str] = field(default_factory=list)  # the tables that no longer match their checksums
 
     def compare(self, update: Update, what: str, logged: Any, again: Any) -> None:
         if not np.array_equal(logged, again):
@@ -49,34 +53,24 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
     """Features come from raw samples where there are any, and positions from the logged features and hand.
 
     Which stream was late for a bin, which bin was stale, which hand sample had arrived and which plug-in overran
-    depended on the wall clock, so those facts are taken from the log. So are an outside decoder's answers.
+    depended on the wall clock, so those facts are taken from the log. So are an external decoder's answers.
     """
-    result, raw, known = Verification(missing=losses.missing(session)), _RawFeatures(session), session.decoder_ids()
-    outside = session.outside_decoders()
-    for part in losses.parts(session):
-        driver: ClosedLoop | None = ClosedLoop(part.settings)
-        assert driver
-        driver.resume(part.epoch, part.first_seq, part.position)
-        changes = deque(
-            each for each in part.events if each.kind in ("use", "mask", "freeze", "assist", "set", "relearn")
-        )
+    result = Verification(missing=losses.missing(session), altered=session.altered_tables())
+    history, raw = History(session), _RawFeatures(session)
+    replay = Replay(history)
+    for part in history.parts:
+        replay.begin(part)
         next_seq, without_raw = part.first_seq, []
-        for logged in session.updates(part.first_seq, part.last_seq):
+        for logged in history.of([part]):
+            if not isinstance(logged, Update):
+                replay.loop.apply(logged)
+                continue
+            result.bins += 1
             result.unlogged_bins += logged.seq - next_seq
             next_seq = logged.seq + 1
-            while driver and changes and changes[0].seq <= logged.seq:
-                driver.seq = logged.seq
-                if changes[0].detail.get("source", HAND) in (HAND, *known, *outside):
-                    _apply(changes.popleft(), driver, session)
-                else:  # its decoder is lost, and with it the way to every later position
-                    driver = None
-            if driver:
-                _decode(logged, driver, result)
-            pieces = list(raw.at(logged))
-            for name, columns, values in pieces if PLUGIN_FAULT not in logged.quality else ():
-                result.compare(logged, f"features of {name}", logged.features[columns], values)
-            result.bins += 1
-            if pieces and len(pieces) == raw.expected(logged):
+            if not history.lost:  # with a decoder goes the way to every later position
+                replay.compare(logged, result)
+            if _compare_features(logged, raw, result):
                 result.bins_from_raw += 1
             elif part.settings.record_raw:
                 without_raw.append(logged.seq)
@@ -85,46 +79,64 @@ def verify(session: Session, on_bin: Callable[[], object] = lambda: None) -> Ver
         spared = 0 if part.stop else math.ceil(CRASH_S / part.settings.bin_s)
         if lost := [seq for seq in without_raw if seq < next_seq - spared]:
             result.missing.append(f"the raw samples of {len(lost):,} bins, the first at seq {lost[0]}")
+    if history.lost:
+        result.missing.append(f"the way to later positions, since {history.lost[0]}")
     return result
 
 
-def _decode(logged: Update, driver: ClosedLoop, result: Verification) -> None:
-    flags = (STALE,) if STALE in logged.quality.split(",") else ()
-    driver.call = (lambda name, job: None) if PLUGIN_FAULT in logged.quality.split(",") else calls.in_line
-    again = driver.step(
-        logged.epoch, Bin(logged.bin, logged.features, logged.faults, flags), logged.hand, answer=logged.answer
-    )
-    driver.learn()
-    for what in ("source", "position", "velocity"):
-        result.compare(logged, what, getattr(logged, what), getattr(again, what))
-    result.positions += logged.position is not None
+def _compare_features(logged: Update, raw: "_RawFeatures", result: Verification) -> bool:
+    """Whether there were raw samples for all of them."""
+    pieces = list(raw.at(logged))
+    if not logged.quality.has(Flag.PLUGIN_FAULT):
+        for name, columns, values in pieces:
+            result.compare(logged, f"features of {name}", logged.features[columns], values)
+    return bool(pieces) and len(pieces) == raw.expected(logged)
 
 
-def _apply(event: Event, driver: ClosedLoop, session: Session) -> None:
-    if event.kind == "freeze":
-        driver.freeze(event.detail["frozen"])
-        return
-    if event.kind == "set":
-        driver.set(event.detail["settings"])
-        return
-    if event.kind == "assist":
-        driver.assist(**event.detail)
-        return
-    if event.kind == "relearn":
-        driver.relearn()
-        return
-    if "fingers" in event.detail:
-        driver.use(External(event.detail["source"], event.detail["fingers"]))
-        return
-    source = event.detail.get("source", driver.source)
-    masked = tuple(event.detail.get("channels", driver.masked))
-    decoder = (
-        None if source == HAND or (event.kind == "mask" and driver.outside) else session.decoder(source).without(masked)
-    )
-    if event.kind == "use":
-        driver.use(decoder)
-    else:
-        driver.mask(masked, decoder)
+class Replay:
+    """One loop runs through all parts of today's format, so it also checks that each resume restored everything."""
+
+    loop: ClosedLoop
+
+    def __init__(self, history: History) -> None:
+        self._history, self._has_plugin_failed = history, False
+
+    def begin(self, part: Part) -> None:
+        earlier = list(itertools.takewhile(lambda each: each is not part, self._history.parts))
+        if part.format < 3:
+            self.loop = Format2Loop(part.settings, self._call)
+        elif not earlier:
+            self.loop = ClosedLoop(part.settings, call=self._call)
+        elif earlier[-1].format < 3:
+            self.loop = ClosedLoop(part.settings, call=self._call)
+            self.loop.recall(self._history.of(earlier))
+
+    def compare(self, logged: Update, result: Verification) -> None:
+        self._has_plugin_failed = logged.quality.has(Flag.PLUGIN_FAULT)
+        flags = (Flag.STALE,) if logged.quality.has(Flag.STALE) else ()
+        given = BinInput(Bin(logged.bin, logged.features, logged.faults, flags), logged.epoch, logged.hand)
+        given.answer = logged.answer
+        if logged.answer is None and not logged.quality.has(Flag.NO_ANSWER):  # it was dropped for a bad feature
+            given.was_sent = np.ones(len(logged.features), bool)
+        if isinstance(self.loop, Format2Loop):
+            again = self.loop.step_as_logged(given, logged)
+            agrees = STILL.intersection(again.quality.flags) <= set(logged.quality.flags)
+        else:
+            again = self.loop.step(given)
+            agrees = _agrees(logged.quality, again.quality)
+        for what in ("t", "source", "position", "velocity"):
+            result.compare(logged, what, getattr(logged, what), getattr(again, what))
+        if not agrees:
+            result.compare(logged, "quality", logged.quality, again.quality)
+        result.positions += logged.position is not None
+
+    def _call(self, name: str, job: Callable[[], Any]) -> Any:
+        return None if self._has_plugin_failed else calls.in_line(name, job)
+
+
+def _agrees(logged: Quality, again: Quality) -> bool:
+    """The log may have more flags of the input's, which cannot be made again, but none of the movement's."""
+    return set(again.flags) <= set(logged.flags) and OF_MOVEMENT.intersection(logged.flags) <= set(again.flags)
 
 
 class _RawFeatures:
@@ -167,7 +179,7 @@ class _RawFeatures:
                 yield name, self._columns[name], head.values
 
     def _present(self, update: Update) -> list[str]:
-        return [name for name in self._columns if f",missing:{name}," not in f",{update.quality},"]
+        return [name for name in self._columns if not update.quality.has(quality.missing(name))]
 
 
 def _bins_of(file: FlatFile, settings: ServerSettings, masks: list[dict[str, Any]]) -> Iterator[Bin]:

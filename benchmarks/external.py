@@ -1,4 +1,4 @@
-"""What an outside decoder adds to a bin's latency, beside one pass through the bare relay. They take turns."""
+"""What an external decoder adds to a bin's latency, beside one pass through the bare relay. They take turns."""
 
 import json
 import sys
@@ -27,12 +27,12 @@ def main() -> None:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "decoder.npz")
         train(Table(features, 0.05, position)).save(path)
         relay = stack.enter_context(child(["relay", json.dumps(shape)], "spikeband_clients.loadtest.stand_ins"))
-        peers = {name: stack.enter_context(local_server("--decoder", path)) for name in ("Kalman filter", "outside")}
-        peers["relay"], outside = json.loads(first_line(relay, "relay")), peers["outside"]
+        peers = {name: stack.enter_context(local_server("--decoder", path)) for name in ("Kalman filter", "external")}
+        peers["relay"], external = json.loads(first_line(relay, "relay")), peers["external"]
         stack.enter_context(
-            child([outside["updates"], outside["control"]], "outside", environment={"PYTHONPATH": sys.path[0]})
+            child([external["updates"], external["control"]], "external", environment={"PYTHONPATH": sys.path[0]})
         )
-        control = stack.enter_context(Control(outside["control"]))
+        control = stack.enter_context(Control(external["control"]))
         control.request("drive", name="own", seq=0, velocity=[0, 0])
         control.use("own")
         ends = {
@@ -52,7 +52,7 @@ def main() -> None:
                 assert feed.get(5)
                 times[name].append(1e6 * (time.perf_counter() - started))
     medians = {name: float(np.median(each)) for name, each in times.items()}
-    added = (medians["outside"] - medians["Kalman filter"]) / medians["relay"]
+    added = (medians["external"] - medians["Kalman filter"]) / medians["relay"]
     print_table("Median round trip of a bin, µs", [*medians, "added, in relay passes"], [[*medians.values(), added]])
 
 

@@ -1,6 +1,6 @@
 """A decoder in a process of your own. Choose `mine` on the console once this runs.
 
-python outside_decoder.py TABLE.npz [UPDATES CONTROL]
+python external_decoder.py TABLE.npz [UPDATES CONTROL]
 """
 
 import sys

@@ -1,0 +1,152 @@
+"""Each thing that alters the closed loop, as a value. It falls between two bins, and is logged as an event.
+
+A live, a resumed and a verified loop all apply these same values, so nothing else says what a resume restores.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from spikeband.decoders.decoder import Decoder
+from spikeband.engine.sources.external import External
+from spikeband.engine.sources.hand import Hand
+from spikeband.engine.update import HAND
+from spikeband.settings import sections
+from spikeband.settings.server import ServerSettings
+
+Choice = Hand | Decoder | External  # of who moves the fingers
+
+
+class Use(NamedTuple):
+    """Give the fingers to a source, now or from a later bin on. It replaces any earlier choice that still waits."""
+
+    source: Choice
+    not_before_seq: int = 0
+
+
+class Adapt(NamedTuple):
+    """Go on with a recalibrated or scaled copy of the decoder in use."""
+
+    decoder: Decoder
+
+
+class Accept(NamedTuple):
+    """The operator says that the signals' new level is right, so what was measured of the old one is forgotten."""
+
+
+class Mask(NamedTuple):
+    """Decode without these channels: the operator's, and the monitor's."""
+
+    masked: tuple[int, ...]
+    dropped: tuple[int, ...]
+
+
+class Exclude(NamedTuple):
+    """Leave these channels out of every training."""
+
+    channels: tuple[int, ...]
+    masked: tuple[int, ...] = ()  # only for the event, which says all that a training leaves out
+
+
+class Freeze(NamedTuple):
+    is_frozen: bool
+
+
+class Set(NamedTuple):
+    """Change live settings, by dotted key."""
+
+    values: dict[str, Any]
+
+
+class Assist(NamedTuple):
+    """Let the computer supply this share of the movement toward a target, for so many bins. 0 ends that."""
+
+    level: float = 0
+    target: list[float] | None = None
+    bins: float = math.inf
+
+
+class Judge(NamedTuple):
+    """A verdict on whether the subject can reach the task's targets with a decoder, or with its adapted copies."""
+
+    lineage: str
+    is_failing: bool
+
+
+class Resume(NamedTuple):
+    """A new server goes on with the session. Unless the hand alone was chosen, the output is frozen."""
+
+    settings: ServerSettings
+    epoch: int
+    seq: int
+    position: list[float] | None
+    note: dict[str, Any]  # what else the event says, for people and for the next resume
+
+
+Change = Use | Adapt | Accept | Mask | Exclude | Freeze | Set | Assist | Judge | Resume
+
+
+class Job(NamedTuple):
+    """Slow work that the loop asks for. It may run in any thread, and gives the changes to apply."""
+
+    run: Callable[[], list[Change]]
+    started_from: tuple  # the state of the loop. If that is another by the time the job ends, the changes are dropped
+
+
+def as_event(change: Change, seq: int) -> tuple[str, dict[str, Any]]:
+    """The kind and the detail, for a change that is applied before bin `seq`."""
+    match change:
+        case Use(source, not_before_seq):
+            detail: dict[str, Any] = {"source": source.id}
+            if isinstance(source, External):
+                detail["fingers"] = source.fingers
+            if not_before_seq > seq:
+                return "scheduled", detail | {"seq": not_before_seq}
+            return "use", detail
+        case Adapt(decoder):
+            return "use", {"source": decoder.id, "origin": decoder.origin}
+        case Accept():
+            return "relearn", {}
+        case Mask(masked, dropped):
+            return "mask", {"channels": sorted({*masked, *dropped}), "dropped": dropped}
+        case Exclude(channels, masked):
+            return "left_out", {"masked": masked, "excluded": channels}
+        case Freeze(is_frozen):
+            return "freeze", {"frozen": is_frozen}
+        case Set(values):
+            return "set", {"settings": values}
+        case Assist(level, target):
+            return "assist", {"level": level, "target": target}
+        case Judge(lineage, is_failing):
+            return "control", {"lineage": lineage, "failing": is_failing}
+        case Resume(settings, epoch, _, position, note):
+            return "resume", note | {"epoch": epoch, "position": position, "settings": settings.model_dump(mode="json")}
+
+
+def from_event(kind: str, seq: int, detail: dict[str, Any], decoder: Callable[[str], Decoder]) -> Change | None:
+    """None for an event that is no change. `decoder` finds one by its id."""
+    match kind:
+        case "use" if "origin" in detail:
+            return Adapt(decoder(detail["source"]))
+        case "use" | "scheduled" if "fingers" in detail:
+            return Use(External(detail["source"], detail["fingers"]), detail.get("seq", 0))
+        case "use" | "scheduled":
+            return Use(Hand() if detail["source"] == HAND else decoder(detail["source"]), detail.get("seq", 0))
+        case "relearn":
+            return Accept()
+        case "mask":
+            masked = sorted(set(detail["channels"]) - set(detail["dropped"]))
+            return Mask(tuple(masked), tuple(detail["dropped"]))
+        case "left_out":
+            return Exclude(tuple(detail["excluded"]))
+        case "freeze":
+            return Freeze(detail["frozen"])
+        case "set":
+            return Set(detail["settings"])
+        case "assist":
+            return Assist(detail["level"], detail["target"])
+        case "control":
+            return Judge(detail["lineage"], detail["failing"])
+        case "resume":
+            return Resume(sections.stored(detail["settings"]), detail["epoch"], seq, detail["position"], {})
+    return None
