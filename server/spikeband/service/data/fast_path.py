@@ -88,6 +88,8 @@ class FastPath:
         moments: Times,
         sent: tuple[float, float] | None,
     ) -> None:
+        if sent:
+            self._pipeline.publisher.make_way()
         stream = self._stream
         assert stream
         if closed:

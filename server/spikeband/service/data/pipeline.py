@@ -149,6 +149,8 @@ class Pipeline:
             times.append(perf_counter())
             self.publisher.position(update)
             times.append(perf_counter())
+            if update.position:
+                self.publisher.make_way()
             if not has_features_out:
                 self.publisher.features(update)
             self._log.bin(update, (times[-1] - times[0]) * 1e6)

@@ -1,5 +1,6 @@
 """The updates socket."""
 
+import time
 from typing import Any
 
 import msgpack
@@ -13,6 +14,7 @@ from spikeband.service.system.sockets import UPDATES_QUEUE
 # What one subscriber that does not read may hold up, before it starts to lose updates.
 SUBSCRIBER_BYTES = 16 * limits.MIB
 CALM_REVIEWS = 10
+WAY_S, WAY_EVERY_S = 0.0001, 0.005  # how long it makes way for a position, and how often at most
 _MORE = int(zmq.SNDMORE)
 _READABLE = int(zmq.POLLIN | zmq.POLLOUT)  # a publisher is always writable
 
@@ -24,12 +26,19 @@ class Publisher:
         self._send = super(zmq.Socket, socket).send  # skips a layer of Python in pyzmq
         self._width = self._sized_width = 0
         self._calm_reviews = CALM_REVIEWS
+        self._made_way = 0.0
 
     def position(self, update: Update) -> None:
         if update.source is not None:
             message = position_message(update)
             self._send(b"position", _MORE)
             self._send(self.pack(message))
+
+    def make_way(self) -> None:
+        """Sleep for a moment after a position. ZeroMQ's thread, which sends it, is mostly woken on this same core."""
+        if time.perf_counter() - self._made_way > WAY_EVERY_S:  # or a backlog would be slow to clear
+            time.sleep(WAY_S)
+            self._made_way = time.perf_counter()
 
     def features(self, update: Update, **more: Any) -> None:
         self._send(b"features", _MORE)
