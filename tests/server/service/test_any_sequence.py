@@ -1,5 +1,7 @@
 """Random samples, faults, senders, tasks, operations, jobs and crashes, against a service with real sockets.
 
+A day has each step twice, in a random order. SPIKEBAND_TEST_DAYS runs more days than the usual few.
+
 Every kind of source drives. After each step: the bins came in order, none that is held, stale or frozen moved, unsound
 input was not `ok`, and both a doubt and the operator's word have lasted. At the end the session verifies, and a loop
 that was only frozen where the server crashed gives the same updates.
@@ -7,21 +9,18 @@ that was only frozen where the server crashed gives the same updates.
 
 import asyncio
 import dataclasses
+import os
+import random
 import shutil
-import tempfile
 import threading
 import time
 from contextlib import ExitStack, suppress
 from importlib.metadata import EntryPoint
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import zmq
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from oracles import tuned_table
 from rig import TIMEOUT_S, frames, take, until
@@ -48,7 +47,7 @@ ESTIMATING = train(TABLE.rows(slice(4000)), settings=TrainingSettings(history_bi
 TRAINED = train(TABLE.rows(slice(2000, None)), settings=TrainingSettings(position_mode="integrate", lag_bins=1))
 PLUGIN = identified(dataclasses.replace(INTEGRATING, method="jumpy", model=Plugged("jumpy", "faulty_plugins", {})))
 JUMPY = {"jumpy": EntryPoint("jumpy", "faulty_plugins:Jumpy", "spikeband.decoders")}
-SOURCES = st.sampled_from(["hand", "external", INTEGRATING.id, ESTIMATING.id, PLUGIN.id])
+SOURCES = ["hand", "external", INTEGRATING.id, INTEGRATING.id, ESTIMATING.id, PLUGIN.id]
 ADAPTATIONS = [
     {},
     {"align": True},
@@ -67,14 +66,13 @@ SPOILERS = {
 }
 
 
-class Day(RuleBasedStateMachine):
-    @initialize(adapt=st.sampled_from(ADAPTATIONS), source=SOURCES)
-    def begin(self, adapt, source):
-        self.folder, self.parts, self.adapt = Path(tempfile.mkdtemp()), 0, adapt
-        self.session, self.stack, self.patches = self.folder / "0", ExitStack(), ExitStack()
-        self.patches.enter_context(mock.patch.dict(registry.points("decoders"), JUMPY))
+class Day:
+    def __init__(self, folder, patches, adapt):
+        self.folder, self.parts, self.adapt = folder, 0, adapt
+        self.session, self.stack = self.folder / "0", ExitStack()
+        patches.enter_context(mock.patch.dict(registry.points("decoders"), JUMPY))
         trained = TRAINED, decoder_files.to_bytes(TRAINED)
-        self.patches.enter_context(mock.patch.object(Trainer, "run", lambda *_: trained))
+        patches.enter_context(mock.patch.object(Trainer, "run", lambda *_: trained))
         INTEGRATING.save(self.folder / "decoder.npz")
         # What the operator has said.
         self.source, self.scheduled, self.masked, self.is_frozen, self.alert = INTEGRATING.id, None, [], False, None
@@ -83,10 +81,10 @@ class Day(RuleBasedStateMachine):
         # What has been seen.
         self.bin, self.bins, self.sender, self.position = 0, 0, 0, None
         self.doubted, self.may_be_loud = set(), self.live["adapt.align"]
+        patches.callback(self.stack.close)
         self.serve(resumes=False)
         for decoder in (ESTIMATING, PLUGIN):
             self.control.request("load", file=decoder_files.to_bytes(decoder))
-        self.use(source, 0)
 
     def serve(self, resumes):
         """Each start has the same command line."""
@@ -110,7 +108,6 @@ class Day(RuleBasedStateMachine):
         self.ingest = self.stack.enter_context(self.stack.enter_context(zmq.Context()).socket(zmq.PUSH))
         self.ingest.connect(ready["ingest"])
         self.control.request("drive", name="external", seq=0, velocity=[0, 0])
-        self.has_sent = self.is_owner = False
 
     def send(self, kind, count, at_once=True, **header):
         """One row a packet takes the fast path, where it can."""
@@ -123,7 +120,6 @@ class Day(RuleBasedStateMachine):
                 frames(own, self.bin + first, kind="features", rate_hz=20, sender=self.sender, **header)
             )
         self.bin += count
-        self.has_sent = self.is_owner = True
 
     def receive(self, kind, count):
         """A position comes before its features, unless those await an answer."""
@@ -168,12 +164,6 @@ class Day(RuleBasedStateMachine):
         if self.source in self.doubted and place == 0:
             assert quality.has("misfit")
 
-    @rule(
-        kind=st.sampled_from(["sound", "loud", *SPOILERS]),
-        count=st.integers(1, 30),
-        gap=st.sampled_from([0, 0, 7]),
-        at_once=st.booleans(),
-    )
     def samples(self, kind, count, gap=0, at_once=True):
         self.bin, stamp = self.bin + gap, {}
         if kind == "stale":
@@ -182,25 +172,22 @@ class Day(RuleBasedStateMachine):
         self.send(kind, count, at_once, **stamp)
         self.receive(kind, count)
 
-    @rule(kind=st.sampled_from(["sound", "shuffled", "shuffled"]))
     def half_a_minute(self, kind):
         self.samples(kind, 620)
 
-    @rule()
     def restart_the_source(self):
-        self.sender, self.bin, self.is_owner = self.sender + 1, 0, False
+        self.sender, self.bin = self.sender + 1, 0
 
-    @precondition(lambda self: self.is_owner)
-    @rule()
     def a_second_sender(self):
         """The owner is heard just before. After a silence, a new sender would rightly count as its restart."""
+        self.samples("sound", 1)
         for rows, bin, sender in ((TABLE.features[:0], self.bin, self.sender), (0 * TABLE.features[:3], 99_000, "2nd")):
             self.ingest.send_multipart(frames(np.float32(rows), bin, kind="features", rate_hz=20, sender=sender))
         self.samples("sound", 2)
 
-    @precondition(lambda self: self.is_owner and not self.is_frozen)
-    @rule(way_out=st.sampled_from(["hand", INTEGRATING.id, ESTIMATING.id]))
     def leave_a_hung_external_decoder(self, way_out):
+        self.freeze(False)
+        self.samples("sound", 1)
         self.use("external", 0)
         blocks = self.control.status()["blocks"]
         self.send("sound", 4, at_once=False)
@@ -209,41 +196,31 @@ class Day(RuleBasedStateMachine):
         self.send("sound", 4, at_once=False)
         self.receive("sound", 8)
 
-    @rule(frozen=st.sampled_from([True, False, False]))
     def freeze(self, frozen):
         self.control.freeze(frozen)
         self.is_frozen = frozen
 
-    @rule(channels=st.lists(st.integers(0, 25), max_size=4))
     def mask(self, channels):
         with suppress(SpikebandError):
             self.control.mask(channels)
             self.masked = sorted(set(channels))
 
-    @rule(source=SOURCES | st.just("unknown"), after=st.sampled_from([0, 0, 9]))
     def use(self, source, after):
         with suppress(SpikebandError):
             self.control.request("use", source=source, not_before_seq=self.bins + after)
             self.scheduled = source, self.bins + after
             self.take_scheduled(self.bins if not after else -1)
 
-    @rule()
     def train(self):
         self.control.train()
         self.source, self.scheduled, self.accepted_by, self.doubted = TRAINED.id, None, None, set()
 
-    @rule(
-        change=st.sampled_from(
-            [{"output.gain": 0.5}, {"output.smoothing_s": 0.1}, {"adapt.align": True}, {"adapt.align": False}]
-        )
-    )
     def set(self, change):
         self.control.set(change)
         self.live |= change
         if "adapt.align" in change:  # that answers a doubt about the means
             self.doubted, self.accepted_by, self.may_be_loud = set(), None, True
 
-    @rule()
     def accept_a_louder_array(self):
         self.samples("sound", 15)
         self.samples("loud", 30)
@@ -252,14 +229,12 @@ class Day(RuleBasedStateMachine):
             is_scaled = self.source != "external" and not self.live["adapt.align"] and not self.may_be_loud
             self.accepted_by, self.may_be_loud = self.source if is_scaled else None, True
 
-    @rule(text=st.sampled_from([None, "the bottle is empty"]))
     def a_programs_alert(self, text):
         self.control.alert("juice", text)
         self.alert = text
 
-    @precondition(lambda self: self.has_sent)
-    @rule(who=st.integers(0, 1), state=st.sampled_from(["reach", "reach", "done"]), assist=st.sampled_from([0, 0.5]))
     def task(self, who, state, assist):
+        self.samples("sound", 1)
         report = {"state": state, "seq": self.bins - 1, "target": [0.1, 0.9], "assist": assist, "block": str(who)}
         before = self.control.status()["task"]
         try:
@@ -274,7 +249,6 @@ class Day(RuleBasedStateMachine):
         with suppress(SpikebandError):  # the other client owns the task
             self.tasks[0].request("task", state="reach", seq=self.bins - 1, target=target, block="0", **fields)
 
-    @rule()
     def targets_to_recalibrate_on(self):
         for _ in range(90):
             self.samples("loud" if self.accepted_by else "sound", 1)
@@ -282,7 +256,6 @@ class Day(RuleBasedStateMachine):
             self.report(np.add(self.position or 0.5, 20 * ahead), radius=0.01, open_loop=True)
         self.samples("loud" if self.accepted_by else "sound", 30)
 
-    @rule(is_dismissed=st.booleans())
     def targets_out_of_reach(self, is_dismissed):
         for _ in range(23):
             self.samples("sound", 20)
@@ -293,7 +266,6 @@ class Day(RuleBasedStateMachine):
                 self.control.request("dismiss")
             self.doubted = set()
 
-    @rule(unfreezes=st.booleans())
     def crash(self, unfreezes):
         """A copy of the folder, made while the server runs, is what a kill would have left."""
         self.control.note("the last word")
@@ -311,7 +283,6 @@ class Day(RuleBasedStateMachine):
         with Session(self.session) as session:
             return len(session)
 
-    @invariant()
     def the_operators_word_stands(self):
         status = self.control.status()
         source = status["decoder_traits"].get(status["source"], {}).get("origin") or status["source"]
@@ -319,22 +290,13 @@ class Day(RuleBasedStateMachine):
         assert self.live.items() <= status["settings"].items() and status["bins"] == self.bins
         assert {each["key"]: each["text"] for each in status["alerts"]}.get("juice") == self.alert
 
-    @invariant()
     def a_doubt_lasts(self):
         if self.source in self.doubted:
             assert self.control.status()["fit"] < 0.65
 
-    def teardown(self):
-        if hasattr(self, "stack"):
-            self.stack.close()
-            with self.patches, Session(self.session) as session:
-                result, uncrashed = verify(session), without_crashes(session)
-            shutil.rmtree(self.folder)
-            assert (result.differences, result.missing, result.altered, uncrashed.differences) == ([], [], [], [])
-
 
 def without_crashes(session):
-    """Compares the session with one loop that is frozen at each crash, and hears nothing else of it."""
+    """Compares the session with one loop that is frozen at each crash, whose stream then begins anew."""
     history, result = History(session), Verification()
     replay = Replay(history)
     replay.begin(history.parts[0])
@@ -345,10 +307,48 @@ def without_crashes(session):
             replay.loop.apply(changes.Assist())
             if replay.loop.snapshot().sources != [Hand()]:
                 replay.loop.apply(changes.Freeze(True))
+            replay.loop._begin_bin(each.epoch)
         else:
             replay.loop.apply(each)
     return result
 
 
-TestDay = Day.TestCase
-TestDay.settings = settings(max_examples=30, stateful_step_count=25)
+# Each step with the values that its arguments are drawn from.
+SAMPLES = {"kind": ["sound", "loud", *SPOILERS], "count": range(1, 31), "gap": [0, 0, 7], "at_once": [True, False]}
+SETTINGS = [{"output.gain": 0.5}, {"output.smoothing_s": 0.1}, {"adapt.align": True}, {"adapt.align": False}]
+STEPS = [
+    *[(Day.samples, SAMPLES)] * 4,
+    *[(Day.use, {"source": [*SOURCES, "unknown"], "after": [0, 0, 9]})] * 2,
+    *[(Day.crash, {"unfreezes": [True, True, False]})] * 2,
+    (Day.half_a_minute, {"kind": ["sound", "shuffled", "shuffled"]}),
+    (Day.restart_the_source, {}),
+    (Day.a_second_sender, {}),
+    (Day.leave_a_hung_external_decoder, {"way_out": ["hand", INTEGRATING.id, ESTIMATING.id]}),
+    (Day.freeze, {"frozen": [True, False]}),
+    (Day.mask, {"channels": [[], [3], [20, 1, 1], [2, 25]]}),
+    (Day.train, {}),
+    (Day.set, {"change": SETTINGS}),
+    (Day.accept_a_louder_array, {}),
+    (Day.a_programs_alert, {"text": [None, "the bottle is empty"]}),
+    (Day.task, {"who": [0, 1], "state": ["reach", "reach", "done"], "assist": [0, 0.5]}),
+    (Day.targets_to_recalibrate_on, {}),
+    (Day.targets_out_of_reach, {"is_dismissed": [True, False]}),
+]
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SPIKEBAND_TEST_DAYS", 12))))
+def test_a_random_day(seed, tmp_path):
+    rng = random.Random(seed)
+    with ExitStack() as patches:
+        day = Day(tmp_path, patches, ADAPTATIONS[seed % len(ADAPTATIONS)])
+        day.use(rng.choice(SOURCES), 0)
+        for step, choices in rng.sample(2 * STEPS, 2 * len(STEPS)):
+            arguments = {name: rng.choice(values) for name, values in choices.items()}
+            print(step.__name__, arguments)
+            step(day, **arguments)
+            day.the_operators_word_stands()
+            day.a_doubt_lasts()
+        day.stack.close()
+        with Session(day.session) as session:
+            result, uncrashed = verify(session), without_crashes(session)
+    assert (result.differences, result.missing, result.altered, uncrashed.differences) == ([], [], [], [])
