@@ -73,6 +73,12 @@ class Judge(NamedTuple):
     is_failing: bool
 
 
+class Excuse(NamedTuple):
+    """A decoder has just been trained, so the failure of earlier ones is not held against it."""
+
+    lineage: str
+
+
 class Resume(NamedTuple):
     """A new server goes on with the session. Unless the hand alone was chosen, the output is frozen."""
 
@@ -83,7 +89,7 @@ class Resume(NamedTuple):
     note: dict[str, Any]  # what else the event says, for people and for the next resume
 
 
-Change = Use | Adapt | Accept | Mask | Exclude | Freeze | Set | Assist | Judge | Resume
+Change = Use | Adapt | Accept | Mask | Exclude | Freeze | Set | Assist | Judge | Excuse | Resume
 
 
 class Job(NamedTuple):
@@ -119,6 +125,8 @@ def as_event(change: Change, seq: int) -> tuple[str, dict[str, Any]]:
             return "assist", {"level": level, "target": target}
         case Judge(lineage, is_failing):
             return "control", {"lineage": lineage, "failing": is_failing}
+        case Excuse(lineage):
+            return "excused", {"lineage": lineage}
         case Resume(settings, epoch, _, position, note):
             return "resume", note | {"epoch": epoch, "position": position, "settings": settings.model_dump(mode="json")}
 
@@ -147,6 +155,8 @@ def from_event(kind: str, seq: int, detail: dict[str, Any], decoder: Callable[[s
             return Assist(detail["level"], detail["target"])
         case "control":
             return Judge(detail["lineage"], detail["failing"])
+        case "excused":
+            return Excuse(detail["lineage"])
         case "resume":
             return Resume(sections.stored(detail["settings"]), detail["epoch"], seq, detail["position"], {})
     return None

@@ -255,6 +255,8 @@ class ClosedLoop:
                     return False
             case changes.Judge(lineage, is_failing):
                 self._control.set_verdict(lineage, is_failing)
+            case changes.Excuse(lineage):
+                self._control.excuse(lineage)
             case changes.Resume():
                 self._resume(change)
         if not self._is_recalling:
@@ -310,7 +312,7 @@ class ClosedLoop:
         return True
 
     def _resume(self, change: changes.Resume) -> None:
-        """Nobody may be ready for a decoder to move the fingers."""
+        """A decoder comes back frozen, since the subject and the effector may not be ready for it."""
         self._settings, self._epoch, self._seq = change.settings, change.epoch, change.seq
         self._assist(changes.Assist())
         self._has_hand = False

@@ -33,6 +33,7 @@ class LoopAlerts:
         self._seen: dict[Flag, float] = {}  # when each cause last was
         self._stray_bins, self._stray_seq = 0, -1
         self._strays: list[int] = []
+        self._doubt: Alert | None = None  # about the decoder
         pipeline.followers.append(self._on_update)
 
     def found(self, now: float, swap: BadSwap | None, job_error: str | None) -> Iterator[Alert]:
@@ -46,9 +47,11 @@ class LoopAlerts:
             yield alarm("external", f"the external decoder has failed: {self._pipeline.answers.last_fault}; {HOLDING}")
         if job_error:
             yield warning("adaptation", f"the decoder could not be adapted: {job_error}")
-        # While the whole array is unsound, all else that is odd about the signals comes of that.
+        # While the whole array is unsound, whatever else begins to look odd about the signals comes of that.
         array = self._array(state)
-        for alert in [array] if array else [_decoder(state, swap), self._channels(state)]:
+        if self._doubt or not array:
+            self._doubt = _decoder(state, swap)
+        for alert in (array or self._channels(state), self._doubt):
             if alert:
                 yield alert
 

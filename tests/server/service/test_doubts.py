@@ -259,13 +259,68 @@ def test_a_programs_alert_lasts_until_it_is_cleared_and_cannot_hide_the_servers(
             day.control.request("alert", **wrong)
 
 
-def test_a_channel_that_baseline_tracking_follows_is_not_dropped(begin):
+def test_a_channel_that_baseline_tracking_follows_is_not_dropped(begin, tmp_path):
     def drifting(rows):
         return rows + np.outer(np.linspace(0, 8, len(rows)), np.eye(32)[5]) * DECODER.spread
 
     day = begin("adapt.baseline_half_life_s=5")
     assert day.qualities(2400, drifting)[-100:].count({"ok"}) > 95
     assert day.control.status()["noisy_channels"] == []
+    train(TRAINING.rows(slice(3000))).save(tmp_path / "other.npz")
+    day.control.use(day.control.load(tmp_path / "other.npz"))
+    day.control.use(DECODER.id)
+    assert day.qualities(20, lambda rows: rows + 8 * np.eye(32)[5] * DECODER.spread).count({"ok"}) > 17
     day.server.stop()
     with Session(day.server.session) as session:
         assert session.events("mask") == []
+
+
+@pytest.mark.parametrize("driver", ["z-scored", "external"])
+def test_accept_takes_the_level_that_the_operator_saw_at_once_and_no_other(begin, driver):
+    day = begin("adapt.align=true") if driver == "z-scored" else begin()
+    if driver == "external":
+        day.use_external()
+    day.bins(300)
+    day.bins(70, louder)
+    day.control.request("accept")
+    assert day.qualities(5, louder) == [{"ok"}] * 5
+    assert all("held" in each for each in day.qualities(700, dead))
+    if driver == "external":
+        day.bins(50, louder)
+        day.control.use(DECODER.id)
+        day.control.use("mine")
+    assert day.qualities(100, louder)[50:].count({"ok"}) > 45
+    assert day.verifies()
+
+
+def test_a_training_clears_the_doubt_about_control_for_its_own_decoder_alone(begin, tmp_path):
+    train(TRAINING, settings=TrainingSettings(lag_bins=1)).save(tmp_path / "other.npz")
+    day = begin()
+    day.server.send_rows(TODAY.position[:600], kind="hand")
+    assert day.with_targets(450, [-2, -2]) == {"misfit"}
+    day.control.use(day.control.load(tmp_path / "other.npz"))
+    trained = day.control.train(activate=False)["decoder"]
+    assert day.qualities(3) == [{"misfit"}] * 3
+    day.control.use(trained)
+    day.crash()
+    assert day.qualities(3) == [{"ok"}] * 3
+
+
+def test_a_dropout_ends_no_misfit_and_lets_no_other_decoder_off(begin, tmp_path):
+    train(TRAINING, settings=TrainingSettings(lag_bins=1)).save(tmp_path / "other.npz")
+    day = begin("adapt.align=true")
+    day.bins(880, shuffled)
+    assert "misfit" in day.alerts()
+    day.bins(120, lambda rows: 0 * rows)
+    assert list(day.alerts()) == ["array", "misfit"]
+    day.bins(100, shuffled)
+    day.control.use(day.control.load(tmp_path / "other.npz"))
+    assert all("misfit" in each for each in day.qualities(50, shuffled))
+
+
+def test_an_external_decoder_with_every_channel_masked_is_held(begin):
+    day = begin(decoder=None)
+    day.use_external()
+    day.bins(5)
+    day.control.mask(range(32))
+    assert day.qualities(5) == [{"held"}] * 5

@@ -151,6 +151,8 @@ def test_verify_finds_what_was_altered(decoding_server, tmp_path):
         "UPDATE targets SET radius = 0.2": "altered: the log's targets",
         "UPDATE events SET json = replace(json, 'as it was', 'else')": "altered: the log's events",
         "UPDATE decoders SET file = substr(file, 1, 500)": "cannot be read",
+        "UPDATE meta SET json = replace(json, 'true', 'false')": "altered: the log's meta",
+        "DELETE FROM meta WHERE key = 'checksums'": "altered: the log's bins",
         "cut": "is not the log's copy",
     }
     for index, (alteration, words) in enumerate(alterations.items()):

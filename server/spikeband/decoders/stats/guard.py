@@ -37,6 +37,7 @@ class Guard:
         `baseline` replaces their means, and may change in place. A bin with most z-scores above `surge_sd` is unsound.
         """
         self.statistics, self.is_read = statistics, is_read
+        self._reads_any = bool(is_read.any())
         self.mean = statistics.mean if baseline is None else baseline
         self._each = statistics.values_per_channel
         self.array.expect(statistics.ranges)
@@ -55,7 +56,7 @@ class Guard:
             flags += (Flag.ARTEFACT,)
         elif self.z_scorer.outliers:
             flags += (Flag.OUT_OF_RANGE,)
-        return CheckedBin(bin, z_scores, flags, self.z_scorer.is_usable)
+        return CheckedBin(bin, z_scores, flags, self.z_scorer.is_usable and self._reads_any)
 
     def _marked(self, bin: Bin) -> Bin:
         """With its suspect channels as faults. If the array is unsound, all are."""

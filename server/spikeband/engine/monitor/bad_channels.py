@@ -54,7 +54,7 @@ class BadChannels:
 
         # Trouble on most of the array is an artefact or a wrong unit, and dropping channels cannot cure it.
         bad = self.flat + self.noisy
-        if 3 * len(bad) <= len(mean) and not (faults[:, 0] & UNSOUND).any():
+        if 3 * len(self.lasting.union(bad)) <= len(mean) and not (faults[:, 0] & UNSOUND).any():
             first = count - len(bins)
             self._last_bad |= {channel: count for channel in bad if first >= self._judged_from.get(channel, 0)}
         self._last_bad = {channel: at for channel, at in self._last_bad.items() if count - at < self._recovery_bins}

@@ -14,13 +14,10 @@ class Baseline:
     Movement is not subtracted: within a bounded range it averages out, and a lasting one is a bias.
     """
 
-    def __init__(self, decoder: Decoder, half_life_s: float, earlier: "Baseline | None") -> None:
-        self._decoder = decoder
+    def __init__(self, decoder: Decoder, half_life_s: float, mean: np.ndarray) -> None:
+        """It changes `mean` in place."""
+        self._decoder, self.mean = decoder, mean
         self._rate = 1 - 0.5 ** (decoder.bin_s / half_life_s)
-        self.mean: np.ndarray = decoder.mean.copy()
-        # A recalibrated decoder keeps its origin's means, and so what was tracked from them.
-        if earlier and np.array_equal(earlier._decoder.mean, decoder.mean):
-            self.mean = earlier.mean
 
     def follow(self, bin: Bin, position: list[float], is_read: np.ndarray) -> None:
         decoder = self._decoder

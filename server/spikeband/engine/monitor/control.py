@@ -36,6 +36,7 @@ class ControlWatch:
         self._bin_s = bin_s
         self._failing: set[str] = set()  # lineages
         self.doubts_all = False
+        self._excused: set[str] = set()  # from that, having been trained since
         self._shown: OrderedDict[int, tuple[str, list[float]]] = OrderedDict()  # by seq: a lineage, and its position
         self._lineage: str | None = None
         self._far_s = 0.0
@@ -45,10 +46,14 @@ class ControlWatch:
         self._is_inside = False
 
     def is_failing(self, lineage: str) -> bool:
-        return self.doubts_all or lineage in self._failing
+        return lineage in self._failing or (self.doubts_all and lineage not in self._excused)
+
+    def excuse(self, lineage: str) -> None:
+        self._excused.add(lineage)
 
     def set_verdict(self, lineage: str, is_failing: bool) -> None:
         self.doubts_all, self._lineage = is_failing, None
+        self._excused.clear()
         if is_failing:
             self._failing.add(lineage)
         else:

@@ -47,15 +47,11 @@ class FeatureMatch:
         self._count = 0  # of active windows
         self._poor: dict[str, tuple[Match, tuple]] = {}  # by lineage, with what it was judged on
         self._lineage: str | None = None
-        self._has_level_changed = False  # since the last active window
 
     def add(self, window: Window, is_active: bool) -> None:
         if is_active:
             self._windows.append(_Evidence(window.moments, window.weight, window.z_scores.astype(np.float32)))
             self._count += 1
-            self._has_level_changed = False
-        elif window.is_held:
-            self._has_level_changed = True
 
     def forget_windows(self) -> None:
         self._windows.clear()
@@ -86,8 +82,7 @@ class FeatureMatch:
     def _begin_with(self, decoder: Decoder) -> None:
         """It may have been trained because the signals changed, so only the latest windows can speak against it."""
         self._lineage = decoder.lineage
-        kept = 0 if self._has_level_changed else FEWEST_WINDOWS
-        while self._windows and (len(self._windows) > kept or len(self._windows[0].weight) != decoder.channels):
+        while len(self._windows) > FEWEST_WINDOWS:
             self._windows.popleft()
 
     def _of_components(self, decoder: Decoder, is_read: np.ndarray) -> float | None:

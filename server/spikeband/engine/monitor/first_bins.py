@@ -1,5 +1,7 @@
 """Feature statistics from the session's own first bins, for as long as no trained decoder has supplied any."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spikeband.decoders.stats.active import ActiveStatistics
@@ -23,6 +25,13 @@ class FirstBins:
         self.statistics: FeatureStatistics | None = None
         self._each = values_per_channel
         self._count, self._due = 0, FEWEST_BINS
+
+    def begin_with(self, bins: Sequence[Bin]) -> None:
+        """Give `statistics` at once, from these bins."""
+        for bin in bins:
+            self.add(bin)
+        self._due = 1
+        self.renew()
 
     def add(self, bin: Bin) -> None:
         """Take a bin as the guard has marked it."""

@@ -54,8 +54,10 @@ class Monitor:
         )
         self._count = self._epoch_count = 0  # of bins: in all, and since the source last restarted
         self._first_bins = FirstBins(settings.values_per_channel)
+        self._has_own_level = False  # whether those are of a level that the operator has accepted
         self._running: RunningStatistics | None = None
         self._baseline: Baseline | None = None
+        self._baseline_means: dict[bytes, np.ndarray] = {}  # by the training means that they began as
         self._feature_match = FeatureMatch()
 
     # Each bin.
@@ -89,14 +91,15 @@ class Monitor:
     # Changes.
 
     def configure(self, settings: ServerSettings, decoder: Decoder | None, left_out: tuple[int, ...]) -> None:
-        """Without a new `decoder`, the last one's statistics stay."""
+        """Without a new `decoder`, the last one's statistics stay, unless they would undo an `accept`."""
         self._settings, self._left_out = settings, left_out
-        is_new = decoder is not None and decoder is not self._decoder
-        self._decoder = decoder or self._decoder
+        last_id = self._decoder and self._decoder.id
+        if decoder or (self._has_own_level and self.guard and self.guard.array.verdict):
+            self._decoder = decoder
         if self._decoder is None and self.guard is None:
             return
         if self._decoder and not settings.is_field_potential:
-            self._follow_for(self._decoder, is_new)
+            self._follow_for(self._decoder, is_new=self._decoder.id != last_id)
         statistics = self._statistics()
         if self.guard and np.array_equal(self.guard.statistics.ranges.mean, statistics.ranges.mean):
             self._keep_guard(statistics)  # a mask, a freeze or a recalibration must not make it forget
@@ -118,18 +121,25 @@ class Monitor:
         self.bad_channels.excuse(channels, self._count)
 
     def accept(self, has_decoder: bool) -> None:
-        """Measure the signals anew. Without a decoder in use to say what is normal, they themselves will."""
+        """Take the level of the unsound bins as normal. A decoder in use follows it, or has been scaled to it."""
         align = self._settings.adapt.align
         if self._decoder and (has_decoder or (align and self._running)):
             self._feature_match.forget_windows()
             if self._running and self.guard:
                 self._running = self._new_running(self._decoder, is_accepted=align)
                 self._running.compare_with(self._decoder.statistics, self.guard.is_read)
+                if align:
+                    self._take_level(self._running)
         else:
-            self._decoder = None
+            self._decoder, self._has_own_level = None, True
             self._first_bins = FirstBins(self._settings.values_per_channel)
-            self._renew_guard(self._statistics())
+            self._take_level(self._first_bins)
         self._judge()
+
+    def _take_level(self, estimate: RunningStatistics | FirstBins) -> None:
+        if bins := self.unsound_bins():
+            estimate.begin_with([_unmarked(bin) for bin in bins])
+        self._renew_guard(self._statistics())
 
     # What it knows.
 
@@ -184,10 +194,14 @@ class Monitor:
     def _follow_for(self, decoder: Decoder, is_new: bool) -> None:
         adapt = self._settings.adapt
         half_life_s = None if adapt.align else adapt.baseline_half_life_s
-        self._baseline = Baseline(decoder, half_life_s, self._baseline) if half_life_s else None
+        self._baseline = None
+        if half_life_s:  # a recalibrated decoder keeps its origin's means, and so what was tracked from them
+            mean = self._baseline_means.setdefault(decoder.mean.tobytes(), decoder.mean.copy())
+            self._baseline = Baseline(decoder, half_life_s, mean)
         fits = self._running is not None and self._running.features == decoder.channels
         if self._running is None or not fits or (is_new and self._knows_better(decoder)):
             self._running = self._new_running(decoder)
+            self._feature_match.forget_windows()
         self._running.compare_with(decoder.statistics, read_without(decoder, self._left_out))
 
     def _knows_better(self, decoder: Decoder) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +68,12 @@ class RunningStatistics:
     def compare_with(self, training: FeatureStatistics, is_read: np.ndarray) -> None:
         self._training, self._is_read = training, is_read
 
+    def begin_with(self, bins: Sequence[Bin]) -> None:
+        """Take the level of these bins, which the operator has accepted, and no other."""
+        window = Window(*segments(_values(bins)[:, None], _faults(bins, self.features)[:, None]))
+        self.moments = self._or_earlier(window.moments, window.weight)
+        self._grace = 0
+
     def reopen(self) -> None:
         """Give the level that the signals have now another chance to be taken on trust."""
         self._opening_level: float | None = None
@@ -107,12 +113,8 @@ class RunningStatistics:
 
     def _close_segment(self) -> None:
         bins, self._bins = self._bins, []
-        faults = None
-        if any(each.faults is not None for each in bins):
-            none = np.zeros(self.features, np.uint8)
-            faults = np.array([none if each.faults is None else each.faults for each in bins])
-        values = np.array([each.values for each in bins])
-        self._segments[self._count], self._faults[self._count] = segments(values, faults)
+        faults = _faults(bins, self.features) if any(each.faults is not None for each in bins) else None
+        self._segments[self._count], self._faults[self._count] = segments(_values(bins), faults)
         self._count += 1
 
     def _open_day(self, window: Window) -> bool:
@@ -217,3 +219,12 @@ class RunningStatistics:
             return WEAKER_DAY * trained
         by_chance = 1 / self._segment_bins / np.sqrt(WINDOW_SEGMENTS * self._is_read.sum())
         return 6 * by_chance
+
+
+def _values(bins: Sequence[Bin]) -> np.ndarray:
+    return np.array([each.values for each in bins])
+
+
+def _faults(bins: Sequence[Bin], features: int) -> np.ndarray:
+    none = np.zeros(features, np.uint8)
+    return np.array([none if each.faults is None else each.faults for each in bins])

@@ -157,8 +157,8 @@ class Decoders:
             if request.activate and is_overruled:
                 notes.append("not put to use, because another source was chosen while it trained")
             self._log.event("trained", self._loop.seq, reply | request.model_dump(mode="json", by_alias=True))
-            if self._loop.snapshot().doubts_all:  # it has learnt from today's signals, so it gets a chance of its own
-                self._loop.apply(changes.Judge(decoder.lineage, is_failing=False))
+            if self._loop.snapshot().doubts_all:
+                self._loop.apply(changes.Excuse(decoder.lineage))
             if not request.activate or is_overruled:
                 return reply | {"seq": None}
             return reply | {"seq": await self._apply(changes.Use(decoder, request.not_before_seq))}

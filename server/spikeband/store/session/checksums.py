@@ -5,13 +5,14 @@ import struct
 import zlib
 from collections.abc import Callable, Iterable
 
-COLUMNS = {
-    "bins": "*",
-    "targets": "*",
-    "answers": "*",
-    "trials": "json",
-    "decoders": "*",
-    "events": "kind, seq, unix_s, json",
+QUERIES = {
+    "meta": "SELECT * FROM meta WHERE key NOT IN ('tally', 'checksums')",
+    "bins": "SELECT * FROM bins",
+    "targets": "SELECT * FROM targets",
+    "answers": "SELECT * FROM answers",
+    "trials": "SELECT json FROM trials",
+    "decoders": "SELECT * FROM decoders",
+    "events": "SELECT kind, seq, unix_s, json FROM events",
 }
 _NUMBER = struct.Struct("<d")
 
@@ -29,4 +30,4 @@ def of_row(row: Iterable[bytes | str | float | None]) -> int:
 
 
 def of_tables(query: Callable[[str], Iterable[tuple]]) -> dict[str, int]:
-    return {table: sum(map(of_row, query(f"SELECT {columns} FROM {table}"))) for table, columns in COLUMNS.items()}
+    return {table: sum(map(of_row, query(rows))) for table, rows in QUERIES.items()}

@@ -2,6 +2,7 @@
 
 - The monitor paused under the hand and under an external decoder, and each resume began it anew.
 - A guard began without the recent bins, and anew with each epoch and after the hand.
+- `accept` trusted the next bins, and a swap forgot the baseline.
 - Held fingers jumped to where a source started, and without a guard assistance moved them.
 """
 
@@ -15,6 +16,7 @@ from spikeband.engine import changes
 from spikeband.engine.loop import ClosedLoop
 from spikeband.engine.monitor.first_bins import FirstBins
 from spikeband.engine.monitor.monitor import HISTORY_BINS, Monitor
+from spikeband.engine.monitor.running_statistics import RunningStatistics
 from spikeband.engine.output import Output
 from spikeband.engine.sources.external import External
 from spikeband.engine.sources.hand import Hand
@@ -107,6 +109,16 @@ class _Monitor(Monitor):
         if not has_decoder:
             self._decoder = None
         super().accept(has_decoder)
+        self._has_own_level = False
+
+    def _take_level(self, estimate: RunningStatistics | FirstBins) -> None:
+        if isinstance(estimate, FirstBins):
+            self._renew_guard(self._statistics())
+
+    def _follow_for(self, decoder: Decoder, is_new: bool) -> None:
+        last = self._baseline and self._baseline.mean
+        self._baseline_means = {key: mean for key, mean in self._baseline_means.items() if mean is last}
+        super()._follow_for(decoder, is_new)
 
     def _update_guard(self, statistics: FeatureStatistics) -> None:
         super()._update_guard(statistics)

@@ -117,17 +117,18 @@ class SessionLog(BackgroundWriter[rescue.Row]):
             "versions": versions(),
         }
         self._database.executemany("INSERT INTO meta VALUES (?, ?)", [(key, json.dumps(meta[key])) for key in meta])
-        return Tally(Counter(dict.fromkeys(schema.COUNTED, 0)), Counter())
+        return Tally(Counter(dict.fromkeys(schema.COUNTED, 0)), Counter(checksums.of_tables(self._database.execute)))
 
     def _reopened(self) -> Tally:
         execute = self._database.execute
         execute(schema.ANSWERS)
-        execute(f"PRAGMA user_version = {schema.FORMAT_VERSION}")
         meta = {key: json.loads(value) for key, value in execute("SELECT key, json FROM meta")}
         rows = {table: execute(f"SELECT count(*) FROM {table}").fetchone()[0] for table in schema.COUNTED}
-        if "checksums" not in meta:  # an older format
+        if execute("PRAGMA user_version").fetchone()[0] < 3:
             meta["checksums"] = checksums.of_tables(execute)
-        tally = Tally(Counter(rows | meta.get("tally", {})), Counter(meta["checksums"]))
+            execute("REPLACE INTO meta VALUES ('checksums', ?)", (json.dumps(meta["checksums"]),))
+        execute(f"PRAGMA user_version = {schema.FORMAT_VERSION}")
+        tally = Tally(Counter(rows | meta.get("tally", {})), Counter(meta.get("checksums", {})))
         # A target that was logged for a bin which never was would fall to another bin now.
         self._delete_targets("seq > (SELECT coalesce(max(seq), -1) FROM bins)", tally)
         return tally

@@ -85,7 +85,7 @@ class Session:
         """How many rows the server wrote to each table; empty in format 1."""
         self.first_format: int = meta.get("format", 2 if "guard" in meta["settings"] else 1)
         """The format that it began in. A resume may have added bins of a later one."""
-        self._checksums: dict[str, int] | None = meta.get("checksums")
+        self._checksums: dict[str, int] | None = meta.get("checksums", {}) if version >= 3 else None
         self._has_answers = bool(self._value("SELECT 1 FROM sqlite_master WHERE name = 'answers'"))
         self._rescued = rescue.load(self.folder)
         self.started = datetime.fromisoformat(meta["started"])
