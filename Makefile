@@ -6,7 +6,7 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.px
 # Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-windows test-arm lint bench soak fuzz clean
+.PHONY: demo quick test test-windows test-arm lint figures bench soak fuzz clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
@@ -26,6 +26,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+# The manual's plots and screenshots. It needs Chromium.
+figures: .venv/installed-dev
+	$(BIN)/python docs/plots.py
+	$(BIN)/python docs/screenshots.py
 
 bench: .venv/installed-bench
 	for each in kernel features decoder server pipeline external bridges control guard lost_control days replay_memory long_day; do \

@@ -20,7 +20,7 @@ def report(paths: tuple[Path, ...], out: Path | None, as_json: bool) -> None:
     Example:
       spikeband report sessions/monday sessions/tuesday --out week.html
     """
-    from spikeband_analysis.reports import page, record
+    from spikeband_analysis.reports import across_days, page
     from spikeband_analysis.reports.biofeedback import across_sessions
     from spikeband_analysis.reports.session import section
 
@@ -33,7 +33,7 @@ def report(paths: tuple[Path, ...], out: Path | None, as_json: bool) -> None:
         summaries.append(summary)
         parts += own
     if len(summaries) > 1:
-        parts = [*record.across_days(summaries), *parts]
+        parts = [*across_days.parts(summaries), *parts]
     if changes := across_sessions(summaries):
         rows = (
             [each["from"].name, each["to"].name, each["ric_change"], page.p_value(each["p_value"])] for each in changes

@@ -15,6 +15,12 @@ from spikeband_analysis.reports import page, session_plots
 from spikeband_clients.display import plotting
 from spikeband_clients.tasks.biofeedback import TARGETS
 
+SIGNIFICANT_P = 0.05
+MEASURES = (
+    "Distance is the mean from the cursor to the target's edge, in ranges. Shuffled is the same with the targets in a"
+    " random order, and so what chance gives. RIC, the relative improvement in control, is 1 less the one over the "
+    "other: 0 is chance, and 1 is perfect. Each p is the share of shuffles that did as well."
+)
 _COLUMNS = {
     "targets": "targets",
     "distance": "distance",
@@ -42,11 +48,13 @@ def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
     measures = {name: control.measure(group, bin_s) for name, group in (groups | {"overall": whole}).items()}
     summary |= {"control": measures, "ric": measures["overall"]["ric"], "p_value": measures["overall"]["p_value"]}
     yield page.heading("Control of the cursor")
+    yield page.paragraph(_verdict(measures["overall"]))
     cells = (
         [name, *(page.p_value(each[key]) if "p_value" in key else np.asarray(each[key]).tolist() for key in _COLUMNS)]
         for name, each in measures.items()
     )
     yield page.table(["", *_COLUMNS.values()], cells, 3)
+    yield page.paragraph(MEASURES)
     if "first half" in measures:
         summary["halves_differ_p"] = control.change_p(measures["first half"], measures["second half"])
         yield page.paragraph(f"RIC differs between the halves with p = {page.p_value(summary['halves_differ_p'])}.")
@@ -75,6 +83,14 @@ def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
         yield page.paragraph(f"{ric} (p = {page.p_value(found['p_value'])}).")
     else:
         yield page.paragraph("No cluster of crossings is larger than chance would make it.")
+
+
+def _verdict(overall: dict[str, Any]) -> str:
+    figures = f"over {overall['targets']} targets (RIC {overall['ric']:.2f}, p = {page.p_value(overall['p_value'])})"
+    if overall["p_value"] < SIGNIFICANT_P:
+        closer = f"{overall['ric']:.0%} closer to the target than by chance"
+        return f"The subject had control: the cursor stayed {closer}, {figures}."
+    return f"The subject showed no control: the cursor was not clearly closer to the target than by chance, {figures}."
 
 
 def _maps(by_electrode: np.ndarray, by_band: np.ndarray) -> str:

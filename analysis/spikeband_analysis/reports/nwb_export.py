@@ -3,9 +3,9 @@
 import itertools
 import json
 import math
-import sys
 import uuid
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,12 @@ from pynwb.file import Subject
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
+from spikeband.settings.metadata import Metadata
 from spikeband.store import archive
 from spikeband.store.flat_binary import FlatFile
 from spikeband.store.session.reader import Session
 from spikeband.store.session.rows import stacked
+from spikeband_analysis.reports.nwb_columns import Columns, as_text, flat
 from spikeband_clients.tasks.scoring import MEASURES
 
 EPOCH_PAUSE_S = 1.0
@@ -86,10 +88,10 @@ class _Survey:
             time = t + self.offsets.setdefault(epoch, self.last_s + EPOCH_PAUSE_S + bin_s - t if self.bins else 0.0)
             self.is_regular &= not self.bins or math.isclose(time - self.last_s, bin_s, rel_tol=1e-6, abs_tol=1e-8)
             self.sizes.update((name, size) for name, size in zip(self.sizes, sizes, strict=True) if size)
-            for spans, old, new, usual in zip(
+            for spans, old, new, normal in zip(
                 self.spans.values(), before, (source, quality), (None, "ok"), strict=True
             ):
-                if new != usual:
+                if new != normal:
                     spans += [[time - bin_s, time, new]] * (new != old)
                     spans[-1][1] = time
             self._seqs += [seq] * (self.bins % INDEXED_BINS == 0)
@@ -103,7 +105,7 @@ class _Survey:
         )
 
 
-def export(session: Session, out: Path, subject: dict[str, str]) -> None:
+def export(session: Session, out: Path, subject: dict[str, str], metadata: Metadata, shift_days: int = 0) -> None:
     """Time is the sample clock. After a restart of the source it carries on a second after the last bin."""
     bin_s, log = session.settings.bin_s, _Survey(session)
     if not log.bins:
@@ -122,14 +124,22 @@ def export(session: Session, out: Path, subject: dict[str, str]) -> None:
         {"starting_time": log.first_s, "rate": 1 / bin_s} if log.is_regular else {"timestamps": _data(times, log.bins)}
     )
     fields = session.training_rows("kalman")[0].fields
+    started = session.started + timedelta(days=shift_days)
+    # A folder's name often holds the date, and the subject is described once, as it was checked.
+    left_out = {"metadata", *(("session", "decoder", "keys", "run", "console") if shift_days else ())}
     nwb = NWBFile(
-        session_description="Brain-computer interface session recorded by spikeband",
+        session_description=metadata.description or "Brain-computer interface session recorded by spikeband",
+        experiment_description=metadata.description or None,
+        experimenter=[each.strip() for each in metadata.experimenter.split(";") if each.strip()] or None,
+        institution=metadata.institution or None,
+        keywords=["brain-computer interface"],
         identifier=str(uuid.uuid4()),
-        session_start_time=session.started,
+        session_start_time=started,
+        file_create_date=started if shift_days else None,
         subject=Subject(**subject),
         notes="\n".join(f"seq {event.seq}: {event.detail['text']}" for event in session.events("note")) or None,
         data_collection=json.dumps(
-            {"settings": session.settings.model_dump(mode="json"), "versions": session.versions}
+            {"settings": session.settings.model_dump(mode="json", exclude=left_out), "versions": session.versions}
             | {key: fields[key] for key in ("streams", "target_radius")}
             | {"features": fields["settings"] and fields["settings"].model_dump(mode="json")}
         ),
@@ -200,7 +210,8 @@ def _add_events(nwb: NWBFile, session: Session, offsets: dict[int, float]) -> No
     """An event lasts as long as its `duration_s`, or else for a microsecond, since an interval cannot be empty."""
     table = TimeIntervals(name="events", description="markers from the task, the operator and the rig")
     table.add_column("label", "the event's name")
-    table.add_column("content", "its data, as JSON")
+    table.add_column("content", "its data, as key=value pairs")
+    columns = Columns()
     details = (each.detail for each in session.events("event") if each.detail["epoch"] in offsets)
     for start, name, data in sorted(
         ((offsets[each["epoch"]] + (each["t"] or 0), each["name"], each["data"]) for each in details),
@@ -208,8 +219,10 @@ def _add_events(nwb: NWBFile, session: Session, offsets: dict[int, float]) -> No
     ):
         length = data.get("duration_s") if isinstance(data, dict) else None
         stop = start + max(length if isinstance(length, int | float) else 0, 1e-6)
-        table.add_row(start_time=start, stop_time=stop, label=name, content=json.dumps(data), check_ragged=False)
+        table.add_row(start_time=start, stop_time=stop, label=name, content=as_text(flat(data)), check_ragged=False)
+        columns.add_row(data if isinstance(data, dict) else {})
     if len(table):
+        columns.add_to(table, "the event's")
         nwb.add_time_intervals(table)
 
 
@@ -219,11 +232,14 @@ def _add_trials(nwb: NWBFile, trials: Iterator[Trial], offsets: dict[int, float]
         return
     for name, about in _TRIAL_COLUMNS.items():
         nwb.add_trial_column(name, about)
-    nwb.add_trial_column("more", "the live settings and the lab's own fields, as JSON")
+    nwb.add_trial_column("more", "the live settings and the lab's own fields, as key=value pairs")
+    columns = Columns()
     nwb.add_trial_column("target", "the target's centre, by finger group", index=True)
     for trial in itertools.chain([first], trials):
         cells = {name: math.nan if getattr(trial, name) is None else getattr(trial, name) for name in _TRIAL_COLUMNS}
-        cells["more"] = sys.intern(json.dumps(trial.settings | (trial.model_extra or {})))
+        more = trial.settings | (trial.model_extra or {})
+        cells["more"] = as_text(flat(more))
+        columns.add_row(more)
         offset = offsets[trial.epoch]
         nwb.add_trial(
             start_time=offset + trial.start_t,
@@ -232,6 +248,7 @@ def _add_trials(nwb: NWBFile, trials: Iterator[Trial], offsets: dict[int, float]
             check_ragged=False,
             **cells,
         )
+    columns.add_to(nwb.trials, "the live setting or the lab's own field")
 
 
 def _add_raw(nwb: NWBFile, file: FlatFile, offset_s: float, regions: dict[str, Any]) -> None:

@@ -15,6 +15,8 @@ h2 { border-top: 1px solid #ccc; padding-top: 1.5rem; overflow-wrap: anywhere }
 table { border-collapse: collapse; margin: 0.5rem 0 1rem; font-variant-numeric: tabular-nums }
 th, td { padding: 0.2rem 0.8rem; border-bottom: 1px solid #e4e4e4; text-align: right }
 th:first-child, td:first-child { text-align: left }
+.listing :is(th, td) { text-align: left; vertical-align: top; white-space: pre-wrap; overflow-wrap: break-word }
+.listing td:first-child { white-space: nowrap }
 img { max-width: 100% }
 """
 
@@ -33,6 +35,21 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]], digits: int 
         "<tr>" + "".join(f"<td>{escape(shown(cell, digits))}</td>" for cell in row) + "</tr>" for row in rows
     )
     return f"<table><tr>{head}</tr>{body}</table>" if body else ""
+
+
+def listing(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table of words, and not of figures."""
+    return table(columns, rows).replace("<table>", '<table class="listing">', 1)
+
+
+def facts(rows: dict[str, str]) -> str:
+    cells = "".join(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in rows.items())
+    return f'<table class="listing">{cells}</table>'
+
+
+def section(title: str, body: str) -> str:
+    """Nothing, if the body is empty."""
+    return body and heading(title) + body
 
 
 def image(figure: Figure, description: str) -> str:

@@ -1,62 +1,58 @@
 """A session's report: its task, its channels, its gaps and its latency."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterator
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from spikeband.protocol.messages import Trial
 from spikeband.protocol.quality import Flag
-from spikeband.store.session.reader import Event, Session
+from spikeband.store.session.reader import Session
 from spikeband_analysis.evaluation import statistics
-from spikeband_analysis.reports import biofeedback, page, record, session_plots
+from spikeband_analysis.reports import biofeedback, decoders, page, session_plots
+from spikeband_analysis.reports.record import Record
 from spikeband_clients.display import plotting
 from spikeband_clients.tasks import display
+from spikeband_clients.tasks.scoring import parts_of, with_totals
 
 LISTED = 200
 TRACE_BINS = 2400
+MEASURES = (
+    "The times and the path are means over the successes. Reach is the time until the target is first touched, and "
+    "acquire until the hold that succeeded began; orbit is their difference. Path efficiency is the straight distance"
+    " over the one travelled. The bit rate is the target's difficulty by Fitts's law over the time to acquire it, and"
+    " 0 for a failure. Summed, it adds up each dimension's own. Trials that were assisted or began inside the target "
+    "are only counted."
+)
 
 
 def section(session: Session) -> tuple[dict[str, Any], list[str]]:
     """The figures for --json, and the page's parts."""
-    trials, settings = session.trials(), session.settings
-    summary: dict[str, Any] = {"session": session.folder, "bins": len(session), "blocks": display.summaries(trials)}
-    about = f"Started {session.started:%Y-%m-%d %H:%M}; {summary['bins']:,} bins of {settings.bin_s:g} s; features: "
-    about += (
-        f"{', '.join(settings.features)}; spikeband {session.versions['spikeband']} ({session.versions['kernel']})."
-    )
-    if any(event.detail.get("sender", "").startswith("simulated") for event in session.events("stream")):
-        about += " The subject was simulated."
-    parts = [page.heading(session.folder.resolve().name, 2), page.paragraph(about)]
-    summary["cuts"] = [{"seq": each.seq, "after": each.detail["after"]} for each in session.events("resume")]
-    parts += [page.paragraph(_cut(session, each)) for each in session.events("resume")]
-    summary["started"] = session.started.isoformat()
-    parts += record.blocks(session, summary)
-    if any(trial.distance is not None for trial in trials):
+    summary: dict[str, Any] = {"session": session.folder, "bins": len(session)}
+    record = Record(session, summary)
+    summary["blocks"] = display.summaries(record.trials)
+    parts = [*record.heading(), *record.notes(), *record.blocks()]
+    if any(trial.distance is not None for trial in record.trials):
         parts += biofeedback.parts(session, summary)
-    elif trials:
-        parts += _finger_task(session, summary)
+    elif record.trials:
+        parts += _movement_task(session, record.trials, summary)
+    parts += [*decoders.parts(record), *record.alerts(), *record.history(), *record.markers()]
     if summary["bins"]:
-        parts += _signal(session, summary, with_trace=not trials)
-    return summary, [*parts, *record.events(session, summary)]
+        parts += _signal(session, summary, with_trace=not record.trials)
+    return summary, parts
 
 
-def _cut(session: Session, resume: Event) -> str:
-    block = next((name for name, (first, last) in session.blocks().items() if first < resume.seq <= last + 1), None)
-    where = f"before bin {resume.seq:,}" + (f", in block {block}" if block else "")
-    when = datetime.fromtimestamp(resume.unix_s, session.started.tzinfo)
-    return f"The session was cut by a {resume.detail['after']} {where}, and resumed at {when:%H:%M:%S}."
-
-
-def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
-    blocks = record.parts_of(session.trials())
+def _movement_task(session: Session, trials: list[Trial], summary: dict[str, Any]) -> Iterator[str]:
+    blocks = parts_of(trials)
     yield page.heading("Task")
     if any(block["open_loop"] for block in summary["blocks"]):
         yield page.paragraph("This includes a replay, which is open loop: nobody steered.")
-    yield page.table(*display.table(summary["parts"]))
-    yield page.image(session_plots.overview(session, ""), "traces, targets and bit rates by block")
+    yield page.table(*display.table(with_totals(trials)))
+    yield page.paragraph(MEASURES)
+    yield page.image(session_plots.overview(session, "", trials=trials), "traces, targets and bit rates by block")
 
     def values(block: str, measure: str) -> list[float]:
         return [getattr(trial, measure) for trial in blocks[block] if getattr(trial, measure) is not None]
@@ -86,6 +82,8 @@ def _finger_task(session: Session, summary: dict[str, Any]) -> Iterator[str]:
         columns = ["p, higher bit rate", "p, shorter acquisition", "the first, corrected", "the second, corrected"]
         yield page.table(["one-tailed two-sample t-test", *columns], rows)
         yield page.paragraph(f"Corrected for these {2 * len(tests)} comparisons by Holm's method.")
+    if (pairs := math.comb(len(scored), 2)) > LISTED:
+        yield page.paragraph(f"These are only the first {LISTED} of {pairs:,} pairs of blocks.")
 
 
 def _percentiles(values: Any) -> dict[str, Any]:
@@ -110,10 +108,10 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
         if with_trace and update.position and len(trace) < TRACE_BINS:
             trace.append((update.t, update.position[:2]))
     mean, squares, faulty = sums / summary["bins"]
-    spread = np.sqrt(np.maximum(squares - mean**2, 0))
+    sd = np.sqrt(np.maximum(squares - mean**2, 0))
     health = {
-        "flat": np.flatnonzero(spread <= 1e-4 * np.abs(mean)),
-        "noisy": np.flatnonzero((mean > 5 * np.median(mean)) & (np.median(mean) > np.median(spread))),
+        "flat": np.flatnonzero(sd <= 1e-4 * np.abs(mean)),
+        "noisy": np.flatnonzero((mean > 5 * np.median(mean)) & (np.median(mean) > np.median(sd))),
         "faulty": np.flatnonzero(faulty > 0.05),
     }
     gaps, latency = session.events("gap"), session.latencies_us()
@@ -122,13 +120,14 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
     if trace := [each for each in trace if len(each[1]) == len(trace[0][1])]:
         axes = plotting.figure(10, 2.4).subplots()
         axes.plot(*zip(*trace, strict=True), linewidth=1)
-        plotting.label(axes, "seconds", "position")
+        axes.legend([f"dimension {each}" for each in (1, 2)][: len(trace[0][1])], frameon=False)
+        plotting.label(axes, "seconds", "position", "the session's first positions")
         yield page.image(axes.figure, "the first published positions")  # type: ignore[arg-type]
 
     figure = plotting.figure(10, 2.8)
     levels, times = figure.subplots(1, 2, width_ratios=(2, 1))
     levels.fill_between(
-        range(len(mean)), mean - spread, mean + spread, step="mid", color=plotting.colour(5), alpha=0.5, linewidth=0
+        range(len(mean)), mean - sd, mean + sd, step="mid", color=plotting.colour(5), alpha=0.5, linewidth=0
     )
     levels.plot(mean, ".", color=plotting.colour(0), markersize=4)
     plotting.label(levels, "channel", "feature", "mean and standard deviation")
@@ -149,4 +148,6 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
     )
     yield page.heading(f"Gaps: {len(gaps):,}, with {summary['missing_samples']:,} samples missing")
     yield page.table(["stream", "first sample", "samples"], (list(each.detail.values()) for each in gaps[:LISTED]))
+    if len(gaps) > LISTED:
+        yield page.paragraph(f"These are only the first {LISTED} gaps.")
     yield page.table(["quality", "bins"], flags.most_common())

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from spikeband.protocol.messages import Trial
 from spikeband.store.session.reader import Session
-from spikeband_analysis.reports.record import parts_of
 from spikeband_clients.display import plotting
+from spikeband_clients.tasks.scoring import parts_of
 
 
 def draw_traces(axes: Axes, session: Session, trials: Sequence[Trial], span_s: float) -> None:
@@ -42,16 +44,39 @@ def draw_measure(axes: Axes, blocks: dict[str, list[Trial]], measure: str) -> No
 
 
 def overview(
-    session: Session, title: str, measure: str = "bit_rate", unit: str = "bit/s", span_s: float = 20
+    session: Session,
+    title: str,
+    measure: str = "bit_rate",
+    unit: str = "bit/s",
+    span_s: float = 20,
+    trials: Sequence[Trial] = (),
 ) -> Figure:
-    blocks = parts_of(session.trials())
-    figure = plotting.figure(10, 1.2 + 1.4 * len(blocks), title)
+    blocks = parts_of(trials or session.trials())
+    figure = plotting.figure(10, 1.5 + 1.4 * len(blocks), title)
     grid = figure.add_gridspec(len(blocks), 2, width_ratios=(3, 1))
-    for row, (name, trials) in enumerate(blocks.items()):
+    for row, (name, own) in enumerate(blocks.items()):
         axes = figure.add_subplot(grid[row, 0])
-        draw_traces(axes, session, trials, span_s)
-        plotting.label(axes, "seconds (lines: position; bands: targets)" * (row == len(blocks) - 1), "position", name)
+        draw_traces(axes, session, own, span_s)
+        plotting.label(axes, "the block's last seconds" * (row == len(blocks) - 1), "position", name)
     axes = figure.add_subplot(grid[:, 1])
     draw_measure(axes, blocks, measure)
     plotting.label(axes, "", unit, "each trial, and the mean")
+    dimensions = max((len(own[-1].target) for own in blocks.values()), default=0)
+    names = _dimension_names(session, dimensions)
+    lines = [Line2D([], [], color=plotting.colour(index), label=name) for index, name in enumerate(names)]
+    figure.legend(
+        handles=[*lines, Patch(color="0.85", label="band: its target")],
+        loc="outside lower center",
+        ncols=6,
+        frameon=False,
+    )
     return figure
+
+
+def _dimension_names(session: Session, count: int) -> list[str]:
+    if session.settings.is_field_potential:
+        return [f"cursor {number + 1}" for number in range(count)]
+    blocks = [event.detail for event in session.events("protocol") if event.detail["block"]]
+    if blocks and not any(each.get("shows_hand", True) for each in blocks):
+        return ["left to right", "down to up", *(f"dimension {number + 1}" for number in range(2, count))][:count]
+    return [f"finger group {number + 1}" for number in range(count)]

@@ -3,12 +3,13 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from spikeband.engine import changes
 from spikeband.engine.engine import Engine
-from spikeband.protocol.messages import Progress, TaskReport, Train, Trial
+from spikeband.protocol.messages import Progress, TaskReport, Train, Trial, Use
 from spikeband.service import status
 from spikeband.service.control.decoders import Decoders, finished, in_line
 from spikeband.service.control.task_relay import TaskRelay
@@ -27,14 +28,14 @@ from spikeband_clients.tasks.scoring import Shown
 class LocalLink:
     """A task's link that steps the subject and the engine whenever the task wants a position."""
 
-    is_new_server = False
+    is_new_server = has_waiting_swap = False
 
     def __init__(self, settings: Settings, seed: int, log: SessionLog, decoder: Decoder | None) -> None:
         self.bin_s, self.log = settings.bin_s, log
         self.stop_s = float("inf")  # the simulated time at which the task is stopped
         self.subject = Subject(SubjectSettings.of(settings), settings.bin_s, seed)
         self.engine = Engine(settings, decoder, log.event)
-        self._decoders = Decoders(self.engine, log, self._train, in_line)
+        self._decoders = Decoders(self.engine, log, partial(train_on_session, log.folder), in_line)
         self._decoders.begin()
         self._relay = TaskRelay(self.engine.loop, self._decoders.library, lambda topic, fields: None, log)
         self._views: dict[int, View] = {}
@@ -85,7 +86,7 @@ class LocalLink:
         if op == "train":
             self._reply = finished(self._decoders.train(Train(**fields)))
         elif op == "use":
-            self._reply = {"seq": finished(self._decoders.use(fields["source"], fields["not_before_seq"]))}
+            self._reply = {"seq": finished(self._decoders.use(Use(**fields)))}
         elif op == "set":
             loop.apply(changes.Set(fields["settings"]))
         elif op == "status":
@@ -99,10 +100,6 @@ class LocalLink:
 
     def new_block_name(self, name: str) -> str:
         return unused_name(name, self._relay.blocks)
-
-    def _train(self, request: Train) -> tuple[Decoder, bytes]:
-        decoder = train_on_session(self.log.folder, request)
-        return decoder, decoder_files.to_bytes(decoder)
 
 
 @contextmanager

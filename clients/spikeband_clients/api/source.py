@@ -1,9 +1,12 @@
 """Sending samples to the server."""
 
 import dataclasses
+import os
 import secrets
+import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import zmq
@@ -24,6 +27,11 @@ AHEAD_S = 0.2
 FAREWELL_MS = 10_000  # a server that takes nothing for this long has gone
 
 
+def sender_id(program: str) -> str:
+    """It is new at each start, and tells the operator which program a second sender is."""
+    return f"{program[:40]} (process {os.getpid()}, {secrets.token_hex(3)})"
+
+
 class Sender(Connection):
     """Sends blocks of any streams, in order. When the server cannot keep up it drops and counts, or waits."""
 
@@ -35,7 +43,7 @@ class Sender(Connection):
             zmq.PUSH, endpoint, keys, waiting if wait else {zmq.LINGER: 1000, zmq.IMMEDIATE: int(not is_queued)}
         )
         self.sent_blocks = self.sent_samples = self.dropped_samples = 0
-        self.sender_id = secrets.token_hex(8)
+        self.sender_id = sender_id(Path(sys.argv[0]).name if sys.argv else "Python")
         self._flags = 0 if wait else int(zmq.NOBLOCK)
         self._is_queue_sized = wait
         self._last: Block | None = None

@@ -17,7 +17,7 @@ from spikeband.settings import Settings
 from spikeband.settings.mistakes import explain
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
-from spikeband_clients.api.source import Sender
+from spikeband_clients.api.source import Sender, sender_id
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices, HandCalibration
 from spikeband_clients.rigs import blackrock, lsl, meter, udp
@@ -80,6 +80,7 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
         _check(rig, wanted)
         with ExitStack() as stack:
             sender = stack.enter_context(Sender(settings.ingest, keys=settings.keys, is_queued=not wanted.hand_only))
+            sender.sender_id = sender_id(f"bridge {rig}")
             # A rig may repeat its fault with every message, so each warning is given once.
             warn = functools.lru_cache(64)(_warn)
             pulser = Pulser(wanted, lambda: follow("event", "status"), warn)

@@ -6,7 +6,7 @@ import click
 from spikeband.commands import options
 from spikeband.settings import Settings
 from spikeband_clients.api.receipt import Receipt, control_endpoint
-from spikeband_clients.api.source import Sender
+from spikeband_clients.api.source import Sender, sender_id
 from spikeband_clients.commands.options import opened, speed, wait_for_server, with_choices
 from spikeband_clients.display import progress
 from spikeband_clients.recordings.choices import Choices
@@ -43,6 +43,7 @@ def replay(
     total = recording.samples
     with ExitStack() as stack:
         sender = stack.enter_context(Sender(settings.ingest, wait=True, keys=settings.keys))
+        sender.sender_id = sender_id("replay")
         wait_for_server(sender)
         control = control_endpoint(settings)
         receipt = stack.enter_context(Receipt(sender, control, settings)) if control else None

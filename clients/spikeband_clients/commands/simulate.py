@@ -6,7 +6,7 @@ from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband_clients.api.feed import Feed
-from spikeband_clients.api.source import Sender
+from spikeband_clients.api.source import Sender, sender_id
 from spikeband_clients.commands.options import speed, wait_for_server
 from spikeband_clients.display import progress
 from spikeband_clients.simulation import live
@@ -69,7 +69,7 @@ def _run(settings: Settings, speed: float | None, seconds: float | None, wait_fo
         Sender(settings.ingest, wait=True, keys=settings.keys) as sender,
         Feed("position", "features", "task", "request", endpoint=settings.updates, keys=settings.keys) as feed,
     ):
-        sender.sender_id = f"simulated-{sender.sender_id}"  # so that the session says what it holds
+        sender.sender_id = sender_id("simulated subject")  # the report too reads that
         wait_for_server(sender)
         status = feed.wait_ready()
         has_task = status["task"] is not None

@@ -41,7 +41,7 @@ SILENCE_S = 3.0
 )
 @click.option("--recording", type=options.EXISTING, help="Score a replay of this recording against its own targets.")
 @click.option("--on-request", is_flag=True, help="Wait, and run what the console or a script requests.")
-@click.option("--afresh", is_flag=True, help="Start a protocol over, though a resumed session could take it up.")
+@click.option("--afresh", is_flag=True, help="Start over, though a block or protocol that was cut could go on.")
 @click.option("--out", type=options.FILE, help="Save the trials as CSV too; the session always has them.")
 @options.seed
 @options.client_settings("updates", "control")
@@ -76,23 +76,24 @@ def task(
         raise SpikebandError(f"{recording} has no targets to score against")
     with LiveLink(settings, takes_requests=on_request) as link:
         link.on_silence = silence = _Silence(link, ends_task=bool(replayed))
-        link.join()
+        status = link.join()
         runner = silence.task = task_named(
             protocol or name or ("biofeedback" if link.is_biofeedback else "fingers"), link, settings, seed
         )
         if link.is_biofeedback != (runner.kind == "cursor"):
             raise SpikebandError('the biofeedback protocol, and no other, needs a server with features = ["lfp"]')
-        runner.earlier = None if afresh else link.feed.status.get("progress")
+        runner.earlier = None if afresh else status.get("progress")
         try:
             with display.live_progress(runner), suppress(Stopped, KeyboardInterrupt):
                 if replayed and isinstance(runner, MovementTask):
                     runner.follow(block or "replay", replayed.cues, replayed.target_radius)
                 elif on_request:
-                    runner.serve()
+                    was_requested = (status.get("lost_task") or {}).get("takes_requests")
+                    runner.serve(runner.cut_request() if was_requested else None)
                 elif protocol:
                     runner.run_protocol()
                 else:
-                    runner.run_block(block or runner.usual_block_name(), trials)
+                    runner.run_alone(block, trials)
         finally:
             if out and runner.trials:
                 write_csv(runner.trials, out)

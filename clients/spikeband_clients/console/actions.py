@@ -2,11 +2,12 @@
 
 import asyncio
 import time
+from contextlib import suppress
 from typing import Any
 
 from spikeband.errors import SpikebandError
 from spikeband_clients.api.control import Control, Reply, file_parts
-from spikeband_clients.console.board import Board
+from spikeband_clients.console.board import SILENCE_S, Board
 from spikeband_clients.console.task_client import TaskClient
 
 OPERATIONS = (
@@ -24,10 +25,13 @@ OPERATIONS = (
     "intend",
     "event",
     "watch",
+    "progress",
+    "screen",
 )
 POLL_S = 0.01
 GONE_S = 10.0
 TASK_START_S = 30.0
+REVIEW_S, RETRY_S = 0.1, 2.0
 
 
 class Actions:
@@ -45,6 +49,33 @@ class Actions:
 
     async def load(self, file: bytes) -> Reply:
         return [await self._ask({"op": "load", **part}) for part in file_parts(file)][-1]
+
+    async def follow_history(self) -> None:
+        """Fetch whatever the status says has been added."""
+        board = self._board
+        while True:
+            run = board.status.get("run")
+            if board.history_length >= board.status.get("history", 0) or board.silent_s > SILENCE_S:
+                await asyncio.sleep(REVIEW_S)
+                continue
+            with suppress(SpikebandError):
+                reply = await self._ask({"op": "history", "start": board.history_length})
+                if run == board.status["run"]:
+                    board.add_history(reply["events"])
+            await asyncio.sleep(POLL_S)
+
+    async def replace_lost_tasks(self) -> None:
+        """A new task client goes on with what the lost one was asked to do."""
+        while True:
+            await asyncio.sleep(REVIEW_S)
+            lost = self._board.status.get("lost_task")
+            if lost and lost["takes_requests"] and self._board.silent_s < SILENCE_S:
+                with suppress(SpikebandError):
+                    await self._have_task_client()
+                await asyncio.sleep(RETRY_S)
+
+    def report_screen(self, is_shown: bool) -> None:
+        self._control.notify("screen", is_shown=is_shown)
 
     async def _ask(self, request: dict[str, Any]) -> Reply:
         run = self._board.status.get("run")

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from spikeband import registry
 from spikeband.commands.options import plain
 from spikeband.protocol.messages import Trial
+from spikeband.store.session.events import Event
 from spikeband_clients.console.scope import Trace
 from spikeband_clients.console.scoreboard import Scoreboard, logged_trials
+from spikeband_clients.display import words
+from spikeband_clients.display.history import Narrator
+from spikeband_clients.tasks.protocols import described
 
 SILENCE_S = 3.0  # a server sends its status every second
 LEVELS_S = 0.25
@@ -21,7 +24,7 @@ LOG_DELAY_S = 2.0
 
 
 def _levels(features: np.ndarray, values_per_channel: int) -> np.ndarray:
-    """Each channel's mean over (bins, values). A field potential, several samples a bin, gives its spread instead."""
+    """Each channel's mean over (bins, values). A field potential, several samples a bin, gives its SD instead."""
     with np.errstate(invalid="ignore"):
         # A restarted server's features may come before the status that describes them.
         if values_per_channel == 1 or features.shape[1] % values_per_channel:
@@ -44,10 +47,8 @@ class Board:
         self._catching_up: asyncio.Task | None = None
         self._trace = Trace()
         self._post("layout", layout)
-        self._post(
-            "tasks",
-            list(dict.fromkeys(["fingers", *(name for name in registry.names("tasks") if name != "biofeedback")])),
-        )
+        self._post("tasks", described())
+        self._forget_history()
 
     @property
     def silent_s(self) -> float:
@@ -70,10 +71,21 @@ class Board:
                 self._post(topic, update)
             case "signal":
                 self._post(topic, self._trace.add(update, self.status.get("band_hz", [300, 1000])))
-            case "event" if update["name"] == "task stopped":
-                self._post("trouble", update)
             case "position":
                 self._post(topic, update)
+
+    def add_history(self, events: list[dict[str, Any]]) -> None:
+        """These follow the `history_length` that it has."""
+        self.history_length += len(events)
+        for event in (Event(**each) for each in events):
+            if text := self._narrator.tell(event):
+                self._history.append({"unix_s": event.unix_s, "kind": event.kind, "text": text})
+        self._post("history", self._history)
+        self._post("names", self._narrator.names)
+
+    def _forget_history(self) -> None:
+        self.history_length, self._narrator = 0, Narrator()
+        self._history: list[dict[str, Any]] = []
 
     def review(self) -> None:
         """Post what depends on time passing. Call it several times a second."""
@@ -111,12 +123,14 @@ class Board:
         if status["run"] != self.status.get("run"):
             self._scoreboard = Scoreboard()
             self._features.clear()
-            for part in ("position", "trial", "levels", "blocks"):
+            self._forget_history()
+            for part in ("position", "trial", "levels", "blocks", "history"):
                 self._post(part, None)
             if self._reads_session:
                 self._catching_up = asyncio.create_task(self._catch_up(self._scoreboard, status["session"]))
         self.status = status
-        self._post("status", {"simulated": self._is_simulated} | status)
+        notes = [words.without_keys(each) for each in status["decoder_notes"]]
+        self._post("status", status | {"simulated": self._is_simulated, "decoder_notes": notes})
         self._take_task(status["task"])
 
     async def _catch_up(self, scoreboard: Scoreboard, session: str) -> None:

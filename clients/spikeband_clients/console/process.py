@@ -25,7 +25,7 @@ from spikeband_clients.console.site import Site
 from spikeband_clients.console.task_client import TaskClient
 
 LOOPBACK, PORT = "127.0.0.1", 5580
-TOPICS = ("position", "features", "task", "trial", "event", "signal", "status")
+TOPICS = ("position", "features", "task", "trial", "signal", "status")
 WAIT_S = 0.1  # the longest that a socket call blocks
 BATCH = 500
 
@@ -47,7 +47,8 @@ def serve(
             f"http://{LOOPBACK}:{listener.getsockname()[1]}",
         )
         board = Board(access.is_local(settings.updates), is_simulated, electrodes or None)
-        site = Site(board, Actions(control, board, task_client), token)
+        actions = Actions(control, board, task_client)
+        site = Site(board, actions, token)
 
         async def run() -> None:
             stopping = asyncio.Event()
@@ -58,7 +59,13 @@ def serve(
             try:
                 await web.SockSite(runner, listener).start()
                 announce(f"{origin}/?token={token}", f"{origin}/subject")
-                await _follow(feed, board, task_client, stopping)
+                async with asyncio.TaskGroup() as group:
+                    chores = [
+                        group.create_task(each()) for each in (actions.follow_history, actions.replace_lost_tasks)
+                    ]
+                    await _follow(feed, board, task_client, stopping)
+                    for chore in chores:
+                        chore.cancel()
             finally:
                 await runner.cleanup()
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import signal
 
 SHOWN_S, FEWEST_SHOWN = 0.1, 100
 POINTS = 600
@@ -13,8 +14,6 @@ class Trace:
         self._channel, self._samples = -1, np.empty(0)
 
     def add(self, piece: dict[str, Any], band_hz: list[float]) -> dict[str, Any]:
-        from scipy import signal
-
         rate_hz, samples = piece["rate_hz"], np.nan_to_num(np.frombuffer(piece["samples"], "<f4").astype(float))
         shown = max(FEWEST_SHOWN, round(SHOWN_S * rate_hz))
         earlier = self._samples if piece["channel"] == self._channel else samples[:0]

@@ -6,7 +6,7 @@ from typing import Any
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
 from spikeband.store.session.reader import Session
-from spikeband_clients.tasks.scoring import summarise
+from spikeband_clients.tasks.scoring import with_totals
 
 RECENT_TRIALS = 40
 
@@ -25,7 +25,7 @@ class Scoreboard:
 
     def __init__(self) -> None:
         self._trials: dict[str, dict[tuple[int, int], Trial]] = {}
-        self._rows: dict[str, dict[str, Any]] = {}
+        self._rows: dict[str, list[dict[str, Any]]] = {}
 
     def add(self, trials: Iterable[Trial]) -> None:
         changed = set()
@@ -33,16 +33,13 @@ class Scoreboard:
             self._trials.setdefault(trial.block, {})[trial.start_seq, trial.trial] = trial
             changed.add(trial.block)
         for name in changed:
-            self._rows[name] = _row(name, [trial for _, trial in sorted(self._trials[name].items())])
+            self._rows[name] = _rows([trial for _, trial in sorted(self._trials[name].items())])
 
     def rows(self) -> list[dict[str, Any]]:
-        """One summary a block, oldest first."""
-        return sorted(self._rows.values(), key=lambda row: row["start_seq"])
+        """Each block's summaries, the oldest block first. Its last one covers all of it."""
+        return [row for rows in sorted(self._rows.values(), key=lambda rows: rows[0]["start_seq"]) for row in rows]
 
 
-def _row(name: str, trials: list[Trial]) -> dict[str, Any]:
-    return summarise(name, trials) | {
-        "start_seq": trials[0].start_seq,
-        "source": trials[-1].source,
-        "recent": [trial.outcome for trial in trials[-RECENT_TRIALS:]],
-    }
+def _rows(trials: list[Trial]) -> list[dict[str, Any]]:
+    recent = [trial.outcome for trial in trials[-RECENT_TRIALS:]]
+    return [row | {"start_seq": trials[0].start_seq, "recent": recent} for row in with_totals(trials)]

@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import time
+from collections.abc import Awaitable
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,10 +13,12 @@ from spikeband.commands.options import plain
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.store import archive
+from spikeband_clients.api.control import Reply
 from spikeband_clients.console import guard
 from spikeband_clients.console.actions import Actions
 from spikeband_clients.console.board import Board
 from spikeband_clients.console.report import report_of
+from spikeband_clients.display import words
 
 STATIC = Path(__file__).parent / "static"
 PAGES = {"/": "operator.html", "/subject": "subject.html"}
@@ -23,7 +27,7 @@ TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".s
 SUBJECT_PARTS = ("status", "position", "task", "trial")
 PARTS = {
     "subject": SUBJECT_PARTS,
-    "operator": (*SUBJECT_PARTS, "levels", "blocks", "layout", "tasks", "signal", "trouble"),
+    "operator": (*SUBJECT_PARTS, "levels", "blocks", "layout", "tasks", "signal", "history", "names"),
 }
 HEARTBEAT_S = 0.5
 FRAME_S = 1 / 240  # no display shows more
@@ -36,6 +40,8 @@ class Site:
         self._files = {f"/static/{path.name}": path for path in STATIC.iterdir() if path.suffix in TYPES}
         self._files |= {address: STATIC / name for address, name in PAGES.items()}
         self._reporting = asyncio.Lock()
+        self._screens: set[web.WebSocketResponse] = set()  # the subject's screens that are open
+        self._screen_reported = 0.0
 
     def application(self) -> web.Application:
         application = web.Application(middlewares=[guard.same_origin_only], client_max_size=limits.CONTROL_BYTES // 2)
@@ -45,6 +51,7 @@ class Site:
                 *(web.get(address, self._file) for address in self._files),
                 web.get("/updates/{page:operator|subject}", self._updates),
                 web.post("/control", self._control),
+                web.post("/freeze", self._freeze),
                 web.post("/decoder", self._decoder),
                 web.get("/report", self._report),
             ]
@@ -59,13 +66,36 @@ class Site:
         """One answer for each message from the page, so a slow page skips updates instead of queueing them."""
         socket = web.WebSocketResponse(compress=False, max_msg_size=1024)
         await socket.prepare(request)
+        page = request.match_info["page"]
         seen: dict[str, str] = {}
-        with suppress(ConnectionError):
-            await socket.send_json({"mayAct": guard.has_token(request, self._token)})
-            async for _ in socket:
-                await socket.send_str(await self._board.news(seen, PARTS[request.match_info["page"]], HEARTBEAT_S))
-                await asyncio.sleep(FRAME_S)
+        try:
+            with suppress(ConnectionError):
+                await socket.send_json({"mayAct": guard.has_token(request, self._token)})
+                async for _ in socket:
+                    self._note_screen(socket, is_shown=page == "subject")
+                    await socket.send_str(await self._board.news(seen, PARTS[page], HEARTBEAT_S))
+                    await asyncio.sleep(FRAME_S)
+        finally:
+            self._note_screen(socket, is_shown=False)
         return socket
+
+    def _note_screen(self, socket: web.WebSocketResponse, is_shown: bool) -> None:
+        """The server hears of each change at once, and else twice a second."""
+        was_any = bool(self._screens)
+        if is_shown:
+            self._screens.add(socket)
+        else:
+            self._screens.discard(socket)
+        is_due = is_shown and time.perf_counter() - self._screen_reported > HEARTBEAT_S
+        if is_due or was_any != bool(self._screens):
+            self._screen_reported = time.perf_counter()
+            self._actions.report_screen(bool(self._screens))
+
+    async def _freeze(self, request: web.Request) -> web.Response:
+        """It needs no token, so that it works from the subject's screen, and after a restart has changed the token."""
+        if "Origin" not in request.headers:
+            raise web.HTTPForbidden(text="the console answers only its own pages")
+        return await _answer(self._actions.perform({"op": "freeze"}))
 
     async def _control(self, request: web.Request) -> web.Response:
         guard.require_token(request, self._token)
@@ -73,19 +103,13 @@ class Site:
             fields = json.loads(await request.read())
         except (ValueError, RecursionError):
             raise web.HTTPBadRequest(text="the request is not JSON") from None
-        try:
-            return web.json_response(plain(await self._actions.perform(fields)))
-        except SpikebandError as error:
-            return web.json_response({"ok": False, "error": str(error)})
+        return await _answer(self._actions.perform(fields))
 
     async def _decoder(self, request: web.Request) -> web.Response:
         """The page sends the file itself, so that neither the console nor the server opens a path that it was told."""
         guard.require_token(request, self._token)
         file = await request.clone(client_max_size=archive.DECODER_BYTES).read()
-        try:
-            return web.json_response(plain(await self._actions.load(file)))
-        except SpikebandError as error:
-            return web.json_response({"ok": False, "error": str(error)})
+        return await _answer(self._actions.load(file))
 
     async def _report(self, request: web.Request) -> web.Response:
         guard.require_token(request, self._token)
@@ -98,3 +122,10 @@ class Site:
             raise web.HTTPConflict(text=str(error)) from None
         headers = {"Content-Security-Policy": REPORT_POLICY}
         return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
+
+
+async def _answer(reply: Awaitable[Reply]) -> web.Response:
+    try:
+        return web.json_response(plain(await reply))
+    except SpikebandError as error:
+        return web.json_response({"ok": False, "error": words.without_keys(str(error))})

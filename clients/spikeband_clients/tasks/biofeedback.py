@@ -9,6 +9,8 @@ import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
+from spikeband.protocol.quality import Flag
+from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.settings import BiofeedbackSettings
 from spikeband_clients.tasks.task import Task
 
@@ -16,6 +18,10 @@ TARGETS = np.linspace(0.1025, 0.8975, 10).round(6)
 RADIUS = 0.0875 / 2
 POINTS = 0.0167  # for each step of the streak so far
 ACTION_S = 1.5
+CUED = "Try to move when the screen says Move, and rest in between"
+REST = "Rest, and do not try to move the cursor"
+EXPLORE = "Find out how you can move the cursor up and down"
+TEST = "Keep the cursor on the target"
 
 
 def edge_distance(cursor: Any, target: Any) -> np.ndarray:
@@ -25,6 +31,7 @@ def edge_distance(cursor: Any, target: Any) -> np.ndarray:
 
 class BiofeedbackTask(Task):
     name, kind = "biofeedback", "cursor"
+    about = "Cued movements choose an electrode. After a rest and two blocks of free practice come the test blocks."
 
     @property
     def _plan(self) -> BiofeedbackSettings:
@@ -59,11 +66,15 @@ class BiofeedbackTask(Task):
         return self.shown.source in self.status()["decoder_traits"]
 
     def run_cues(self) -> str:
-        plan, (name, _) = self._plan, self.begin_block("cued", self._plan.cues)
+        plan, (name, _) = self._plan, self._begin("cued", self._plan.cues, "cue", CUED)
         for number in range(plan.cues):
             # An uneven wait, so that the cue cannot be anticipated.
             self._show(
-                (plan.cue_every_s - ACTION_S) * self._rng.uniform(0.8, 1.2), block=name, cue="rest", target=[0.0]
+                (plan.cue_every_s - ACTION_S) * self._rng.uniform(0.8, 1.2),
+                block=name,
+                cue="rest",
+                target=[0.0],
+                step=number,
             )
             self._show(ACTION_S, block=name, cue="move", target=[1.0], trial=number)
             self.on_step()
@@ -72,9 +83,9 @@ class BiofeedbackTask(Task):
 
     def run_free(self, name: str, seconds: float, **fields: Any) -> str:
         """A block without targets."""
-        name, _ = self.begin_block(name, math.ceil(seconds))
+        name, _ = self._begin(name, math.ceil(seconds), "second", REST if fields.get("cue") else EXPLORE)
         for second in range(math.ceil(seconds)):
-            self._show(min(1.0, seconds - second), block=name, **fields)
+            self._show(min(1.0, seconds - second), block=name, step=second, **fields)
             self.on_step()
         return name
 
@@ -82,43 +93,65 @@ class BiofeedbackTask(Task):
         """Each of the ten places comes up equally often, in random order."""
         if not (cursors := len(self.shown.position)):
             raise SpikebandError("a test block needs a cursor: run the protocol, or start the server with --decoder")
-        (name, finished), streak, points = self.begin_block(name, trials, goes_on=True), 0, 0.0
+        name, finished = self._begin(name, trials, "trial", TEST)
+        self._streak, self._points = 0, 0.0
         places = np.array(
             [self._rng.permutation(np.resize(self._rng.permutation(TARGETS), trials)) for _ in range(cursors)]
         )
         for number, target in enumerate(places.T[finished:].tolist(), finished):
-            while self.shown.quality.is_still or len(self.shown.position) != cursors:
-                self.advance("rest")
-            start = last = self.shown
-            self._link.event("target", {"block": name, "trial": number, "target": target})
-            distances: list[float] = []
-            while (
-                is_whole := last.seq >= start.seq and last.epoch == start.epoch
-            ) and last.t - start.t < self._plan.target_s - 1e-9:
-                state, score = "hold" if streak else "reach", round(points)
-                last = self.advance(state, block=name, trial=number, target=target, radius=RADIUS, score=score)
-                if len(last.position) != cursors or last.quality.is_still:
-                    is_whole = False
-                    break
-                distances.append(float(edge_distance(last.position, target).mean()))
-                streak = 0 if distances[-1] else streak + 1
-                points += POINTS * streak
-            end = last if is_whole else start
-            outcome = "interrupted" if not is_whole else "success" if 0 in distances else "timeout"
-            extent = {
-                "epoch": start.epoch,
-                "start_seq": start.seq,
-                "end_seq": end.seq,
-                "start_t": start.t,
-                "end_t": end.t,
-            }
-            place = {"start": start.position, "target": target, "radius": RADIUS, "hold_s": 0.0}
-            labels = {"block": name, "trial": number, "outcome": outcome, "source": start.source}
-            self.record(
-                Trial.model_validate(labels | extent | place | {"distance": fmean(distances) if is_whole else None})
-            )
+            while self._run_trial(name, number, target).outcome == "interrupted":
+                pass
         return name
 
+    def _begin(self, name: str, total: int, unit: str, instruction: str) -> tuple[str, int]:
+        about = {"unit": unit, "instruction": instruction, "shows_hand": False}
+        return self.begin_block(name, total, goes_on=unit == "trial", **about)
+
+    def _run_trial(self, block: str, number: int, target: list[float]) -> Trial:
+        while self.shown.quality.is_still or len(self.shown.position) != len(target) or self._link.has_waiting_swap:
+            self.advance("rest")
+        start = last = self.shown
+        labels: dict[str, Any] = {"block": block, "trial": number, "target": target}
+        self._link.event("target", labels)
+        distances: list[float] = []
+        while last.t - start.t < self._plan.target_s - 1e-9:
+            last = self.advance("hold" if self._streak else "reach", radius=RADIUS, score=round(self._points), **labels)
+            if _interrupts(start, last):
+                last, distances = start, []
+                break
+            distances.append(float(edge_distance(last.position, target).mean()))
+            self._streak = 0 if distances[-1] else self._streak + 1
+            self._points += POINTS * self._streak
+        outcome = "interrupted"
+        if distances:
+            outcome = "success" if 0 in distances else "timeout"
+        trial = Trial(
+            **labels,
+            outcome=outcome,
+            source=start.source,
+            origin=start.origin,
+            epoch=start.epoch,
+            start_seq=start.seq,
+            end_seq=last.seq,
+            start_t=start.t,
+            end_t=last.t,
+            start=start.position,
+            radius=RADIUS,
+            hold_s=0.0,
+            distance=fmean(distances) if distances else None,
+        )
+        self.record(trial)
+        return trial
+
     def _show(self, seconds: float, **fields: Any) -> None:
+        """The time in which the subject cannot work does not count."""
         for _ in range(round(seconds / self._link.bin_s)):
+            while self.shown.quality.without([Flag.NO_HAND]).is_still:
+                self.advance("rest")
             self.advance("reach", **fields)
+
+
+def _interrupts(start: Shown, now: Shown) -> bool:
+    is_same_run = now.epoch == start.epoch and now.seq >= start.seq
+    is_same_cursor = now.lineage == start.lineage and len(now.position) == len(start.position)
+    return now.quality.is_still or not (is_same_run and is_same_cursor)

@@ -10,6 +10,9 @@ CENTRE, REACH, DIRECTIONS = [0.5, 0.5], 0.4, 8
 
 
 class CentreOut(TaskPlugin):
+    about = "A cursor goes out to eight targets and back: under hand control, a Kalman filter, and then ReFIT."
+    instruction = "Move the cursor into the circle, and hold it there"
+    shows_hand = False
     dimensions = 2
 
     def trial(self, screen: Screen) -> dict[str, Any]:
@@ -24,6 +27,9 @@ class CentreOut(TaskPlugin):
 class Grid(TaskPlugin):
     """Any cell can be selected. The one in which a trial begins counts only once the cursor has left it."""
 
+    about = "A cursor selects cells of a grid by resting on them: under hand control, a Kalman filter, and then ReFIT."
+    instruction = "Rest the cursor on the marked cell"
+    shows_hand = False
     dimensions = 2
 
     def trial(self, screen: Screen) -> dict[str, Any]:
@@ -52,4 +58,5 @@ class Grid(TaskPlugin):
 
 
 class Cursor(CentreOut):
+    about = "The centre-out protocol, and then a block of the grid task."
     then = "grid"

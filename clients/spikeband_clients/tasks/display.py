@@ -75,5 +75,5 @@ def table(blocks: list[dict[str, Any]]) -> tuple[list[str], list[list[Any]]]:
 
 def print_blocks(title: str, blocks: list[dict[str, Any]]) -> None:
     progress.print_table(title, *table(blocks))
-    if mixed := [block["name"] for block in blocks if block["mixed_settings"]]:
-        click.echo(f"The settings changed within {', '.join(mixed)}; `spikeband report` has each part.")
+    if mixed := [block["name"] for block in blocks if block["mixed_settings"] or len(block["sources"]) > 1]:
+        click.echo(f"The decoder or the settings changed within {', '.join(mixed)}; `spikeband report` has each part.")

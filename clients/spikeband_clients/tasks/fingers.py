@@ -9,6 +9,9 @@ from spikeband_clients.tasks.settings import TaskSettings
 
 
 class Fingers(TaskPlugin):
+    about = "Hand control, then a Kalman filter trained on it, then ReFIT. For a subject who can move."
+    instruction = "Move each finger into its ring, and hold it there"
+
     def trial(self, screen: Screen) -> dict[str, Any]:
         fingers, last = len(screen.position), screen.last
         if TaskSettings.of(screen.settings).style == "random":
@@ -21,10 +24,12 @@ class Fingers(TaskPlugin):
 
 
 class Observation(Fingers):
+    about = "The subject watches the computer do the task, and then takes over. For a subject who cannot move."
     begins_with = "watching"
 
 
 class CarryOver(Fingers):
+    about = "Brings an earlier day's decoder up to date in two assisted blocks. Load it and put it to use first."
     begins_with = "decoder"
 
 

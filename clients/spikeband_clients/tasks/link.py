@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import TASK_TAKEN, Progress, Run, TaskReport, Trial
-from spikeband.protocol.quality import Quality
+from spikeband.protocol.quality import Flag, Quality
 from spikeband.settings import Settings
 from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
@@ -27,6 +27,10 @@ class Link(Protocol):
     @property
     def is_new_server(self) -> bool:
         """Whether the server is another than the one that the last request was submitted to."""
+
+    @property
+    def has_waiting_swap(self) -> bool:
+        """Whether the operator has chosen another source, to take over between two trials."""
 
     def wait_for_resume(self) -> None:
         """Wait for that new server. It is an error if it has another session."""
@@ -101,8 +105,8 @@ class LiveLink:
         self.control.close()
         self.feed.close()
 
-    def join(self) -> None:
-        """Wait for the server, and make this task known to it."""
+    def join(self) -> dict[str, Any]:
+        """Wait for the server, and make this task known to it. Returns the server's status after that."""
         began = time.perf_counter()
         while not self.feed.status:
             if not self.feed.is_ready(HEARTBEAT_S):
@@ -114,7 +118,7 @@ class LiveLink:
         while True:
             try:
                 self.control.request("task", **self._last_report.model_dump())
-                return
+                return self.control.status()
             except SpikebandError as error:
                 if TASK_TAKEN not in str(error) or time.perf_counter() - began > TAKEOVER_S:
                     raise
@@ -127,6 +131,10 @@ class LiveLink:
     @property
     def bin_s(self) -> float:
         return self.feed.status["bin_s"]
+
+    @property
+    def has_waiting_swap(self) -> bool:
+        return (self.feed.status.get("next_source") or {}).get("between") == "trials"
 
     def next_position(self) -> Shown:
         began = time.perf_counter()
@@ -142,6 +150,8 @@ class LiveLink:
                     self._last_bin = update["epoch"], update["seq"]
                     fields: dict[str, Any] = {"position": [], "source": "none", "origin": None, **update}
                     fields["quality"] = Quality(update["quality"])
+                    if self.feed.status.get("screen_lost"):  # for the subject, nothing moves
+                        fields["quality"] = fields["quality"].with_flag(Flag.HELD)
                     return Shown(*(fields[key] for key in Shown._fields))
             elif self._takes_requests and update.get("action", "intend") != "intend":
                 raise Requested(Run(**update))

@@ -22,15 +22,18 @@ from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.task import Task
 
 FADING = (0.6, 0.3)
+WATCH = "Watch, and imagine making each movement yourself"
 UPDATE_S = 50.0  # of trials before each update of an earlier decoder, unless their number is set
 
 
 class MovementTask(Task):
     name = "fingers"
     _own_decoder: str | None = None  # the decoder that the protocol itself has put to use
+    _score: int | None = None  # the block's successes, less its wrong selections
 
     def _protocol(self) -> None:
         plugin = self._plugin(self.name)
+        self.scene = None if plugin.shows_hand else []
         {"hand": self._from_the_hand, "watching": self._from_watching, "decoder": self._from_a_decoder}[
             plugin.begins_with
         ]()
@@ -120,12 +123,15 @@ class MovementTask(Task):
     def run_block(self, name: str, trials: int, task: str | None = None, most_s: float = math.inf) -> str:
         """An interrupted trial is shown again. It ends early once its trials have taken `most_s`."""
         plugin = self._plugin(task or self.name)
-        name, finished = self.begin_block(name, trials, goes_on=True)
+        instruction = WATCH if self.assist == 1 else plugin.instruction
+        about = {"task": task or self.name, "instruction": instruction, "shows_hand": plugin.shows_hand}
+        name, finished = self.begin_block(name, trials, goes_on=True, **about)
+        self.scene, self._score = None if plugin.shows_hand else [], 0
         last: Trial | None = None
         for number in range(finished, trials):
             chance = self._rng.bit_generator.state
             while True:
-                while is_idle(self.shown, self.assist):
+                while is_idle(self.shown, self.assist) or self._link.has_waiting_swap:
                     self.advance("rest")
                 if plugin.dimensions not in (None, count := len(self.shown.position)):
                     raise SpikebandError(f"this task needs a position of {plugin.dimensions} values, not {count}")
@@ -133,6 +139,7 @@ class MovementTask(Task):
                 trial = self._run_trial(name, number, plugin, last if last and len(last.target) == count else None)
                 if trial.outcome != "interrupted":
                     break
+            self._score += {"success": 1, "wrong": -1}.get(trial.outcome, 0)
             last, most_s = trial, most_s - (trial.end_seq - trial.start_seq) * self._link.bin_s
             if (swap := self.swaps.verdict) and swap.new == self._own_decoder and self._done is not None:
                 self._go_back(swap)
@@ -174,7 +181,8 @@ class MovementTask(Task):
                 shown_target = target
                 self._link.event("target", {"block": block, "trial": number, "target": target})
             self.scene = [] if fields["scene"] is not None else None
-            return self.advance(state, block=block, trial=number, target=target, open_loop=is_cued, **fields)
+            fields |= {"block": block, "trial": number, "open_loop": is_cued, "score": self._score}
+            return self.advance(state, target=target, **fields)
 
         screen = Screen(
             self.shown, advance, self._settings.model_copy(update={"task": self._task}), self._rng, last, assist

@@ -93,6 +93,7 @@ class Screen:
     def _trial(self, outcome: str, **fields: Any) -> Trial:
         start, last, fields = self._start, self._shown, fields | {"assist": self._assist}
         fields |= {"start_seq": start.seq, "start_t": start.t, "end_seq": last.seq, "end_t": last.t}
+        fields["origin"] = start.origin
         if self._attempt:
             return self._attempt.result(outcome, **fields)
         place = {"start": start.position, "target": self._aim[0], "radius": self._aim[1], "hold_s": self.hold_s}
@@ -100,6 +101,9 @@ class Screen:
 
 
 class TaskPlugin(ABC):
+    about: ClassVar[str] = ""  # for the operator: what its protocol does
+    instruction: ClassVar[str] = ""  # for the subject
+    shows_hand: ClassVar[bool] = True  # False if its trials show a scene of their own
     dimensions: ClassVar[int | None] = None  # of the position, if it must have so many
     # What its protocol trains the first decoder on, or "decoder" to start from an earlier one.
     begins_with: ClassVar[Literal["hand", "watching", "decoder"]] = "hand"
@@ -120,7 +124,7 @@ def is_idle(shown: Shown, assist: float) -> bool:
 
 
 def _interrupts(before: Shown, now: Shown, assist: float) -> bool:
-    """A restart, a bin in which the server kept the fingers still, a long gap, or a change of driver.
+    """A restart, a bin in which the server kept the fingers still, a long gap, or a change of source.
 
     None is the subject's doing.
     """
@@ -129,6 +133,6 @@ def _interrupts(before: Shown, now: Shown, assist: float) -> bool:
         or now.seq <= before.seq
         or not 0 < now.bin - before.bin <= 20
         or is_idle(now, assist)
-        or (now.source == "hand") != (before.source == "hand")
+        or now.lineage != before.lineage
         or len(now.position) != len(before.position)
     )

@@ -26,6 +26,10 @@ class Shown(NamedTuple):
     quality: Quality = OK
     origin: str | None = None  # of the source, if that is an adapted copy of a decoder
 
+    @property
+    def lineage(self) -> str:
+        return self.origin or self.source
+
 
 def difficulty(distance: float, radius: float) -> float:
     """Fitts's index in bits: 1.322 for a distance of 0.3 and a radius of 0.075."""
@@ -117,7 +121,8 @@ MEASURES = (
 def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
     """A block's means. Failures count as 0 bit/s; trials that were assisted or started inside are only counted.
 
-    Biofeedback has no success rate, since even a cursor that nobody steers touches most targets.
+    The times are those of the successes, so that they add up. Biofeedback has no success rate, since even a cursor that
+    nobody steers touches most targets.
     """
     trials = list(trials)
     finished = [trial for trial in trials if trial.outcome != "interrupted"]
@@ -141,9 +146,11 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
         "interrupted": len(trials) - len(finished),
         "success_rate": mean(trial.outcome == "success" for trial in scored if trial.distance is None),
         **{measure: mean(getattr(trial, measure) for trial in scored) for measure in MEASURES},
+        "time_to_target_s": mean(trial.time_to_target_s for trial in scored if trial.acquisition_s is not None),
         "achieved_bit_rate": achieved_bit_rate(scored),
         "own": {key: mean(_number(trial.model_extra, key) for trial in finished) for key in own},
-        "mixed_settings": len(by_settings(finished)) > 1,
+        "mixed_settings": len({repr(conditions(trial)) for trial in finished}) > 1,
+        "sources": list(dict.fromkeys(trial.origin or trial.source for trial in finished or trials)),
         "open_loop": any(trial.open_loop for trial in trials),
     }
 
@@ -177,11 +184,30 @@ def conditions(trial: Trial) -> dict[str, Any]:
     return {"target_width": 2 * trial.radius, "hold_s": trial.hold_s, "assist": trial.assist} | own
 
 
-def by_settings(trials: Iterable[Trial]) -> list[list[Trial]]:
-    groups: dict[str, list[Trial]] = {}
-    for trial in trials:
-        groups.setdefault(repr(conditions(trial)), []).append(trial)
-    return list(groups.values())
+def parts_of(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
+    """The trials by block. A block whose source or settings changed has a numbered part for each combination."""
+    parts: dict[str, list[Trial]] = {}
+    for name, block in by_block(trials).items():
+        groups: dict[tuple[str, str], list[Trial]] = {}
+        for trial in block:
+            if trial.outcome != "interrupted":
+                groups.setdefault((trial.origin or trial.source, repr(conditions(trial))), []).append(trial)
+        if len(groups) > 1:
+            parts |= {f"{name} ({number})": group for number, group in enumerate(groups.values(), 1)}
+        else:
+            parts[name] = block
+    return parts
+
+
+def with_totals(trials: Iterable[Trial]) -> list[dict[str, Any]]:
+    """The summary of each part, and after the parts of a block that has several, its total."""
+    rows = []
+    for name, block in by_block(trials).items():
+        parts = parts_of(block)
+        if len(parts) > 1:
+            parts[f"{name} (total)"] = block
+        rows += [summarise(part, own) | {"block": name} for part, own in parts.items()]
+    return rows
 
 
 def write_csv(trials: Sequence[Trial], path: Path) -> None:

@@ -1,5 +1,6 @@
 """The sections [task], [cursor] and [biofeedback]."""
 
+from collections.abc import Collection
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -42,3 +43,10 @@ class TaskSettings(Section):
     method: Annotated[str, one_of(lambda: registry.names("decoders"))] = "refit"
     assisted_trials: int = Field(default=40, ge=1)
     fingers: int = Field(default=2, ge=1, le=limits.FINGERS)
+
+    def conflict(self, changed: Collection[str]) -> str | None:
+        for key in ("hand_hold_s", "decoder_hold_s"):
+            hold_s = getattr(self, key)
+            if hold_s >= self.timeout_s and {key, "timeout_s"}.intersection(changed):
+                return f"no trial could succeed with a hold of {hold_s:g} s and a time-out of {self.timeout_s:g} s"
+        return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from spikeband.engine.monitor.swaps import SwapWatch
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import REWARD, Progress, Run, TaskReport, Trial
+from spikeband.protocol.messages import REWARD, TASK_STOPPED, Progress, Run, TaskReport, Trial
 from spikeband.settings import Settings
 from spikeband_clients.tasks.link import Link, Requested, ServerLostError
 from spikeband_clients.tasks.scoring import Shown
@@ -22,6 +22,7 @@ class Task(ABC):
     """After each position the task makes exactly one report, which says what is on show for the next bin."""
 
     name: str  # of its protocol
+    about = ""  # for the operator: what that does
     kind: Literal["fingers", "cursor"] = "fingers"
 
     def __init__(self, link: Link, settings: Settings, seed: int = 0) -> None:
@@ -37,8 +38,7 @@ class Task(ABC):
         self.scene: list | None = None  # between trials: empty after a task that draws its own, and else the hand
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
-        self._lineages: dict[str, str] = {}  # of the adapted copies that have driven
-        self.earlier: dict[str, Any] | None = None  # the status's `progress`, to take up a protocol that was cut
+        self.earlier: dict[str, Any] | None = None  # the status's `progress`, to take up what was cut
         self._done: dict[str, str | None] | None = None  # the steps of the protocol under way, with their blocks
         self._steps = 0
 
@@ -69,16 +69,30 @@ class Task(ABC):
             self._link.progress(Progress(protocol=self.name, done=self._done))
         return self._done[key] or ""
 
-    def begin_block(self, name: str, steps: int, goes_on: bool = False) -> tuple[str, int]:
-        """The block's name in the session, and how many trials it has had. One that `goes_on` outlasts a cut."""
-        if goes_on and self._done is not None and self.earlier and self.earlier["block"]:
-            name, finished = self.earlier["block"], self.earlier["trials"]
+    def begin_block(self, name: str, total: int, goes_on: bool = False, **about: Any) -> tuple[str, int]:
+        """The block's name in the session, and how many trials it has had. One that `goes_on` outlasts a cut.
+
+        `about` has further fields of its `Progress`.
+        """
+        earlier, self.earlier = self.earlier, None
+        if goes_on and earlier and earlier["block"]:
+            name, finished = earlier["block"], earlier["trials"]
         else:
             name, finished = self._link.new_block_name(name), 0
-        if self._done is not None:
-            self._link.progress(Progress(protocol=self.name, done=self._done, block=name))
-        self.on_block(name, max(0, steps - finished))
+        place: dict[str, Any] = {"protocol": None if self._done is None else self.name, "done": self._done or {}}
+        place |= {"task": self.name, "assist": self.assist, "settings": self.take_settings()}
+        self._link.progress(Progress(block=name, total=total, **place | about))
+        self.on_block(name, max(0, total - finished))
         return name, finished
+
+    def run_alone(self, name: str | None, trials: int) -> None:
+        """A block that is no part of a protocol. If just such a one was cut, it goes on with that."""
+        cut = self.earlier or {}
+        is_alike = (cut.get("protocol"), cut.get("task"), cut.get("total")) == (None, self.name, trials)
+        if not is_alike or name not in (None, cut["block"]):
+            self.earlier = None
+        self.run_block(name or self.usual_block_name(), trials)
+        self._link.progress(Progress(protocol=None))
 
     @abstractmethod
     def run_block(self, name: str, trials: int) -> str:
@@ -96,26 +110,38 @@ class Task(ABC):
                 if request and request.action == "protocol":
                     self.run_protocol()
                 elif request and request.action == "block":
-                    self.run_block(request.block or self.usual_block_name(), request.trials)
-                self._link.report(TaskReport(state="idle", kind=self.kind))
+                    self.run_alone(request.block, request.trials)
+                self._link.report(TaskReport(state="idle", kind=self.kind, scene=self.scene))
                 while True:
                     self.advance("idle")
             except Requested as interruption:
-                self.assist = 0.0
                 request = interruption.request
+                if request.action == "stop":
+                    self._give_up()
             except SpikebandError as error:
                 self.on_note(str(error))
-                self._link.event("task stopped", {"because": str(error)[:1000]})
-                self.assist = 0.0
+                self._link.event(TASK_STOPPED, {"because": str(error)[:1000]})
+                self._give_up()
                 request = None
+
+    def cut_request(self) -> Run | None:
+        """The request that would go on with `earlier`."""
+        cut = self.earlier
+        if cut is None:
+            return None
+        if cut["protocol"]:
+            return Run(action="protocol", protocol=cut["protocol"])
+        return Run(action="block", protocol=cut["task"], trials=cut["total"])
+
+    def _give_up(self) -> None:
+        self.assist, self.earlier = 0.0, None
+        self._link.progress(Progress(protocol=None))
 
     @property
     def shown(self) -> Shown:
         """The latest position, not yet reported on."""
         if self._shown is None:
             self._shown = self._link.next_position()
-            if self._shown.origin:
-                self._lineages[self._shown.source] = self._shown.origin
         return self._shown
 
     def advance(self, state: str, **fields: Any) -> Shown:
@@ -172,7 +198,7 @@ class Task(ABC):
 
     def record(self, trial: Trial) -> None:
         self.trials.append(trial)
-        self.swaps.add(trial, self._lineages.get(trial.source, trial.source))
+        self.swaps.add(trial, trial.origin or trial.source)
         about = {"block": trial.block, "trial": trial.trial}
         self._link.event("success" if trial.outcome == "success" else "failure", about | {"outcome": trial.outcome})
         if trial.outcome == "success" and self._task.reward_s and self.kind == "fingers" and not trial.open_loop:

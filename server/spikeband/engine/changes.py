@@ -11,6 +11,7 @@ from spikeband.decoders.decoder import Decoder
 from spikeband.engine.sources.external import External
 from spikeband.engine.sources.hand import Hand
 from spikeband.engine.update import HAND
+from spikeband.protocol.messages import Between
 from spikeband.settings import sections
 from spikeband.settings.server import ServerSettings
 
@@ -18,10 +19,14 @@ Choice = Hand | Decoder | External  # of who moves the fingers
 
 
 class Use(NamedTuple):
-    """Give the fingers to a source, now or from a later bin on. It replaces any earlier choice that still waits."""
+    """Give the fingers to a source, now or later. It replaces any earlier choice that still waits."""
 
     source: Choice
     not_before_seq: int = 0
+    between: Between | None = None  # it waits until whoever follows the task applies it again without this
+
+    def waits_at(self, seq: int) -> bool:
+        return self.between is not None or self.not_before_seq > seq
 
 
 class Adapt(NamedTuple):
@@ -102,15 +107,15 @@ class Job(NamedTuple):
 def as_event(change: Change, seq: int) -> tuple[str, dict[str, Any]]:
     """The kind and the detail, for a change that is applied before bin `seq`."""
     match change:
-        case Use(source, not_before_seq):
+        case Use(source, not_before_seq, between):
             detail: dict[str, Any] = {"source": source.id}
             if isinstance(source, External):
                 detail["fingers"] = source.fingers
-            if not_before_seq > seq:
-                return "scheduled", detail | {"seq": not_before_seq}
+            if change.waits_at(seq):
+                return "scheduled", detail | {"seq": not_before_seq, "between": between}
             return "use", detail
         case Adapt(decoder):
-            return "use", {"source": decoder.id, "origin": decoder.origin}
+            return "use", {"source": decoder.id, "origin": decoder.origin, "recalibrated": decoder.is_recalibrated}
         case Accept():
             return "relearn", {}
         case Mask(masked, dropped):
@@ -136,10 +141,8 @@ def from_event(kind: str, seq: int, detail: dict[str, Any], decoder: Callable[[s
     match kind:
         case "use" if "origin" in detail:
             return Adapt(decoder(detail["source"]))
-        case "use" | "scheduled" if "fingers" in detail:
-            return Use(External(detail["source"], detail["fingers"]), detail.get("seq", 0))
         case "use" | "scheduled":
-            return Use(Hand() if detail["source"] == HAND else decoder(detail["source"]), detail.get("seq", 0))
+            return Use(_source(detail, decoder), detail.get("seq", 0), detail.get("between"))
         case "relearn":
             return Accept()
         case "mask":
@@ -160,3 +163,9 @@ def from_event(kind: str, seq: int, detail: dict[str, Any], decoder: Callable[[s
         case "resume":
             return Resume(sections.stored(detail["settings"]), detail["epoch"], seq, detail["position"], {})
     return None
+
+
+def _source(detail: dict[str, Any], decoder: Callable[[str], Decoder]) -> Choice:
+    if "fingers" in detail:
+        return External(detail["source"], detail["fingers"])
+    return Hand() if detail["source"] == HAND else decoder(detail["source"])

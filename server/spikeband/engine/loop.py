@@ -101,7 +101,7 @@ class ClosedLoop:
             self._start_source(is_from_rest=estimates)
 
     def _is_scheduled_now(self) -> bool:
-        return self._scheduled is not None and self._scheduled.not_before_seq <= self._seq
+        return self._scheduled is not None and not self._scheduled.waits_at(self._seq)
 
     def _signal_flags(self, checked: CheckedBin) -> Flags:
         if checked.bin.faults is None:
@@ -230,8 +230,8 @@ class ClosedLoop:
         if not self._is_recalling:
             self.preparation(change)()
         match change:
-            case changes.Use(source, not_before_seq):
-                self._scheduled = change if not_before_seq > self._seq else None
+            case changes.Use(source):
+                self._scheduled = change if change.waits_at(self._seq) else None
                 if not self._scheduled:
                     self._choose(source)
             case changes.Adapt(decoder):
@@ -392,6 +392,10 @@ class ClosedLoop:
         return self._settings
 
     @property
+    def scheduled(self) -> changes.Use | None:
+        return self._scheduled
+
+    @property
     def awaited(self) -> External | None:
         """The external decoder whose answer the next bin needs."""
         source = self._chosen
@@ -412,7 +416,7 @@ class ClosedLoop:
         chosen = self._chosen
         return Snapshot(
             chosen=chosen,
-            scheduled=self._scheduled and self._scheduled.source,
+            scheduled=self._scheduled,
             is_frozen=self._output.is_frozen,
             left_out=self._left_out,
             changed_keys=tuple(self._changed_keys),

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.engine.changes import Choice
+from spikeband.engine.changes import Choice, Use
 from spikeband.engine.left_out import LeftOut
 from spikeband.engine.monitor.feature_match import Match
 from spikeband.engine.monitor.monitor import ArrayState
@@ -17,7 +17,7 @@ def lineage_of(source: Choice) -> str:
 
 class Snapshot(NamedTuple):
     chosen: Choice
-    scheduled: Choice | None  # to take over at a later bin
+    scheduled: Use | None  # the choice that waits
     is_frozen: bool
     left_out: LeftOut
     changed_keys: tuple[str, ...]  # of the settings that the operator has set live
@@ -31,7 +31,7 @@ class Snapshot(NamedTuple):
 
     @property
     def sources(self) -> list[Choice]:
-        return [self.chosen] if self.scheduled is None else [self.chosen, self.scheduled]
+        return [self.chosen] if self.scheduled is None else [self.chosen, self.scheduled.source]
 
     @property
     def decoder(self) -> Decoder | None:

@@ -11,10 +11,12 @@ from spikeband.settings.base import Channel, Listed, Name, Positive, Share
 from spikeband.settings.training import Method
 
 REWARD = "reward"  # the event that a bridge turns into juice
+TASK_STOPPED = "task stopped"  # the event by which a task says why it gave up
 TASK_TAKEN = "another task client owns the task"
 Count = Annotated[int, Field(ge=0, lt=limits.BIN_INDEX)]
 Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS), Field(fail_fast=True), Listed]
 AnyNumbers = Annotated[list[Annotated[float, AllowInfNan()]], Field(min_length=1, max_length=limits.FINGERS), Listed]
+Between = Literal["trials", "blocks"]  # a change waits until the task is between two of these
 
 
 def _as_json(value: Any) -> Any:
@@ -42,7 +44,8 @@ class TaskReport(Message):
     radius: Positive = 0.075
     hold: Share = 0.0
     kind: Literal["fingers", "cursor"] = "fingers"
-    score: int | None = None  # biofeedback: the points so far in this block
+    score: int | None = None  # the points so far in this block
+    step: Count | None = None  # in a block without trials: the cue or the second that is under way
     cue: Literal["rest", "move"] | None = None  # biofeedback: an instruction in place of a target
     takes_requests: bool = False
     assist: Share = 0.0
@@ -62,6 +65,7 @@ class Trial(Message):
     trial: Count
     outcome: Name  # success, timeout, interrupted, wrong, or one of the task's own
     source: Name
+    origin: Name | None = None  # of the source, if that is an adapted copy of a decoder
     epoch: Count
     start_seq: Count
     end_seq: Count
@@ -110,6 +114,16 @@ class Load(Message):
     more: bool = False
 
 
+class History(Message):
+    start: Count = 0
+
+
+class Screen(Message):
+    """From a console, twice a second while a subject's screen is open. Null says that none is needed any more."""
+
+    is_shown: bool | None
+
+
 class Watch(Message):
     channel: Channel
 
@@ -123,11 +137,13 @@ class Train(Message):
     settings: TrainingSettings = TrainingSettings()
     activate: bool = True
     not_before_seq: Count = 0
+    between: Between | None = None
 
 
 class Use(Message):
     source: Name
     not_before_seq: Count = 0
+    between: Between | None = None
 
 
 class Drive(Message):
@@ -157,11 +173,18 @@ class Admit(Message):
 
 
 class Progress(Message):
-    """How far a task has come in its protocol. A resumed session gives it back."""
+    """How far a task has come in its protocol or its block. A task that starts again takes it up."""
 
-    protocol: Name | None  # None once it is finished
+    protocol: Name | None  # None for a block by itself. With no `block` either, the task has finished
     done: Annotated[dict[Name, Name | None], Field(max_length=limits.KEYS)] = {}  # each step, with its block
-    block: Name | None = None  # of the step under way
+    block: Name | None = None  # the one under way. The rest describes it
+    task: Name | None = None
+    total: Count | None = None
+    unit: Literal["trial", "cue", "second"] = "trial"
+    instruction: Annotated[str, Field(max_length=500)] = ""  # for the subject
+    shows_hand: bool = True
+    assist: Share = 0.0  # the protocol's own, which overrides the operator's
+    settings: Annotated[dict[str, Any], AfterValidator(_as_json)] = {}  # the live ones, as the block began
 
 
 class Set(Message):

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 from spikeband.errors import SpikebandError
 from spikeband.protocol import messages
 from spikeband.service.system.announcer import Announcer
-from spikeband.store.session.reader import Event
+from spikeband.store.session.events import Event
 
 MOST_OF_PROGRAMS = 100
 Level = Literal["alarm", "warning"]
@@ -62,7 +62,8 @@ class Alerts:
                 self._start(alert, {})
         for alert in self.current:
             prefix = "ALARM" if alert.level == "alarm" else "warning"
-            self._announcer.say_sparingly(self._name(alert), f"{prefix}: {alert.text}", now)
+            choices = "".join(f" [{each.label}: op {each.request['op']}]" for each in alert.choices)
+            self._announcer.say_sparingly(self._name(alert), f"{prefix}: {alert.text}{choices}", now)
 
     def take(self, request: messages.Alert) -> None:
         """From a program. It cannot clear one of the server's own, even under the same key."""

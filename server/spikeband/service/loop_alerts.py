@@ -19,7 +19,7 @@ LASTING_S = 3.0  # for which the array must have been unsound, before its level 
 STRAY_BINS = 3  # in a row. A sound channel strays for a bin now and then
 # The first of these that a bin has is its cause.
 CAUSES = (Flag.STALE, Flag.SILENT, Flag.ARTEFACT, Flag.PLUGIN_FAULT, Flag.NO_ANSWER, Flag.OUT_OF_RANGE, Flag.HELD)
-HOLDING = "the fingers hold still"
+HOLDING = "the output holds still"
 CHECK = "Check the amplifier and its cables"
 UNSOUND = {
     Flag.SILENT: "the array is silent, stuck or far too weak",
@@ -31,6 +31,7 @@ class LoopAlerts:
     def __init__(self, pipeline: Pipeline, plugin_fault: Callable[[], str]) -> None:
         self._pipeline, self._loop, self._plugin_fault = pipeline, pipeline.engine.loop, plugin_fault
         self._seen: dict[Flag, float] = {}  # when each cause last was
+        self.has_restarted = False  # until the operator resumes the output
         self._stray_bins, self._stray_seq = 0, -1
         self._strays: list[int] = []
         self._doubt: Alert | None = None  # about the decoder
@@ -39,6 +40,9 @@ class LoopAlerts:
     def found(self, now: float, swap: BadSwap | None, job_error: str | None) -> Iterator[Alert]:
         self._seen = {cause: when for cause, when in self._seen.items() if now - when < SHOWN_S}
         state = self._loop.snapshot()
+        self.has_restarted &= state.is_frozen
+        if self.has_restarted:
+            yield warning("restarted", "the server restarted: check, and resume. The output is frozen until then")
         if Flag.STALE in self._seen:
             yield alarm("stale", f"the samples arrive too late to act on; {HOLDING} until they are current")
         if Flag.PLUGIN_FAULT in self._seen:
@@ -99,7 +103,7 @@ def _unsound(array: ArrayState, is_guarded: bool) -> Alert:
     text += "and check the units and scale of the input"
     if not is_guarded or array.unsound_s < LASTING_S:
         return alarm("array", text)
-    text += ". If the new level is right, accept it (op accept), or go back to the hand and train again"
+    text += ". If the new level is right, accept it, or go back to hand control and train again"
     return alarm("array", text, Choice("Accept the new level", {"op": "accept"}))
 
 
@@ -107,7 +111,7 @@ def _decoder(state: Snapshot, swap: BadSwap | None) -> Alert | None:
     """The weightiest thing that speaks against the one in use."""
     name, match = state.chosen.id, state.match
     choices = [Choice(f"Go back to {swap.old}", {"op": "use", "source": swap.old})] if swap else []
-    retrain = "run a block of a minute and train from this decoder (op train, with from)"
+    retrain = "run a block of a minute and update the decoder"
     check = f"Check that the array, its cables and the channel order are the same; if they are, {retrain}"
     if match and match.is_poor:
         if match.of_means < 1:
@@ -124,7 +128,7 @@ def _decoder(state: Snapshot, swap: BadSwap | None) -> Alert | None:
         text = "the array's level is far from that in training, and is taken on trust. "
         return alarm(
             "settling",
-            text + "Unless the subject is seen to be active within half a minute, the fingers will hold still",
+            text + "Unless the subject is seen to be active within half a minute, the output will hold still",
         )
     if swap:
         return warning("swap", f"the new decoder is clearly worse: {swap}", *choices)

@@ -68,7 +68,7 @@ class RigAlerts:
         if engine.hand and engine.hand.offset_s is not None:
             way = "ahead of" if engine.hand.offset_s > 0 else "behind"
             text = f"the hand's sample numbers are {abs(engine.hand.offset_s):.1f} s {way} the neural ones, "
-            yield alarm("hand", text + "so it is ignored. Send a hand on its own clock without first_sample")
+            yield alarm("hand", text + "so it is ignored. A hand on its own clock must be sent without sample numbers")
         if join and self._pipeline.state(now) != "waiting":
             if join.absent:
                 yield alarm("streams", f"waiting for stream {', '.join(join.absent)}")
@@ -96,13 +96,10 @@ class RigAlerts:
 
     def _barred(self, now: float) -> Iterator[Alert]:
         awake = self._pipeline.awake.at(now)
-        senders = [sender for sender, heard in self._pipeline.gate.barred.items() if awake - heard < RECENT_S]
+        barred = self._pipeline.gate.barred
+        senders = list(dict.fromkeys(sender for (_, sender), heard in barred.items() if awake - heard < RECENT_S))
         if not senders:
             return
-        text = f"a second sender of stream {senders[0][0]!r} is barred, also if the first one stops. "
-        text += "Stop it, or admit it in the first one's place (op admit)"
-        choices = [
-            Choice(f"Admit sender {sender[:16]} of {stream}", {"op": "admit", "stream": stream, "sender": sender})
-            for stream, sender in senders[:4]
-        ]
+        text = "a second sender is barred, also if the first one stops. Stop it, or admit it in the first one's place"
+        choices = [Choice(f"Admit {sender[:60]}", {"op": "admit", "sender": sender}) for sender in senders[:4]]
         yield alarm("barred", text, *choices)

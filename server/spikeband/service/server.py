@@ -11,12 +11,13 @@ from time import perf_counter
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.engine import Engine
 from spikeband.engine.update import Update
-from spikeband.service import status
+from spikeband.service import status, task_alerts
 from spikeband.service.alerts import Alerts
 from spikeband.service.control.decoders import Decoders
 from spikeband.service.control.markers import Markers
 from spikeband.service.control.operations import operations
 from spikeband.service.control.requests import ControlSocket, Reply
+from spikeband.service.control.screen import ScreenWatch
 from spikeband.service.control.task_owner import TaskOwner
 from spikeband.service.control.task_relay import TaskRelay
 from spikeband.service.control.trainer import Trainer
@@ -70,12 +71,12 @@ class Server:
         self._trainer = Trainer(log.folder)
         self.decoders = Decoders(engine, log, self._trainer.run, asyncio.to_thread)
         self._jobs: asyncio.Task | None = None
-        self.task = TaskRelay(
-            loop, self.decoders.library, publisher.send, log, lambda: pipeline.awake.at(perf_counter())
-        )
-        self._task_owner = TaskOwner(self.task, lambda: self._control.peer, sockets.departures(sockets.control))
+        self.task = TaskRelay(loop, self.decoders.library, publisher.send, log, self._awake_s)
+        departures = sockets.departures(sockets.control)
+        self._task_owner = TaskOwner(self.task, lambda: self._control.peer, departures)
+        self._screen = ScreenWatch(lambda: self._control.peer, departures, lambda: self.task.is_at_work, self._awake_s)
         self._markers = Markers(engine, publisher.send, log)
-        parts = self._ingest, pipeline, self.decoders, self.task, self._task_owner, self._markers
+        parts = self._ingest, pipeline, self.decoders, self.task, self._task_owner, self._markers, self._screen
         answers = operations(*parts, self._alerts.take, log, self.status, self._publish_status)
         self._control: ControlSocket = ControlSocket(sockets.control, answers, lambda: self.decoders.channels or 0)
 
@@ -135,6 +136,9 @@ class Server:
             "task": self.task.current,
             "task_blocks": list(self.task.blocks)[-1000:],
             "progress": self.task.progress,
+            "lost_task": self.task.lost,
+            "screen_lost": self._screen.is_lost,
+            "history": len(self._log.history),
             "session": str(self._log.folder.absolute()),
             "free_disk_bytes": self._rig_alerts.free_disk_bytes,
             "run": self.run_id,
@@ -144,6 +148,7 @@ class Server:
 
     def _resume(self, resumed: ResumeState, decoder: Decoder | None) -> None:
         history = resumed.history
+        self._log.history += [each for each in resumed.events if each.is_history]
         self.engine.resume(history.of(history.parts), resumed.change(self.engine.settings), resumed.session.streams())
         self.decoders.resume(resumed, decoder)
         self.task.resume(resumed)
@@ -152,8 +157,10 @@ class Server:
         self.pipeline.gate.barred = dict.fromkeys(resumed.barred, -math.inf)
         for reason in history.lost:
             self.announcer.say(f"warning: {reason}")
-        if self._loop.snapshot().is_frozen:
-            self.announcer.say("The session goes on, with the output frozen. Unfreeze it when the subject is ready.")
+        self._loop_alerts.has_restarted = True
+
+    def _awake_s(self) -> float:
+        return self.pipeline.awake.at(perf_counter())
 
     def _counters(self) -> dict[str, int]:
         pipeline, engine = self.pipeline, self.engine
@@ -211,7 +218,7 @@ class Server:
         state, library = self._loop.snapshot(), self.decoders.library
         return (
             (self.pipeline.state(now), self.engine.epoch, self.task.current is None, self._markers.rewards),
-            (state.chosen.id, state.left_out, state.is_frozen),
+            (state.chosen.id, state.left_out, state.is_frozen, len(self._log.history)),
             (self.decoders.is_training, len(library.decoders), len(library.external)),
             [(alert.key, alert.level, alert.choices) for alert in self._alerts.current],
         )
@@ -227,4 +234,5 @@ class Server:
             "tasks": (self._task_owner.refused_reports, "reports of a second task client turned away"),
         }
         of_loop = self._loop_alerts.found(now, self.task.bad_swap, self.decoders.job_error)
-        self._alerts.review([*of_loop, *self._rig_alerts.found(now, counted)], now)
+        of_task = task_alerts.found(self.task, self._screen)
+        self._alerts.review([*of_loop, *self._rig_alerts.found(now, counted), *of_task], now)

@@ -39,11 +39,13 @@ def of_input(pipeline: Pipeline) -> dict[str, Any]:
 def of_loop(loop: ClosedLoop, library: Library) -> dict[str, Any]:
     state, values = loop.snapshot(), live.values(loop.settings)
     decoder, fit = state.decoder, state.match and state.match.score
+    waiting = state.scheduled
     untrained = np.flatnonzero(~decoder.active[:: decoder.values_per_channel]).tolist() if decoder else []
     return {
         "settings": values,
         "changed_settings": {key: values[key] for key in state.changed_keys},
         "source": state.chosen.id,
+        "next_source": waiting and {"source": waiting.source.id, "between": waiting.between},
         "frozen": state.is_frozen,
         "fingers": state.fingers,
         "has_hand": state.has_hand,

@@ -1,6 +1,6 @@
 """What every group of settings has in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetPydanticSchema, ValidationInfo, field_validator
@@ -32,6 +32,10 @@ class Section(BaseModel):
     def of(cls, settings: BaseModel) -> Self:
         """This section of the whole settings."""
         return next((each for each in vars(settings).values() if isinstance(each, cls)), None) or cls()
+
+    def conflict(self, changed: Collection[str]) -> str | None:
+        """Why the operator cannot set these of its keys to the values that they have here."""
+        return None
 
     @field_validator("*", mode="before")
     @classmethod

@@ -31,6 +31,15 @@ def changed(settings: AnySettings, changes: dict[str, Any]) -> AnySettings:
     return settings
 
 
+def check(settings: ServerSettings, changes: dict[str, Any]) -> None:
+    """Refuse values that are valid each by itself, but not together. A stored session may have such ones."""
+    settings = changed(settings, changes)
+    for name in {key.partition(".")[0] for key in changes}:
+        keys = [key.partition(".")[2] for key in changes if key.partition(".")[0] == name]
+        if reason := getattr(settings, name).conflict(keys):
+            raise SpikebandError(reason)
+
+
 def values(settings: ServerSettings) -> dict[str, Any]:
     sections = ((name, each) for name, each in vars(settings).items() if isinstance(each, Section))
     return {f"{name}.{key}": getattr(section, key) for name, section in sections for key in section.LIVE}

@@ -8,6 +8,7 @@ from pydantic import Field
 from spikeband import registry
 from spikeband.settings.base import Name, Positive, Section
 from spikeband.settings.features import FeatureSettings
+from spikeband.settings.metadata import Metadata
 from spikeband.settings.training import AdaptSettings, TrainingSettings
 
 INGEST = "tcp://127.0.0.1:5570"
@@ -53,6 +54,7 @@ class ServerSettings(FeatureSettings):
     realtime_priority: int | None = Field(default=None, ge=1, le=99)
     busy_poll: bool = False
     keys: KeySettings = KeySettings()
+    metadata: Metadata = Metadata()
     output: OutputSettings = OutputSettings()
     training: TrainingSettings = TrainingSettings()
     adapt: AdaptSettings = AdaptSettings()

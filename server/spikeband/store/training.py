@@ -1,6 +1,7 @@
 """Training that gives a decoder which can be saved, from a table or a stored session."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from spikeband.decoders import decoder as plain
 from spikeband.decoders.table import Rows
@@ -9,6 +10,7 @@ from spikeband.decoders.training.pooling import Pooled
 from spikeband.decoders.training.train import train as train_decoder
 from spikeband.protocol.messages import Train
 from spikeband.settings import TrainingSettings
+from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder, savable
 from spikeband.store.session import history
 from spikeband.store.session.reader import Session
@@ -33,7 +35,16 @@ def train_from(table: Rows, old: plain.Decoder, settings: TrainingSettings | Non
     return savable(fine_tuning.train(table, old, settings or TrainingSettings()))
 
 
-def train_on_session(folder: Path, request: Train) -> Decoder:
+class Training(NamedTuple):
+    """One on a session."""
+
+    decoder: Decoder
+    file: bytes
+    blocks: list[str]  # those that it learnt from
+    parent: str | None  # the id of the decoder that it was fine-tuned from, or that drove those blocks
+
+
+def train_on_session(folder: Path, request: Train) -> Training:
     with Session(folder) as session:
         names = sorted({*request.blocks}, key=session.extent)
         method = None if request.origin else request.method
@@ -42,5 +53,9 @@ def train_on_session(folder: Path, request: Train) -> Decoder:
         rows, base = Pooled([rows for rows, _ in parts], names) if len(parts) > 1 else parts[0][0], parts[-1][1]
         settings = history.parts(session)[-1].settings.model_copy(update={"training": request.settings}).for_training()
         if request.origin:
-            return train_from(rows, session.decoder(request.origin), settings)
-        return train(rows, request.method, settings, base, session.hand_rows() if base else None)
+            base = session.decoder(request.origin)
+            decoder = train_from(rows, base, settings)
+        else:
+            decoder = train(rows, request.method, settings, base, session.hand_rows() if base else None)
+        blocks = [name for each, _ in parts for name in each.blocks()]
+        return Training(decoder, decoder_files.to_bytes(decoder), blocks, base.id if base else None)

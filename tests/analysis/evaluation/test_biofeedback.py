@@ -148,6 +148,7 @@ def test_the_demo_finds_the_electrode_and_its_session_verifies_exports_and_repor
     assert (verified["mismatches"], verified["bins_from_raw"]) == (0, verified["bins"])
     report = run_json("report", session)["sessions"][0]
     assert report["ric"] == demo["ric"]
+    assert "The subject had control" in (session / "report.html").read_text("utf-8")
     assert np.argmax(report["electrode_r"]) == subject.field.centre
     assert report["spikes"]["ric_without_spikes"] > 0.1
     for raw in (session / "raw").iterdir():

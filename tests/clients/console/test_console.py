@@ -58,6 +58,8 @@ def test_only_its_own_page_with_the_token_may_act(server):
         console.fetch("/control", freeze),
         console.fetch("/control?token=wr%C3%B6ng", freeze),
         console.fetch("/report"),
+        console.fetch("/freeze", ""),
+        console.fetch("/freeze", "", Origin="http://other.example"),
         console.fetch(f"/control?{query}", freeze, Origin="http://other.example"),
         console.fetch(f"/control?{query}", freeze, Origin="http://127.0.0.1:1"),
         console.fetch(f"/control?{query}", freeze, Host="other.example", Origin="http://other.example"),

@@ -1,18 +1,26 @@
 """Both pages in headless Chromium, against real servers."""
 
-import threading
-from contextlib import contextmanager
+import re
 from statistics import fmean
 from urllib.parse import urljoin, urlsplit
 
 import numpy as np
 import pytest
 
-from pages import browser, cells, click, expect, needs_chromium, open_page, run_block  # noqa: F401
+from pages import (  # noqa: F401
+    browser,
+    cells,
+    click,
+    expect,
+    needs_chromium,
+    open_page,
+    run_block,
+    simulate,
+    start_console,
+    streaming,
+)
 from rig import TIMEOUT_S, take, until
 from spikeband import Session
-from spikeband_clients import Source
-from spikeband_clients.api.pacing import Pacer
 
 pytestmark = needs_chromium
 
@@ -29,38 +37,6 @@ CENTRE_OF = """(canvas, [colour, share]) => {
     return [x / count / canvas.width, y / count / canvas.height];
 }"""
 BLUE, ORANGE, GREEN, YELLOW = (86, 180, 233), (230, 159, 0), (47, 214, 163), (240, 228, 66)
-
-
-def start_console(server, *arguments):
-    process = server.child("console", "--port", 0, *server.flags("updates", "control"), *arguments)
-    return process, process.stdout.readline().strip()
-
-
-def simulate(server, speed):
-    subject = ["--set", "subject.channels=32", "--set", "subject.kind=band", "--set", "subject.tuning=2"]
-    return server.child("simulate", "--speed", speed, *subject, *server.flags("ingest", "updates"))
-
-
-@contextmanager
-def streaming(server, channels=8):
-    """Features in real time. Yields the hand's position, to be changed in place."""
-    hand, is_done = [0.5, 0.5], threading.Event()
-
-    def send():
-        rng, pacer = np.random.default_rng(0), Pacer(1)
-        with Source(20, kind="features", endpoint=server.endpoints["ingest"]) as source:
-            while not is_done.is_set():
-                source.send_hand(list(hand))
-                source.send(rng.uniform(2, 6, (1, channels)))
-                pacer.wait_until(source.next_sample / 20)
-
-    thread = threading.Thread(target=send)
-    thread.start()
-    try:
-        yield hand
-    finally:
-        is_done.set()
-        thread.join()
 
 
 def test_a_day_by_clicks(server, open_page):
@@ -89,7 +65,7 @@ def test_a_day_by_clicks(server, open_page):
 
     # A console that joins afterwards finds the same results in the session.
     late = open_page(start_console(server)[1])
-    expect(cells(late, "refit").nth(1)).to_have_text("4")
+    expect(cells(late, "refit").nth(2)).to_have_text("4")
     with Session(server.session) as session:
         trials = session.trials()
         assert [(event.detail["method"], event.detail["block"]) for event in session.events("trained")] == [
@@ -109,7 +85,7 @@ def test_the_protocol_starts_by_a_click_and_a_person_can_steer(server, open_page
     page = open_page(start_console(server, "--simulated")[1])
     expect(page.locator("#simulated")).to_be_visible()
     click(page, "Run whole protocol")
-    expect(page.locator("#task-state")).to_contain_text("hand, trial")
+    expect(page.locator("#task-state")).to_contain_text(re.compile(r"hand, trial \d+ of 350"))
     click(page, "Stop")
     expect(page.locator("#task-state")).to_have_text("idle")
 
@@ -156,6 +132,7 @@ def test_mask_freeze_and_note_by_pointer_and_keyboard(server, open_page):
         page.keyboard.press("f")  # the note's box has let go of the keyboard
         server.status_when(frozen=True)
         expect(page.locator("#banner")).to_contain_text("the output is frozen")
+        expect(page.get_by_role("button", name="Resume output")).to_be_enabled()
         page.get_by_role("button", name="Resume output").press("Enter")
         server.status_when(frozen=False)
 
@@ -179,7 +156,7 @@ def test_alarms_come_and_clear_with_the_source_the_console_and_the_server(server
 
     def expect_calm():
         expect(page.locator("#input b")).to_have_text("Running")
-        expect(page.locator("#alarms")).to_be_empty()
+        expect(page.locator("#alarms div")).to_have_count(0)
         expect(screen.get_by_role("alert")).to_be_hidden()
 
     expect_calm()
@@ -193,7 +170,7 @@ def test_alarms_come_and_clear_with_the_source_the_console_and_the_server(server
     start_console(server, "--port", urlsplit(address).port)
     expect_calm()
     expect(page.locator("#banner")).to_contain_text("view only")
-    expect(page.get_by_role("button", name="Freeze output")).to_be_disabled()
+    expect(page.get_by_role("button", name="Give reward")).to_be_disabled()
     server.stop()
     expect_alarm("the server is not answering")
     with streaming(start_server(*server.flags("ingest", "updates", "control"))):
@@ -239,6 +216,9 @@ def test_biofeedback_shows_its_cue_before_there_is_a_cursor(start_server, open_p
     server.child("simulate", "--set", "subject.channels=4", *server.flags("ingest", "updates"))
     page = open_page(start_console(server)[1])
     click(page, "Run whole protocol")
+    expect(page.locator("#task-state")).to_contain_text("cued, cue 1 of 51")
+    expect(page.get_by_label("Target size")).to_be_hidden()
+    expect(page.get_by_role("button", name="Train Kalman")).to_be_hidden()
     expect(page.locator(".screen canvas")).to_have_attribute("aria-label", "rest")
     expect(page.locator(".notice")).to_be_hidden()
     page.locator("#array").focus()

@@ -69,7 +69,7 @@ def test_two_days(tmp_path, open_page):
         expect(cells(page, "hand").first).to_be_visible()
         page.get_by_label("Target size").fill("0.2")
         page.get_by_label("Target size").press("Enter")
-        expect(cells(page, "hand (mixed settings)").nth(1)).to_have_text("30")
+        expect(cells(page, "hand (total)").nth(2)).to_have_text("30")
         expect(rewards).to_have_text("31 rewards")
         lines = bytearray()
         until(lambda: lines.extend(written(terminal)) or (lines.count(2) == 31 and lines[-1] == 0))
@@ -78,8 +78,6 @@ def test_two_days(tmp_path, open_page):
         page.locator("#array").click(position={"x": 3, "y": 3})
         expect(page.locator("#scope-name")).to_have_text("Channel 18 (e19)")
         expect(page.locator("#waves")).to_have_attribute("data-channel", "18")
-        if shots := os.environ.get("SHOTS"):
-            page.screenshot(path=f"{shots}/scope.png")
         click(page, "Close")
 
         next(each for each in programs() if "serve" in each.cmdline()).kill()
@@ -87,8 +85,6 @@ def test_two_days(tmp_path, open_page):
         expect(page.get_by_label("Target size")).to_have_value("0.2")
         run_block(page, "kalman", 10)
         assert "the server died" in log.read_text()
-        if shots:
-            page.screenshot(path=f"{shots}/day.png")
     (decoder,) = (tmp_path / "days").glob("*/decoders/*.npz")
     assert run_json("inspect", decoder)["streams"] == ["neural"]
 
@@ -100,12 +96,10 @@ def test_two_days(tmp_path, open_page):
         expect(page.locator("#driver b")).to_have_text(decoder.stem)
         page.get_by_label("Protocol").select_option("carry-over")
         click(page, "Run whole protocol")
-        expect(cells(page, "refit").nth(1)).to_have_text("12", timeout=3000 * TIMEOUT_S)
+        expect(cells(page, "refit").nth(2)).to_have_text("12", timeout=3000 * TIMEOUT_S)
         expect(page.get_by_label("Adaptive z-scoring")).to_be_checked()
         click(page, "Update decoder")
         expect(page.locator("#decoder-notes")).to_contain_text("continues refit-", timeout=3000 * TIMEOUT_S)
-        if shots:
-            page.screenshot(path=f"{shots}/second-day.png")
     os.close(terminal)
     os.close(device)
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from spikeband.protocol.quality import Quality
 from spikeband.settings import Settings
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_clients.recordings.recording import Cue
@@ -13,19 +14,20 @@ from spikeband_clients.tasks.display import print_blocks, summaries
 from spikeband_clients.tasks.link import Stopped
 from spikeband_clients.tasks.movement import MovementTask
 from spikeband_clients.tasks.protocols import task_named
-from spikeband_clients.tasks.scoring import Shown, difficulty, summarise, write_csv
+from spikeband_clients.tasks.scoring import Shown, difficulty, parts_of, summarise, with_totals, write_csv
 
 
 class Script:
     """A link that shows given positions, or (bin, epoch, position), one after another."""
 
-    bin_s = 0.05
+    bin_s, has_waiting_swap = 0.05, False
 
     def __init__(self, steps, source="kalman-1"):
         steps = [step if isinstance(step, tuple) else (seq, 0, step) for seq, step in enumerate(steps)]
         self.shown = [Shown(seq, epoch, bin, (bin + 1) / 20, at, source) for seq, (bin, epoch, at) in enumerate(steps)]
         self.reports = []
         self.report, self.trial, self.new_block_name = self.reports.append, lambda trial: None, str
+        self.progress = lambda progress: None
         self.event, self.live_settings = lambda name, data: None, lambda: ({}, {})
 
     def next_position(self):
@@ -133,3 +135,43 @@ def test_the_simulated_subject_does_both_cursor_tasks():
     *_, refit, grid = summaries(task.trials)
     assert (refit["success_rate"], refit["bit_rate"] > 1, grid["achieved_bit_rate"] > 1.5) == (1, True, True)
     assert {round(math.dist(trial.target, [0.5, 0.5]), 4) for trial in task.trials[:50]} == {0, 0.4}
+
+
+def test_a_change_of_decoder_interrupts_the_trial_and_a_recalibration_does_not():
+    link = Script([[0.0]] * 400)
+    link.shown[5:] = [each._replace(source="refit-2") for each in link.shown[5:]]
+    link.shown[50:] = [each._replace(source="recalibrated-3", origin="refit-2") for each in link.shown[50:]]
+    task = MovementTask(link, Settings(task={"timeout_s": 4}))
+    task.run_block("block", 2)
+    assert [(each.outcome, each.source) for each in task.trials] == [
+        ("interrupted", "kalman-1"),
+        ("timeout", "refit-2"),
+        ("timeout", "recalibrated-3"),
+    ]
+    assert list(parts_of(task.trials)) == ["block"]
+    other = task.trials[1].model_copy(update={"source": "kalman-1"})
+    assert [(row["name"], row["trials"]) for row in with_totals([*task.trials, other])] == [
+        ("block (1)", 2),
+        ("block (2)", 1),
+        ("block (total)", 3),
+    ]
+
+
+def test_the_mean_times_cover_the_same_trials():
+    success = scored([[0.5]] * 4 + [[0.8]] * 11, [0.8])
+    touched_late = scored([[0.5]] * 18 + [[0.8]] * 5, [0.8], stop_t=1)
+    summary = summarise("block", [success, touched_late])
+    assert touched_late.time_to_target_s == pytest.approx(0.9)
+    assert (summary["time_to_target_s"], summary["acquisition_s"]) == pytest.approx((0.2, 0.2))
+
+
+def test_a_frozen_biofeedback_target_is_shown_again_and_a_frozen_calibration_waits():
+    link = Script([[0.5]] * 200)
+    for seq in (*range(5, 30), *range(60, 100)):
+        link.shown[seq] = link.shown[seq]._replace(quality=Quality("frozen"))
+    task = task_named("biofeedback", link, Settings(biofeedback={"target_s": 0.5}), 0)
+    task.run_block("test", 2)
+    assert [(each.trial, each.outcome == "interrupted") for each in task.trials] == [(0, True), (0, False), (1, False)]
+    assert task.trials[0].target == task.trials[1].target
+    task.run_free("calibration", 2)
+    assert [each.seq for each in link.reports if each.block == "calibration"] == [*range(50, 60), *range(100, 130)]

@@ -37,6 +37,7 @@ from spikeband.settings import Settings
 from spikeband.store import decoder_files
 from spikeband.store.session.history import History
 from spikeband.store.session.verify import Replay, Verification, verify
+from spikeband.store.training import Training
 from spikeband_clients import Control, Feed
 
 pytestmark = pytest.mark.slow
@@ -71,7 +72,7 @@ class Day:
         self.folder, self.parts, self.adapt = folder, 0, adapt
         self.session, self.stack = self.folder / "0", ExitStack()
         patches.enter_context(mock.patch.dict(registry.points("decoders"), JUMPY))
-        trained = TRAINED, decoder_files.to_bytes(TRAINED)
+        trained = Training(TRAINED, decoder_files.to_bytes(TRAINED), [], None)
         patches.enter_context(mock.patch.object(Trainer, "run", lambda *_: trained))
         INTEGRATING.save(self.folder / "decoder.npz")
         # What the operator has said.

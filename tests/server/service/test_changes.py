@@ -14,12 +14,13 @@ from rig import run_json, take
 from spikeband import Decoder, Session, SpikebandError, TrainingSettings, train
 from spikeband.decoders.decoder import identified
 from spikeband.engine.engine import Engine
-from spikeband.protocol.messages import Train
+from spikeband.protocol.messages import Train, Use
 from spikeband.service.control.decoders import Decoders
 from spikeband.settings import Settings
 from spikeband.store import decoder_files
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.verify import verify
+from spikeband.store.training import Training
 
 FEATURES = SOUND.features
 DECODER = train(SOUND, settings=TrainingSettings(position_mode="integrate"))
@@ -77,7 +78,7 @@ def gated(tmp_path):
     log, gate = SessionLog(tmp_path, Settings()), Gate()
     trained = train(SOUND)
     engine = Engine(Settings(), DECODER, log.event)
-    decoders = Decoders(engine, log, lambda request: (trained, decoder_files.to_bytes(trained)), gate)
+    decoders = Decoders(engine, log, lambda request: Training(trained, decoder_files.to_bytes(trained), [], None), gate)
     decoders.begin()
     yield decoders, engine.loop, gate
     log.close()
@@ -87,7 +88,7 @@ async def test_a_decoder_that_is_retired_while_its_use_waits_still_gets_the_fing
     decoders, loop, gate = gated
     old, new = (identified(dataclasses.replace(DECODER, is_recalibrated=True, notes=(each,))) for each in "ab")
     decoders.library.add(old)
-    waiting = asyncio.gather(decoders.mask([1]), decoders.use(old.id, 0))
+    waiting = asyncio.gather(decoders.mask([1]), decoders.use(Use(source=old.id)))
     await gate.entered.wait()
     decoders.library.add_adapted(new, replaced=old)
     gate.opened.set()
@@ -99,7 +100,7 @@ async def test_a_choice_made_during_a_training_stands(gated):
     decoders, loop, gate = gated
     training = asyncio.create_task(decoders.train(Train()))
     await gate.entered.wait()
-    await decoders.use("hand", 0)
+    await decoders.use(Use(source="hand"))
     gate.opened.set()
     assert (await training)["seq"] is None and loop.snapshot().chosen.id == "hand"
 

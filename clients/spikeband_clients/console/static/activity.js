@@ -1,22 +1,34 @@
-// The list of what the operator did, and how each action ended.
+// The session's history, with the newest first, and among it whatever this page asked for in vain.
 
 import { byId, element } from "./elements.js";
+import { live } from "./link.js";
 
-const KEPT = 100;
+const failures = [];
 
-export function tell(text, className = "") {
-  const list = byId("activity");
-  const time = element("time", {}, new Date().toLocaleTimeString("en-GB"));
-  list.prepend(element("li", { className }, time, text));
-  list.children[KEPT]?.remove();
-  list.scrollTop = 0;
+function item({ unix_s: time, kind, text }) {
+  const clock = new Date(1000 * time).toLocaleTimeString("en-GB");
+  return element("li", { className: kind }, element("time", {}, clock), text);
 }
 
-// Runs `action`, and lists the text that it returns or the reason that it failed.
+export function showActivity() {
+  const entries = [...(live.history ?? []), ...failures].sort((a, b) => a.unix_s - b.unix_s);
+  const wanted = byId("only-notes").checked ? entries.filter(({ kind }) => kind === "note" || kind === "failed") : entries;
+  const list = document.createDocumentFragment();
+  for (const entry of wanted) list.prepend(item(entry));
+  byId("activity").replaceChildren(list);
+}
+
+export function tellFailure(what, error) {
+  failures.push({ unix_s: Date.now() / 1000, kind: "failed", text: `${what} failed: ${error.message}` });
+  showActivity();
+  byId("activity").scrollTop = 0;
+}
+
+// What succeeds comes back in the session's history.
 export async function attempt(what, action) {
   try {
-    tell(await action());
+    await action();
   } catch (error) {
-    tell(`${what} failed: ${error.message}`, "failed");
+    tellFailure(what, error);
   }
 }

@@ -145,7 +145,6 @@ function toggle(channel) {
     const masked = new Set((await control("status")).masked);
     const wasMasked = masked.delete(channel);
     await control("mask", { channels: wasMasked ? [...masked] : [...masked, channel] });
-    return `${wasMasked ? "Unmasked" : "Masked"} channel ${channel}`;
   };
   if (channel !== null) masking = masking.then(() => attempt(`Masking channel ${channel}`, change));
 }

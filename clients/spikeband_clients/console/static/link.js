@@ -16,6 +16,10 @@ export const live = {
   blocks: null,
   layout: null,
   signal: null,
+  history: null,
+  names: null,
+  tasks: null,
+  showsHand: true, // outlasts the task, so that no hand appears between two blocks of a cursor
   isFieldPotential: false,
   features: [], // outlasts the status, so that the scene stays the same while the server is away
   mayAct: false,
@@ -51,13 +55,19 @@ export function follow(page, onNews) {
     if (news.position) live.positionAt = performance.now();
     // After the greeting comes the whole state, whose last trial may have ended long ago.
     if (news.trial && messages > 2) live.trialAt = performance.now();
-    if (messages <= 2) delete news.trouble;
     Object.assign(live, news, { isConnected: true });
+    if (live.task?.scene) live.showsHand = false;
+    else if (live.status?.progress?.block) live.showsHand = live.status.progress.shows_hand;
+    else if (live.task?.target) live.showsHand = true;
     onNews(news);
   };
 }
 
 export const isBiofeedback = () => live.task?.kind === "cursor" || live.isFieldPotential;
+
+export const isCursor = () => !live.showsHand || isBiofeedback();
+export const hasAlert = (key) => Boolean(live.status?.alerts.some((alert) => alert.key === key));
+export const nameOf = (source) => live.names?.[source] ?? source;
 
 // Why no live position can be shown, as a headline and a detail; null if one can.
 export function signalProblem() {

@@ -1,7 +1,7 @@
 // The current block's measures, and the table of all blocks.
 
 import { byId, count, element, setChildren, setText } from "./elements.js";
-import { isBiofeedback, live } from "./link.js";
+import { isBiofeedback, live, nameOf } from "./link.js";
 
 const TRIALS = { key: "trials", heading: "Trials", format: count };
 const SUCCESS = { key: "success_rate", heading: "Success", format: (rate) => `${Math.round(100 * rate)}%` };
@@ -9,7 +9,7 @@ const ACQUISITION = { key: "acquisition_s", heading: "Acquisition", format: (tim
 const BIT_RATE = { key: "bit_rate", heading: "Bit rate", format: (rate) => `${rate.toFixed(2)} bit/s` };
 const ACHIEVED = { key: "achieved_bit_rate", heading: "Achieved", format: BIT_RATE.format };
 const OWN_COLUMNS = 3;
-const DISTANCE = { key: "distance", heading: "Distance to target", format: (distance) => distance.toFixed(3) };
+const DISTANCE = { key: "distance", heading: "Distance to target, in ranges", format: (distance) => distance.toFixed(3) };
 
 function shown(block, { key, format, isOwn }) {
   const value = (isOwn ? block?.own : block)?.[key];
@@ -24,7 +24,7 @@ function furtherMeasures(blocks) {
 }
 
 function row(block, measures, bestRate) {
-  const remarks = [block.open_loop && "open loop", block.assisted && "assisted", block.mixed_settings && "mixed settings"];
+  const remarks = [block.open_loop && "open loop", block.assisted && "assisted"];
   const name = block.name + remarks.filter(Boolean).map((remark) => ` (${remark})`).join("");
   const cells = measures.map((measure) => {
     const cell = element("td", {}, shown(block, measure));
@@ -34,13 +34,14 @@ function row(block, measures, bestRate) {
     }
     return cell;
   });
-  return element("tr", {}, element("td", { title: `${name}, driven by ${block.source}` }, name), ...cells);
+  const sources = block.sources.map(nameOf).join("; ");
+  return element("tr", {}, element("td", { title: name }, name), element("td", { title: sources }, sources), ...cells);
 }
 
 export function showResults() {
   const blocks = live.blocks ?? [];
-  const name = live.task?.block ?? blocks.at(-1)?.name;
-  const current = blocks.find((block) => block.name === name);
+  const name = live.task?.block ?? blocks.at(-1)?.block;
+  const current = blocks.findLast(({ block }) => block === name);
   const isCursor = isBiofeedback();
   const measures = isCursor ? [TRIALS, DISTANCE] : [TRIALS, SUCCESS, ACQUISITION, BIT_RATE, ...furtherMeasures(blocks)];
 
@@ -54,9 +55,9 @@ export function showResults() {
   const successes = recent.filter((outcome) => outcome === "success").length;
   byId("outcomes").ariaLabel = `${successes} of the last ${recent.length} trials succeeded`;
 
-  const headings = ["Block", ...measures.map(({ heading }) => heading)];
+  const headings = ["Block", "Driven by", ...measures.map(({ heading }) => heading)];
   setChildren(byId("block-headings"), headings, (heading) => element("th", { scope: "col" }, heading));
   const bestRate = Math.max(...blocks.map((block) => block.bit_rate ?? 0));
-  const rows = blocks.map((block) => [block, measures.length]).reverse();
+  const rows = blocks.map((block) => [block, measures.length, block.sources.map(nameOf)]).reverse();
   setChildren(byId("blocks"), rows, ([block]) => row(block, measures, bestRate));
 }

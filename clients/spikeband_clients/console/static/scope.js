@@ -1,6 +1,6 @@
 // One channel's signal. The server sends it only while a page keeps asking.
 
-import { tell } from "./activity.js";
+import { tellFailure } from "./activity.js";
 import { INK, LINE, MUTED, box, label, line, onNextFrame, prepare } from "./drawing.js";
 import { byId, setText } from "./elements.js";
 import { control, live } from "./link.js";
@@ -15,7 +15,7 @@ export function openScope(channel, name) {
   byId("scope").hidden = channel === null;
   if (channel === null) return;
   setText(byId("scope-name"), name);
-  control("watch", { channel }).catch((error) => tell(`Showing the signal failed: ${error.message}`, "failed"));
+  control("watch", { channel }).catch((error) => tellFailure("Showing the signal", error));
   redrawScope();
 }
 

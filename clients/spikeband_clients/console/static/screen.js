@@ -1,51 +1,88 @@
 // What the subject sees. The operator's page shows the same in small.
 
 import { drawCursorScene } from "./cursor-scene.js";
-import { MUTED, label, onNextFrame, prepare } from "./drawing.js";
+import { INK, MUTED, label, line, onNextFrame, prepare } from "./drawing.js";
+import { setText } from "./elements.js";
 import { drawFingerScene } from "./finger-scene.js";
-import { history } from "./history.js";
-import { isBiofeedback, live, signalProblem } from "./link.js";
+import { waitingSince } from "./freeze.js";
+import { hasAlert, isBiofeedback, isCursor, live, signalProblem } from "./link.js";
 import { drawOwnScene } from "./own-scene.js";
+import { history } from "./trail.js";
 
-const SUCCESS_MS = 500;
+const OUTCOME_MS = 500;
 const REVIEW_MS = 250;
 const RELAXED = [0.2, 0.2];
+const WRONG = "#ff7a45";
+// Why the server holds the output, by the key of its alert.
+const HOLDS = {
+  array: "The signals are not sound, and are being checked",
+  stale: "The signals arrive too late",
+  plugin: "The decoder has failed",
+  external: "The decoder is not answering",
+};
 
 // The picture in words, for a screen reader.
-function describe(position, task, isSuccess) {
+function describe(position, task, outcome) {
   const percent = (values) => values.map((value) => `${Math.round(100 * value)}%`).join(" and ");
-  const parts = position.length ? [`${isBiofeedback() || task?.scene ? "Cursor" : "Fingers"} at ${percent(position)}`] : [];
+  const parts = position.length ? [`${isCursor() ? "Cursor" : "Fingers"} at ${percent(position)}`] : [];
   if (task?.cue) parts.push(task.cue);
   else if (task?.target) parts.push(`target ${percent(task.target)}`);
   if (Number.isInteger(task?.score)) parts.push(`score ${task.score}`);
-  if (isSuccess) parts.push("success");
+  if (outcome === "success" || outcome === "wrong") parts.push(outcome);
   return parts.join(", ");
 }
 
-// `root` holds a canvas and a notice. Returns the function that asks for a redraw.
+// Why nothing moves, as a headline and a detail; null if it can.
+function pause() {
+  const { status, position } = live;
+  const problem = signalProblem();
+  if (problem) return waitingSince() ? [problem[0], `${problem[1]}. The output will be frozen when it is back`] : problem;
+  if (hasAlert("restarted")) return ["Paused", "The server restarted: check, and resume"];
+  if (status.frozen) return ["Paused", "The operator has frozen the output"];
+  const flags = position?.quality.split(",") ?? [];
+  const hold = Object.keys(HOLDS).find(hasAlert);
+  if (hold && (flags.includes("held") || flags.includes("stale"))) return ["Paused", HOLDS[hold]];
+  if (flags.includes("no_hand")) return ["Paused", "The hand's position is not arriving"];
+  return status.lost_task ? ["Paused", "The task program has stopped"] : null;
+}
+
+function caption() {
+  const { status, task } = live;
+  if (!status || !task || task.state === "idle") return "";
+  if (status.progress?.block) return status.progress.instruction;
+  return task.block ? "" : status.training ? "Rest. The decoder is being trained" : "Rest";
+}
+
+function drawLabels({ pen, width, height }, task, outcome) {
+  const size = Math.max(10, height / 30);
+  if (task?.assist > 0) label(pen, `Assisted ${Math.round(100 * task.assist)}%`, width - size, height - size, size, MUTED, "right");
+  if (Number.isInteger(task?.score) && !isBiofeedback()) label(pen, `Score ${task.score}`, size, height - size, size, INK, "left");
+  if (outcome !== "wrong") return;
+  const [x, y, style] = [3 * size, height / 2, { stroke: WRONG, width: size / 2 }];
+  line(pen, [[x - size, y - size], [x + size, y + size]], style);
+  line(pen, [[x - size, y + size], [x + size, y - size]], style);
+  label(pen, "Wrong", x, y + 2.2 * size, size, WRONG);
+}
+
+// `root` holds a canvas, a caption and a notice. Returns the function that asks for a redraw.
 export function subjectScreen(root) {
-  const [canvas, notice] = ["canvas", ".notice"].map((selector) => root.querySelector(selector));
+  const [canvas, instruction, notice] = ["canvas", ".caption", ".notice"].map((selector) => root.querySelector(selector));
 
   const redraw = onNextFrame(() => {
-    const { task, trial, status } = live;
-    const position = live.position?.position ?? (isBiofeedback() ? [] : RELAXED);
-    const isSuccess = trial?.outcome === "success" && performance.now() - live.trialAt < SUCCESS_MS;
+    const { task, trial } = live;
+    const position = live.position?.position ?? (isCursor() ? [] : RELAXED);
+    const outcome = performance.now() - live.trialAt < OUTCOME_MS ? trial?.outcome : null;
     const surface = prepare(canvas);
-    if (task?.scene) drawOwnScene(surface, position, task, isSuccess);
-    else if (isBiofeedback()) drawCursorScene(surface, position, task, history);
-    else drawFingerScene(surface, position, task, isSuccess);
-    if (task?.assist > 0) {
-      const size = Math.max(10, surface.height / 40);
-      const text = `Assisted ${Math.round(100 * task.assist)}%`;
-      label(surface.pen, text, surface.width - size, size, size, MUTED, "right");
-    }
-    canvas.ariaLabel = describe(position, task, isSuccess);
+    if (isBiofeedback() && !task?.scene) drawCursorScene(surface, position, task, history);
+    else if (isCursor()) drawOwnScene(surface, position, { ...task, scene: task?.scene ?? [] }, outcome === "success");
+    else drawFingerScene(surface, position, task, outcome === "success");
+    drawLabels(surface, task, outcome);
+    canvas.ariaLabel = describe(position, task, outcome);
+    setText(instruction, caption());
 
-    const message = signalProblem() ?? (status.frozen ? ["Paused", "The operator has frozen the output"] : null);
+    const message = pause();
     notice.hidden = !message;
-    message?.forEach((text, at) => {
-      if (notice.children[at].textContent !== text) notice.children[at].textContent = text;
-    });
+    message?.forEach((text, at) => setText(notice.children[at], text));
   });
 
   // Silence brings no update to draw on, and must be shown all the same.

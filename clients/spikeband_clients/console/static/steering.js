@@ -1,6 +1,6 @@
 // Lends the simulated subject a person's intention. Down flexes the first group, and right the second.
 
-import { tell } from "./activity.js";
+import { tellFailure } from "./activity.js";
 import { INK, LINE, box, circle, clamp, faded, groupColour, line, prepare } from "./drawing.js";
 import { byId, isTyping } from "./elements.js";
 import { control, isBiofeedback, live } from "./link.js";
@@ -40,7 +40,7 @@ async function send() {
     await control("intend", { push: push() });
   } catch (error) {
     setSteering(false);
-    tell(`Steering failed: ${error.message}`, "failed");
+    tellFailure("Steering", error);
   }
   isSending = false;
 }

@@ -1,10 +1,13 @@
-import { remember } from "./history.js";
+import { remember } from "./trail.js";
+import { connectFreeze, retry } from "./freeze.js";
 import { follow, live } from "./link.js";
 import { subjectScreen } from "./screen.js";
 
 const redraw = subjectScreen(document.querySelector(".screen"));
+connectFreeze(redraw);
 
 follow("subject", (news) => {
+  retry();
   if (news.position) remember(news.position, live.task);
   redraw();
 });

@@ -1,9 +1,10 @@
 // Positions and targets against the sample clock, one lane a finger group.
 
 import { BACKGROUND, LINE, MUTED, box, clamp, faded, groupColour, groupName, label, line, prepare } from "./drawing.js";
-import { HISTORY_S, history } from "./history.js";
-import { isBiofeedback } from "./link.js";
+import { HISTORY_S, history } from "./trail.js";
+import { isBiofeedback, isCursor } from "./link.js";
 
+const AXES = ["Left to right", "Down to up"];
 const TICK_S = 5;
 const OVERSHOOT = 0.25; // a flex sensor may read this far beyond its calibration
 
@@ -55,7 +56,8 @@ export function drawTraces(canvas) {
     for (const run of unbroken) {
       line(pen, run.map(({ t, position }) => [xOf(t), yOf(position[group])]), { stroke: colour, width: 0.13 * rem });
     }
-    const name = isBiofeedback() ? "Cursor" : groupName(group, groups);
+    const axis = isBiofeedback() ? "Cursor" : (AXES[group] ?? `Dimension ${group + 1}`);
+    const name = isCursor() ? axis : groupName(group, groups);
     label(pen, name, left + 0.5 * rem, top + 0.75 * rem, small, colour, "left");
   }
   for (let ago = 0; ago <= HISTORY_S; ago += TICK_S) {

@@ -90,18 +90,23 @@ class SenderGate:
             self._owners[format.stream] = _Owner(format.sender, now, patience_s)
 
     def let_in(self, stream: str | None, sender: str | None) -> Sender:
-        """Give a barred sender its stream. The one that has it now is barred in its place."""
+        """Give a barred sender that stream, or all of its streams. Whoever has one now is barred in its place."""
         matching = [each for each in self.barred if stream in (None, each[0]) and sender in (None, each[1])]
         if not matching:
             raise SpikebandError("no such sender is barred")
         chosen = max(matching, key=self.barred.__getitem__)
-        del self.barred[chosen]
-        self._log("admitted", {"stream": chosen[0], "sender": chosen[1]})
-        if owner := self._owners.pop(chosen[0], None):
-            self._bar((chosen[0], str(owner.sender)), -math.inf)
+        for name, id in matching:
+            if id == chosen[1]:
+                self._give(name, id)
+        return chosen
+
+    def _give(self, stream: str, sender: str) -> None:
+        del self.barred[stream, sender]
+        self._log("admitted", {"stream": stream, "sender": sender})
+        if owner := self._owners.pop(stream, None):
+            self._bar((stream, str(owner.sender)), -math.inf)
             for rival in owner.rivals:
                 self._turn_away(rival, owner.heard)
-        return chosen
 
     @staticmethod
     def _release(owner: _Owner) -> list[Block]:

@@ -15,11 +15,12 @@ from spikeband.engine.library import Library
 from spikeband.engine.snapshot import lineage_of
 from spikeband.engine.sources.hand import Hand
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Load, Train
+from spikeband.protocol.messages import Load, Train, Use
 from spikeband.service.control.upload import Upload
 from spikeband.store import decoder_files
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.resume import ResumeState
+from spikeband.store.training import Training
 
 
 async def in_line(job: Callable[..., Any], *arguments: Any) -> Any:
@@ -42,7 +43,7 @@ class Decoders:
         self,
         engine: Engine,
         log: SessionLog,
-        train: Callable[[Train], tuple[Decoder, bytes]],
+        train: Callable[[Train], Training],
         offload: Callable[..., Awaitable[Any]],
     ) -> None:
         self.library = Library()
@@ -94,8 +95,8 @@ class Decoders:
             width = decoder.channels
         return width and width // self._engine.settings.values_per_channel
 
-    async def use(self, name: str, not_before_seq: int) -> int:
-        change = changes.Use(self.library.find(name), not_before_seq)
+    async def use(self, request: Use) -> int:
+        change = changes.Use(self.library.find(request.source), request.not_before_seq, request.between)
         self._choices += 1
         async with self._changing:
             return await self._apply(change)
@@ -139,13 +140,13 @@ class Decoders:
                 if decoder.id not in self.library.decoders:
                     self._add(decoder, await self._offload(_file_of, decoder, upload if decoder is read else None))
         self._exclude_too(decoder.excluded)
-        self._log.event("loaded", self._loop.seq, {"decoder": decoder.id})
+        self._log.event("loaded", self._loop.seq, {"decoder": decoder.id, "method": decoder.method})
         return {"decoder": decoder.id, "notes": decoder.notes}
 
     async def train(self, request: Train) -> dict[str, Any]:
         choices = self._choices
         request, excluded = self._completed(request)
-        decoder, file = await self._trained(request)
+        decoder, file, blocks, parent = await self._trained(request)
         self._add(decoder, file)
         self._exclude(excluded)
         notes, output = list(decoder.notes), self._loop.settings.output
@@ -156,12 +157,13 @@ class Decoders:
             is_overruled = choices != self._choices
             if request.activate and is_overruled:
                 notes.append("not put to use, because another source was chosen while it trained")
-            self._log.event("trained", self._loop.seq, reply | request.model_dump(mode="json", by_alias=True))
+            about = {"method": decoder.method, "trained_on": blocks, "parent": parent}
+            self._log.event("trained", self._loop.seq, reply | request.model_dump(mode="json", by_alias=True) | about)
             if self._loop.snapshot().doubts_all:
                 self._loop.apply(changes.Excuse(decoder.lineage))
             if not request.activate or is_overruled:
                 return reply | {"seq": None}
-            return reply | {"seq": await self._apply(changes.Use(decoder, request.not_before_seq))}
+            return reply | {"seq": await self._apply(changes.Use(decoder, request.not_before_seq, request.between))}
 
     def due_jobs(self) -> Coroutine[Any, Any, None] | None:
         """The loop's own, if any is due. Finish them before asking again."""
@@ -242,7 +244,7 @@ class Decoders:
             raise SpikebandError(f"there is no decoder {id!r} to start from; {known}")
         fine_tuning.check_origin(decoders[id], method)
 
-    async def _trained(self, request: Train) -> tuple[Decoder, bytes]:
+    async def _trained(self, request: Train) -> Training:
         if self.is_training:
             raise SpikebandError("a decoder is already being trained")
         self.is_training = True

@@ -13,14 +13,17 @@ from spikeband.protocol import messages
 from spikeband.service.control.decoders import Decoders
 from spikeband.service.control.markers import Markers
 from spikeband.service.control.requests import Operation, Reply
+from spikeband.service.control.screen import ScreenWatch
 from spikeband.service.control.task_owner import TaskOwner
 from spikeband.service.control.task_relay import TaskRelay
 from spikeband.service.data.ingest import Ingest
 from spikeband.service.data.pipeline import Pipeline
 from spikeband.service.data.timing import percentiles_us
+from spikeband.settings import live
 from spikeband.store.session.log import SessionLog
 
 DISK_WAIT_S = 0.5
+HISTORY_EVENTS = 50  # in one reply
 
 
 def operations(
@@ -30,6 +33,7 @@ def operations(
     task: TaskRelay,
     owner: TaskOwner,
     markers: Markers,
+    screen: ScreenWatch,
     raise_alert: Callable[[messages.Alert], None],
     log: SessionLog,
     status: Callable[[], Reply],
@@ -48,7 +52,15 @@ def operations(
         return lambda request: written(operate(request))
 
     async def use(request: messages.Use) -> Reply:
-        return {"seq": await decoders.use(request.source, request.not_before_seq)}
+        return unless_waiting({"seq": await decoders.use(request)})
+
+    async def train(request: messages.Train) -> Reply:
+        return unless_waiting(await decoders.train(request))
+
+    def unless_waiting(reply: Reply) -> Reply:
+        """Nobody knows yet at which seq a trial or a block will end."""
+        task.swap_if_due()
+        return reply | {"seq": None} if loop.scheduled and loop.scheduled.between else reply
 
     async def mask(request: messages.Mask) -> Reply:
         return {"seq": await decoders.mask(request.channels)}
@@ -57,6 +69,7 @@ def operations(
         return {"seq": loop.apply(changes.Freeze(request.frozen))}
 
     def set_live(request: messages.Set) -> Reply:
+        live.check(task.settings_in_force(), request.settings)
         seq = loop.apply(changes.Set(request.settings))
         publish_status()  # a task reads its settings there
         return {"seq": seq}
@@ -84,12 +97,13 @@ def operations(
     def run(request: messages.Run) -> Reply:
         task.check_is_free(request)
         state = loop.snapshot()
-        if request.action != "stop" and request.protocol != "observation" and isinstance(state.chosen, Hand):
-            if request.protocol == "carry-over":
+        protocol = request.protocol if request.action == "protocol" else None
+        if request.action != "stop" and protocol != "observation" and isinstance(state.chosen, Hand):
+            if protocol == "carry-over":
                 raise SpikebandError("carry-over starts from an earlier decoder; load one and put it to use first")
             if loop.seq and not state.has_hand and not loop.settings.is_field_potential:
                 raise SpikebandError(
-                    "no hand position is arriving, so nothing would move the fingers. "
+                    "no hand position is arriving, so nothing would move. "
                     "Send the hand, use a decoder, or run the observation protocol"
                 )
         return task.run(request)
@@ -101,6 +115,9 @@ def operations(
     def alert(request: messages.Alert) -> Reply:
         raise_alert(request)
         return {"seq": loop.seq}
+
+    def history(request: messages.History) -> Reply:
+        return {"events": [each._asdict() for each in log.history[request.start : request.start + HISTORY_EVENTS]]}
 
     async def timing(request: messages.Timing) -> Reply:
         moments = pipeline.stage_times.last()
@@ -118,7 +135,7 @@ def operations(
         "watch": (messages.Watch, watch),
         "load": (messages.Load, lasting(decoders.load)),
         "intend": (messages.Intend, task.intend),
-        "train": (messages.Train, lasting(decoders.train)),
+        "train": (messages.Train, lasting(train)),
         "use": (messages.Use, lasting(use)),
         "drive": (messages.Drive, drive),
         "mask": (messages.Mask, lasting(mask)),
@@ -129,5 +146,7 @@ def operations(
         "alert": (messages.Alert, lasting(alert)),
         "admit": (messages.Admit, lasting(admit)),
         "note": (messages.Note, lasting(note)),
+        "history": (messages.History, history),
+        "screen": (messages.Screen, screen.take),
         "timing": (messages.Timing, timing),
     }

@@ -3,9 +3,10 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
-from spikeband.engine.changes import Assist
+from spikeband.engine.changes import Assist, Use
 from spikeband.engine.library import Library
 from spikeband.engine.loop import ClosedLoop
 from spikeband.engine.monitor.control import Target
@@ -13,9 +14,12 @@ from spikeband.engine.monitor.swaps import BadSwap, SwapWatch
 from spikeband.engine.snapshot import lineage_of
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Intend, Progress, Run, TaskReport, Trial
+from spikeband.settings import live
+from spikeband.settings.server import ServerSettings
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.resume import ResumeState
 
+AT_REST = ("idle", "done")
 SILENCE_S = 2.0  # a task client repeats its report at least every half second
 ASSISTANCE_S = 0.25  # how long assistance outlasts the last position that the task has answered
 UNTIMED_ASSISTANCE_S = 0.75  # or the last report, if that named no position
@@ -36,8 +40,9 @@ class TaskRelay:
         self.trials = 0
         self.blocks: dict[str, None] = {}  # their names, in order
         self._loop, self._library, self._publish, self._log = loop, library, publish, log
-        self.progress: dict[str, Any] | None = None  # of a protocol that was cut short with the session or the task
-        self._under_way: dict[str, Any] | None = None
+        self.progress: dict[str, Any] | None = None  # of the protocol or block that is under way, or was cut short
+        self.lost: dict[str, Any] | None = None  # the last report of a task that went away in the middle of that
+        self._settings: dict[str, Any] = {}  # the task's own, which need not be the server's
         self._swaps = SwapWatch()
         self._clock, self._heard = clock, 0.0
         self._recent_trials: deque[Trial] = deque(maxlen=8)
@@ -57,7 +62,13 @@ class TaskRelay:
     def report(self, report: TaskReport) -> dict[str, Any]:
         if report.seq is not None and report.seq >= self._loop.seq:
             raise SpikebandError(f"seq {report.seq} has not been published")
-        self._heard, self.current = self._clock(), report.model_dump()
+        before, self.current = self.current, report.model_dump()
+        self._heard = self._clock()
+        if before and before["state"] not in AT_REST and report.state in AT_REST:
+            self._end_work(before, is_lost=report.state == "idle" or report.takes_requests)
+        elif report.block:
+            self.lost = None
+        self.swap_if_due()
         self._publish("task", self.current)
         bins = math.inf if report.seq is None else max(2, math.ceil(ASSISTANCE_S / self._loop.settings.bin_s))
         self._loop.apply(Assist(report.assist, report.target, bins))
@@ -75,8 +86,9 @@ class TaskRelay:
             return {}
         self._recent_trials.append(trial)
         self.trials += 1
-        if self._under_way and self._under_way["block"] == trial.block:
-            self._under_way["trials"] += trial.outcome != "interrupted"
+        if self.progress and self.progress["block"] == trial.block:
+            self.progress["trials"] += trial.outcome != "interrupted"
+        self.swap_if_due(has_trial_ended=True)
         self._log.trial(trial)
         before = self._swaps.verdict
         self._swaps.add(trial, self._library.lineage(trial.source))
@@ -86,11 +98,27 @@ class TaskRelay:
         return {}
 
     def note_progress(self, progress: Progress) -> dict[str, Any]:
-        self.progress, before = None, self._under_way or self.progress or {}
-        finished = before["trials"] if progress.block and before.get("block") == progress.block else 0
-        self._under_way = progress.model_dump() | {"trials": finished} if progress.protocol else None
+        before, self.progress, self.lost = self.progress, None, None
+        if progress.protocol or progress.block:
+            finished = before["trials"] if before and progress.block and before["block"] == progress.block else 0
+            self.progress = progress.model_dump() | {"trials": finished}
+        self._settings = progress.settings or self._settings
         self._log.event("protocol", self._loop.seq, progress.model_dump())
+        self.swap_if_due()
         return {}
+
+    @property
+    def is_at_work(self) -> bool:
+        """Whether a block or a protocol is under way, or waits for its task to come back."""
+        return bool(self.lost or (self.current and self.current["state"] not in AT_REST))
+
+    def settings_in_force(self) -> ServerSettings:
+        """The server's, with the values that the task was started with wherever the operator has set none."""
+        settings, changed = self._loop.settings, self._loop.snapshot().changed_keys
+        own = {key: self._settings[key] for key in live.values(settings).keys() & self._settings.keys() - {*changed}}
+        with suppress(SpikebandError):
+            return live.changed(settings, own)
+        return settings
 
     def check_is_free(self, request: Run) -> None:
         if not (self.current and self.current["takes_requests"]):
@@ -111,10 +139,33 @@ class TaskRelay:
         if silent_s > UNTIMED_ASSISTANCE_S + self._loop.settings.bin_s:
             self._loop.apply(Assist())
         if self.current and (self.current["state"] == "done" or silent_s > SILENCE_S):
-            if self.current["state"] != "done":
+            last, self.current = self.current, None
+            if last["state"] != "done":
                 self._publish("task", TaskReport(state="done").model_dump())
                 self._log.event("task_lost", self._loop.seq, {})
-                self.progress = self._under_way or self.progress
-            self._under_way = None
-            self.current = None
+            if last["state"] not in AT_REST and (self.progress or last["block"]):
+                self.lost = last
             self._loop.apply(Assist())
+        if silent_s > SILENCE_S:  # and not before, since a task needs a moment to find a resumed server
+            self.swap_if_due()
+
+    def _end_work(self, last: dict[str, Any], is_lost: bool) -> None:
+        """A task has come to rest without finishing. It is lost unless its own user has ended it."""
+        if self.progress and is_lost:
+            self.lost = last
+            self._log.event("task_lost", self._loop.seq, {})
+        else:
+            self.progress = None
+
+    def swap_if_due(self, has_trial_ended: bool = False) -> None:
+        """Put a source to use that has waited for the end of a trial or a block."""
+        waiting = self._loop.scheduled
+        if waiting is None or waiting.between is None:
+            return
+        if waiting.between == "trials":
+            is_due = has_trial_ended or not self.current or self.current["trial"] is None
+        else:
+            is_due = not self.is_at_work or (self.progress is not None and self.progress["block"] is None)
+        if is_due:
+            with suppress(SpikebandError):  # its plug-in has gone since. The choice goes on waiting
+                self._loop.apply(Use(waiting.source, waiting.not_before_seq))

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import subprocess
 import sys
@@ -14,8 +15,7 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Train
 from spikeband.service.system.children import APART, exit_with_stdin, step_aside
 from spikeband.store import decoder_files
-from spikeband.store.decoder_files import Decoder
-from spikeband.store.training import train_on_session
+from spikeband.store.training import Training, train_on_session
 
 
 class Trainer:
@@ -24,8 +24,8 @@ class Trainer:
         self._process: subprocess.Popen | None = None
         self._is_closed = False
 
-    def run(self, request: Train) -> tuple[Decoder, bytes]:
-        """The decoder and its file. It blocks, so the event loop calls it in a thread."""
+    def run(self, request: Train) -> Training:
+        """It blocks, so the event loop calls it in a thread."""
         command = [sys.executable, "-P", "-m", __name__, str(self._folder)]
         pipe = subprocess.PIPE
         with (
@@ -39,14 +39,14 @@ class Trainer:
             step_aside(process.pid)
             with contextlib.suppress(BrokenPipeError):
                 os.write(process.stdin.fileno(), request.model_dump_json(exclude_unset=True).encode() + b"\n")
-            file = process.stdout.read()
+            about, file = process.stdout.readline(), process.stdout.read()
             if process.wait() < 0:
                 raise SpikebandError(f"the training process died of signal {-process.returncode}")
             if process.returncode:
                 errors.seek(0)
                 lines = errors.read().decode(errors="replace").splitlines() or ["its process gave no reason"]
                 raise SpikebandError(f"training failed: {lines[-1]}")
-        return decoder_files.read(io.BytesIO(file)), file
+        return Training(decoder_files.read(io.BytesIO(file)), file, *json.loads(about))
 
     def close(self) -> None:
         self._is_closed = True
@@ -61,12 +61,13 @@ def main() -> None:
     os.dup2(2, 1)  # what a plug-in prints must not end up in the file
     threadpool_limits(1)
     try:
-        decoder = train_on_session(Path(sys.argv[1]), request)
+        training = train_on_session(Path(sys.argv[1]), request)
     except SpikebandError as error:
         sys.stdout.flush()
         sys.exit(str(error))
     with result:
-        result.write(decoder_files.to_bytes(decoder))
+        result.write(json.dumps([training.blocks, training.parent]).encode() + b"\n")
+        result.write(training.file)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Which peers have closed their connection to a socket."""
 
+from collections.abc import Callable
 from typing import cast
 
 import zmq
@@ -15,12 +16,15 @@ class Departures:
         self._socket, self._events = socket, socket.context.socket(zmq.PAIR)
         self._events.rcvhwm = 0  # at a limit, ZeroMQ's one I/O thread would wait for this reader
         self._events.connect(address)
+        self.listeners: list[Callable[[set[int]], None]] = []  # each also gets what any `take` finds
 
     def take(self) -> set[int]:
         """The file descriptors of the connections that have ended since the last call."""
         ended = set()
         while cast(int, self._events.get(_EVENTS)) & _READABLE:
             ended.add(int(recv_monitor_message(self._events)["value"]))
+        for listener in self.listeners:
+            listener(ended)
         return ended
 
     def close(self) -> None:

@@ -25,7 +25,7 @@ from spikeband.features.binner import Bin
 from spikeband.features.calls import Caller
 from spikeband.protocol.quality import Flag, Flags
 from spikeband.settings.server import ServerSettings
-from spikeband.store.session.reader import Event
+from spikeband.store.session.events import Event
 
 
 def migrated(events: list[Event], is_format_1: bool) -> Iterator[Event]:

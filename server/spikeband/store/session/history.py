@@ -15,7 +15,8 @@ from spikeband.protocol import limits
 from spikeband.settings import live, sections
 from spikeband.settings.server import ServerSettings
 from spikeband.store.session import format2
-from spikeband.store.session.reader import Event, Session
+from spikeband.store.session.events import Event
+from spikeband.store.session.reader import Session
 
 
 class Part(NamedTuple):

@@ -22,6 +22,7 @@ from spikeband.settings.server import ServerSettings
 from spikeband.store import archive
 from spikeband.store.session import checksums, rescue, schema
 from spikeband.store.session.background import BackgroundWriter
+from spikeband.store.session.events import Event
 from spikeband.store.versions import versions
 
 _INSERT = {
@@ -56,6 +57,7 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         """To resume a session, hold its `lock`."""
         self.folder = folder
         self.rescued: Path | None = None  # where `close` put the rows that the database would not take
+        self.history: list[Event] = []  # for the console, also while the disk is full
         path = folder / schema.DATABASE
         if not resumes:
             folder.mkdir(parents=True, exist_ok=True)
@@ -95,7 +97,10 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         self.put_precious(("decoders", (id, file)))
 
     def event(self, kind: str, seq: int, detail: dict[str, Any]) -> None:
-        item = "events", (kind, seq, time.time(), json.dumps(detail))
+        event = Event(kind, seq, time.time(), detail)
+        if event.is_history:
+            self.history.append(event)
+        item = "events", (kind, seq, event.unix_s, json.dumps(detail))
         if self.error and kind in ("gap", "stream"):  # a faulty source can send these without end
             self.put(item, _ROW_BYTES)
         else:

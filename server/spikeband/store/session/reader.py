@@ -7,7 +7,7 @@ import sqlite3
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path, PurePath
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 from urllib.parse import quote
 
 import numpy as np
@@ -22,21 +22,17 @@ from spikeband.protocol.quality import Quality
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import sections
 from spikeband.settings.features import Calibration, ReferenceFit
+from spikeband.settings.files import flatten
+from spikeband.settings.metadata import Metadata
 from spikeband.settings.server import ServerSettings
 from spikeband.settings.training import BIOFEEDBACK
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.flat_binary import Description, FlatFile
 from spikeband.store.session import checksums, rescue, schema
+from spikeband.store.session.events import Event
 from spikeband.store.session.rows import SessionRows
 from spikeband.store.tables import Table
-
-
-class Event(NamedTuple):
-    kind: str
-    seq: int  # the first bin published after it
-    unix_s: float
-    detail: dict[str, Any]
 
 
 def is_session(path: Path) -> bool:
@@ -107,6 +103,15 @@ class Session:
     def is_extracted(self) -> bool:
         """Whether this server made features from samples, rather than only receiving them."""
         return any(event.detail["kind"] in ("broadband", "band") for event in self.events("stream"))
+
+    @property
+    def metadata(self) -> Metadata:
+        """[metadata], with whatever was changed while the session ran."""
+        values = self.settings.metadata.model_dump()
+        for event in self.events("set", "resume"):
+            given = dict(flatten(event.detail["settings"]))
+            values = {key: given.get(f"metadata.{key}", value) for key, value in values.items()}
+        return Metadata(**values)
 
     def streams(self) -> dict[str, StreamFormat]:
         """The neural streams, in the order of their features."""
@@ -269,9 +274,10 @@ class Session:
             "streams": tuple(self.streams()),
             "is_bounded": True,
         }
-        return SessionRows.of(
-            self._rows, extent, block is None, closed_loop, is_for_training=is_for_training, fields=fields
-        )
+        # Biofeedback learns from every bin of a block, and not only from those with a target.
+        skips_waits = is_for_training and block is not None and self.settings.is_field_potential
+        more = {"is_for_training": is_for_training, "fields": fields, "skips_waits": skips_waits}
+        return SessionRows.of(self._rows, extent, block is None, closed_loop, **more)
 
     def _with_rescued(self, table: str, columns: str) -> Iterator[tuple]:
         yield from self._rows(f"SELECT {columns} FROM {table} ORDER BY rowid")

@@ -6,7 +6,7 @@ from typing import Any
 from spikeband.engine import changes
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
-from spikeband.protocol.messages import REWARD
+from spikeband.protocol.messages import REWARD, Progress
 from spikeband.settings import FeatureSettings
 from spikeband.settings.features import CALIBRATED
 from spikeband.settings.files import flatten
@@ -60,12 +60,12 @@ class ResumeState:
 
     @property
     def progress(self) -> dict[str, Any] | None:
-        """Of the protocol that was under way, with the finished trials of its block."""
+        """Of the protocol or the block that was under way, with that block's finished trials."""
         last = next((each.detail for each in reversed(self.events) if each.kind == "protocol"), None)
-        if last is None or not last["protocol"]:
+        if last is None or not (last["protocol"] or last["block"]):
             return None
         finished = Counter(trial.block for trial in self.trials if trial.outcome != "interrupted")
-        return last | {"trials": finished[last["block"]]}
+        return Progress(**last).model_dump() | {"trials": finished[last["block"]]}
 
 
 def resumed_settings(session: Session, asked: ServerSettings) -> ServerSettings:

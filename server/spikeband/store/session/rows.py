@@ -30,6 +30,7 @@ class SessionRows:
     is_closed_loop: bool
     is_for_training: bool  # whether the bins that the guard found unsound count as faulty
     fields: dict[str, Any]  # those of the table that do not go by row
+    skips_waits: bool = False  # whether to leave out the bins in which the block waited for the subject
 
     @classmethod
     def of(cls, query: Query, extent: tuple[int, int], is_whole: bool, closed_loop: bool, **more: Any) -> "SessionRows":
@@ -44,16 +45,27 @@ class SessionRows:
     def __len__(self) -> int:
         return next(self.query("SELECT count(*) FROM bins WHERE seq BETWEEN ? AND ?", *self.extent))[0]
 
+    def blocks(self) -> list[str]:
+        """The names of the blocks that have a bin with a position here, or of all if no bin has one."""
+        query = f"SELECT block, count({self.position}) FROM bins JOIN targets USING (seq) WHERE block NOT NULL "
+        counts = dict(self.query(query + "AND seq BETWEEN ? AND ? GROUP BY block ORDER BY min(seq)", *self.extent))
+        return [name for name, count in counts.items() if count] or list(counts)
+
     def pieces(self) -> Iterator[Table]:
         width, fingers = self._last_length("features") // 4, self._last_length(self.position) // 8
         goals = self._last_length("target", "targets") // 8
         has_targets, first = goals and fingers in (0, goals), self.extent[0]
         query = (
-            f"SELECT seq, bin, quality, features, faults, {self.position}, velocity, target "
+            f"SELECT seq, bin, quality, features, faults, {self.position}, velocity, target, block "
             "FROM bins LEFT JOIN targets USING (seq) WHERE seq BETWEEN ? AND ? ORDER BY seq LIMIT ?"
         )
         while width and (rows := list(self.query(query, first, self.extent[1], piece_rows(width)))):
-            seqs, numbers, qualities, features, faults, position, velocity, targets = zip(*rows, strict=True)
+            first = rows[-1][0] + 1
+            if self.skips_waits:
+                rows = [row for row in rows if row[-1] and not Quality(row[2]).is_still]
+            if not rows:
+                continue
+            _, numbers, qualities, features, faults, position, velocity, targets, _ = zip(*rows, strict=True)
             flagged = {quality for quality in map(Quality, set(qualities)) if quality.is_still}
             shown = [None if quality in flagged else each for quality, each in zip(qualities, targets, strict=True)]
             unsound = [each for each in flagged if self.is_for_training and each.has_any(UNSOUND_ARRAY)]
@@ -69,7 +81,6 @@ class SessionRows:
                 decoded_velocity=stacked(velocity, fingers) if self.is_closed_loop and fingers else None,
                 **self.fields,
             )
-            first = seqs[-1] + 1
 
     def _last_length(self, column: str, table: str = "bins") -> int:
         """In bytes. Rows of another length, as after a change of task, count as unknown."""

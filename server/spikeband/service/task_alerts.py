@@ -1,0 +1,19 @@
+"""Alerts about the experiment around the closed loop: the task, and the subject's screen."""
+
+from collections.abc import Iterator
+
+from spikeband.service.alerts import Alert, Choice, alarm
+from spikeband.service.control.screen import ScreenWatch
+from spikeband.service.control.task_relay import TaskRelay
+
+
+def found(task: TaskRelay, screen: ScreenWatch) -> Iterator[Alert]:
+    if task.lost:
+        block = (task.progress or task.lost)["block"]
+        text = f"the task program has stopped in {f'block {block}' if block else 'its protocol'}"
+        if task.progress:
+            text += ". It goes on from the same trial as soon as it is started again"
+        yield alarm("task", text, Choice("Give up the block", {"op": "progress", "protocol": None}))
+    if screen.is_lost:
+        text = "the subject's screen has gone, so trials wait. Open it again"
+        yield alarm("screen", text, Choice("Go on without the screen", {"op": "screen", "is_shown": None}))
