@@ -16,6 +16,7 @@ CASES: dict[str, dict[str, Any]] = {
     **{name: {"features": [name]} for name in ("sbp", "wsbp", "tcr", "lbtcr", "log_power")},
     "all four": {"features": ["sbp", "wsbp", "tcr", "lbtcr"]},
     "sbp and tcr": {"features": ["sbp", "tcr"]},
+    "sbp, blanking": {"blank": {"above_uv": 800}},
     "sbp, common average": {"reference": "average"},
     "sbp, regression by 64": {"reference": "regression", "array_channels": 64},
     "sbp, 4 ms look-ahead": {"lookahead_s": 0.004},

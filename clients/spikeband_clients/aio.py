@@ -36,9 +36,9 @@ class Source(AsyncConnection[source.Source]):
     async def is_connected(self, timeout_s: float | None = 0) -> bool:
         return await self._until(is_writable, timeout_s)
 
-    async def send(self, samples: ArrayLike, first_sample: int | None = None) -> bool:
+    async def send(self, samples: ArrayLike, first_sample: int | None = None, blank: ArrayLike = ()) -> bool:
         await self._room()
-        return self._client.send(samples, first_sample)
+        return self._client.send(samples, first_sample, blank)
 
     async def send_hand(self, position: ArrayLike, first_sample: int | None = None) -> bool:
         await self._room()

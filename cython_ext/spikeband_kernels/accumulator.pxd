@@ -1,4 +1,5 @@
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport int16_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcpy
 
 from spikeband_kernels.stage cimport Stage
 
@@ -45,10 +46,21 @@ cdef class Accumulator(Stage):
     cdef object means_array, fault_array
     cdef bint any_unsettled, is_power, is_decibels, is_empty, has_faults
     cdef double gain, scale, rail
-    cdef int64_t keep_every, until_kept, uncarried, kept
+    cdef int64_t keep_every, until_kept, uncarried, kept, added, skipped
 
     cdef void choose_kept(self, int64_t tile) noexcept nogil
     cdef void settle(self, const char *row, Py_ssize_t itemsize) noexcept nogil
+    cdef void splice(self, const char *row, Py_ssize_t itemsize) noexcept nogil
     cdef void carry(self) noexcept nogil
     cdef void finish(self) noexcept nogil
     cdef closed(self)
+
+
+cdef inline float value_at(const char *row, Py_ssize_t itemsize, size_t channel) noexcept nogil:
+    cdef int16_t counts
+    cdef float level
+    if itemsize == 4:
+        memcpy(&level, row + 4 * channel, 4)
+        return level
+    memcpy(&counts, row + 2 * channel, 2)
+    return counts

@@ -2,8 +2,7 @@
 """One bin's running mean of filtered, rectified samples. See accumulator.pyi for the interface."""
 
 from libc.math cimport INFINITY, NAN, isfinite, log10, sqrt
-from libc.stdint cimport int16_t, int64_t, uint8_t, uint64_t, uintptr_t
-from libc.string cimport memcpy
+from libc.stdint cimport int64_t, uint8_t, uint64_t, uintptr_t
 
 import numpy as np
 
@@ -76,7 +75,10 @@ cdef class Accumulator(Stage):
         cdef uint64_t mode = sb_flush_denormals()
         if self.any_unsettled:
             self.settle(rows, itemsize)
+        if self.is_cut:
+            self.splice(rows, itemsize)
         self.remaining -= count
+        self.added += count
         while count:
             tile = min(count, <int64_t>SB_MAX_TILE, CARRY_EVERY - self.uncarried)
             self.choose_kept(tile)
@@ -87,6 +89,10 @@ cdef class Accumulator(Stage):
             if self.uncarried == CARRY_EVERY:
                 self.carry()
         sb_restore_denormals(mode)
+
+    cdef void skip(self, int64_t count) noexcept nogil:
+        Stage.skip(self, count)
+        self.skipped += count
 
     cdef void choose_kept(self, int64_t tile) noexcept nogil:
         cdef int64_t i
@@ -101,17 +107,12 @@ cdef class Accumulator(Stage):
     cdef void settle(self, const char *row, Py_ssize_t itemsize) noexcept nogil:
         """Put each unsettled channel at rest, as if its level had always been that of `row`."""
         cdef size_t channel
-        cdef int16_t counts
         cdef float level
         cdef int k
         for channel in range(self.filter.channels):
             if not self.unsettled[channel]:
                 continue
-            if itemsize == 4:
-                memcpy(&level, row + 4 * channel, 4)
-            else:
-                memcpy(&counts, row + 2 * channel, 2)
-                level = counts
+            level = value_at(row, itemsize, channel)
             sb_cell(&self.filter, channel, SB_LAST)[0] = level
             sb_cell(&self.filter, channel, SB_BEFORE_LAST)[0] = level
             sb_cell(&self.filter, channel, SB_WAS_OVER)[0] = 0
@@ -119,6 +120,18 @@ cdef class Accumulator(Stage):
                 sb_cell(&self.filter, channel, SB_SECTION_ROWS + k)[0] = 0
             self.unsettled[channel] = 0
         self.any_unsettled = False
+
+    cdef void splice(self, const char *row, Py_ssize_t itemsize) noexcept nogil:
+        """Shift the filter's last two inputs to the level of `row`. It reads only differences, and so sees no step."""
+        cdef size_t channel
+        cdef float step
+        cdef float *last
+        for channel in range(self.filter.channels):
+            last = sb_cell(&self.filter, channel, SB_LAST)
+            step = value_at(row, itemsize, channel) - last[0]
+            last[0] += step
+            sb_cell(&self.filter, channel, SB_BEFORE_LAST)[0] += step
+        self.is_cut = False
 
     cdef void carry(self) noexcept nogil:
         cdef size_t group = 0, lane, channels = self.filter.channels
@@ -145,6 +158,7 @@ cdef class Accumulator(Stage):
         """Empty the bin into `means` and `fault`."""
         cdef size_t channel
         cdef double per_sample = self.gain / self.kept if self.kept else NAN
+        cdef double whole_bin = 1 + <double>self.skipped / max(self.added, 1)  # a count stands for the skipped rows too
         cdef double mean, value
         cdef float *peak
         cdef uint8_t fault, faults = 0
@@ -155,7 +169,7 @@ cdef class Accumulator(Stage):
             mean = self.total[channel] * per_sample
             if self.filter.measure == SB_ENERGY:
                 mean = sqrt(mean * self.gain)
-            value = self.total[channel] if is_count else mean * self.scale
+            value = self.total[channel] * whole_bin if is_count else mean * self.scale
             if self.is_power:
                 value = 10 * log10(value * value + QUIETEST) if self.is_decibels else value * value
             self.means[channel] = <float>value
@@ -174,3 +188,4 @@ cdef class Accumulator(Stage):
             faults |= fault
             self.total[channel] = peak[0] = 0
         self.is_empty, self.has_faults, self.kept = not self.kept, faults, 0
+        self.added = self.skipped = 0

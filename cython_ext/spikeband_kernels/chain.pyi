@@ -12,3 +12,5 @@ class Chain(Stage):
     """With a reference: (2, channels), the least and the most of the samples before it. The caller resets them."""
 
     def __init__(self, stages: Sequence[Stage], reference: Reference | None = None) -> None: ...
+    def use(self, stages: Sequence[Stage], reference: Reference | None) -> None:
+        """Go on with these, from the next bin on."""

@@ -11,7 +11,7 @@ from spikeband_kernels.stage cimport Stage
 import numpy as np
 
 cdef enum:
-    MOST_STAGES = 8
+    MOST_STAGES = 9
     # Every feature reads a piece of this size while it is in cache, so a block is fetched from memory once.
     PIECE_VALUES = 32 * 1024
 
@@ -26,23 +26,35 @@ cdef class Chain(Stage):
     cdef readonly object extremes
 
     def __init__(self, stages, Reference reference=None):
-        cdef Stage stage
-        self.kept, self.count, self.reference = tuple(stages), len(stages), reference
-        if not 0 < self.count <= MOST_STAGES:
-            raise ValueError(f"needs 1 to {MOST_STAGES} stages")
-        self.channels = (<Stage?>self.kept[0]).channels
-        for index, stage in enumerate(self.kept):
-            if stage.channels != self.channels or (reference is not None and reference.channels != self.channels):
-                raise ValueError("the stages differ in their channels")
-            self.stages[index] = <PyObject *>stage
+        if not len(stages):
+            raise ValueError("needs a stage")
+        self.channels = (<Stage?>stages[0]).channels
+        self.use(stages, reference)
         self.piece = aligned_zeros((max(32, PIECE_VALUES // self.channels), self.channels))
         self.extremes = np.float32([[np.inf], [-np.inf]]).repeat(self.channels, axis=1)
         self.low, self.high = self.extremes
+
+    def use(self, stages, Reference reference):
+        cdef Stage stage
+        if len(stages) > MOST_STAGES:
+            raise ValueError(f"takes up to {MOST_STAGES} stages")
+        for stage in stages:
+            if stage.channels != self.channels or (reference is not None and reference.channels != self.channels):
+                raise ValueError("the stages differ in their channels")
+        self.kept, self.count, self.reference = tuple(stages), len(stages), reference
+        for index, stage in enumerate(self.kept):
+            self.stages[index] = <PyObject *>stage
 
     def expect(self, int64_t samples):
         self.remaining = samples
         for stage in self.kept:
             stage.expect(samples)
+
+    cdef void skip(self, int64_t count) noexcept nogil:
+        cdef Py_ssize_t index
+        self.remaining -= count
+        for index in range(self.count):
+            (<Stage>self.stages[index]).skip(count)
 
     cdef void add_rows(self, const char *rows, Py_ssize_t itemsize, int64_t count) noexcept nogil:
         cdef Py_ssize_t index, row, length, row_bytes = self.channels * itemsize

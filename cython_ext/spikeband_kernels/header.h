@@ -29,6 +29,7 @@ static inline size_t sb_scalar_size(const uint8_t *at, size_t left) {
     size_t size = 0;
     if (!left) return 0;
     if (*at <= 0x7f || *at >= 0xe0 || *at == 0xc0 || *at == 0xc2 || *at == 0xc3) size = 1;
+    else if (*at == 0x90) size = 1; /* an empty list, as a `blank` mostly is */
     else if (*at >= 0xa0 && *at <= 0xbf) size = 1 + (*at & 0x1f);
     else if (*at == 0xca || *at == 0xcb) size = *at == 0xca ? 5 : 9;
     else if (*at >= 0xcc && *at <= 0xd3) size = 1 + ((size_t)1 << (*at & 3));

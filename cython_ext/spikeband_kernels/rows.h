@@ -108,4 +108,54 @@ SB_CLONED void sb_widen(float *out, const char *values, int is_float, size_t cou
         for (size_t i = 0; i < count; i++) out[i] = ((const sb_int16 *)values)[i] - less;
 }
 
+#define SB_FIND_PULSES(TYPE)                                                                      \
+    for (size_t r = 0; r < count; r++) {                                                          \
+        const TYPE *row = (const TYPE *)rows + r * channels, *low = bounds, *high = low + channels; \
+        int within = 0;                                                                           \
+        for (size_t c = 0; c < first; c++) within += !((row[c] < low[c]) | (row[c] > high[c]));   \
+        for (size_t c = first; c < channels && 2 * (size_t)within < channels; c++)                \
+            within += !((row[c] < low[c]) | (row[c] > high[c]));                                  \
+        any |= is_pulse[r] = 2 * (size_t)within < channels;                                       \
+    }
+
+/* Marks the rows in which over half of the channels are outside their bounds, and says whether there is one.
+ * `bounds` has all the lower ones and then all the upper ones, in the samples' type. */
+SB_CLONED int sb_find_pulses(unsigned char *is_pulse, const char *rows, int is_float, size_t count, size_t channels,
+                             const void *bounds) {
+    /* Just over half of the channels usually settle it. That is a whole number of vectors. */
+    const size_t rounded = (channels / 2 + 16) / 16 * 16, first = rounded < channels ? rounded : channels;
+    int any = 0;
+    if (is_float) {
+        SB_FIND_PULSES(sb_float)
+    } else {
+        SB_FIND_PULSES(sb_int16)
+    }
+    return any;
+}
+
+/* Moves each channel's level a share of the way to this row, counting no further than `reach`, and sets the bounds
+ * of `sb_find_pulses` that far to either side of it. */
+SB_CLONED void sb_follow_levels(float *level, void *bounds, const float *row, int is_float, size_t channels, float reach,
+                                float share) {
+    for (size_t c = 0; c < channels; c++) {
+        float step = row[c] - level[c];
+        step = step == step ? step : 0;
+        step = step > reach ? reach : step;
+        level[c] += share * (step < -reach ? -reach : step);
+    }
+    for (int side = 0; side < 2; side++) {
+        const float by = side ? reach : -reach;
+        float *floats = (float *)bounds + side * channels;
+        int16_t *counts = (int16_t *)bounds + side * channels;
+        if (is_float)
+            for (size_t c = 0; c < channels; c++) floats[c] = level[c] + by;
+        else
+            for (size_t c = 0; c < channels; c++) {
+                float bound = level[c] + by;
+                bound = bound > INT16_MAX ? INT16_MAX : bound;
+                counts[c] = (int16_t)(int32_t)(bound < INT16_MIN ? INT16_MIN : bound);
+            }
+    }
+}
+
 #endif

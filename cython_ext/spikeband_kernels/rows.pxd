@@ -4,6 +4,10 @@ cdef extern from "rows.h" nogil:
     float sb_mean(const char *values, int is_float, size_t count)
     float sb_mean_of(const float *values, const unsigned char *is_used, size_t count)
     void sb_widen(float *out, const char *values, int is_float, size_t count, float less)
+    int sb_find_pulses(unsigned char *is_pulse, const char *rows, int is_float, size_t count, size_t channels,
+                       const void *bounds)
+    void sb_follow_levels(float *level, void *bounds, const float *row, int is_float, size_t channels, float reach,
+                          float share)
 
 
 cdef inline aligned_zeros(tuple shape):

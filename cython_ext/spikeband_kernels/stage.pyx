@@ -36,3 +36,8 @@ cdef class Stage:
     cdef void add_rows(self, const char *rows, Py_ssize_t itemsize, int64_t count) noexcept nogil:
         """At least one row, and no more than `remaining`, which it lowers. The rows need not be aligned."""
         self.remaining -= count
+
+    cdef void skip(self, int64_t count) noexcept nogil:
+        """Leave so many rows out. The next one is to be joined to the last without a step."""
+        self.remaining -= count
+        self.is_cut = True

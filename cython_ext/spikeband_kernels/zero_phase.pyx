@@ -61,6 +61,11 @@ cdef class ZeroPhase(Accumulator):
             rows, count = rows + tile * self.channels * itemsize, count - tile
         sb_restore_denormals(mode)
 
+    cdef void skip(self, int64_t count) noexcept nogil:
+        self.forward.skip(count)
+        self.remaining -= count
+        self.skipped += count
+
     def close(self):
         before, closed = self.forward.close(), Accumulator.close(self)
         if closed is None or before is None or before[1] is None:

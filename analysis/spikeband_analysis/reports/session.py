@@ -97,6 +97,7 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
     sums = np.zeros((3, 1))
     trace: list[tuple[float, list[float]]] = []
     waits: dict[str, list[float]] = {name: [] for name in session.outside_decoders()}
+    blanked: list[float] = []
     unanswered: Counter[str | None] = Counter()
     for update in session.updates():
         if update.answer and update.source:
@@ -104,6 +105,8 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
         unanswered[update.source] += update.quality.has(Flag.NO_ANSWER)
         level = update.features.astype(float) if step == 1 else update.features.reshape(-1, step).std(axis=1)
         sums = sums + [level, level**2, 0 * level if update.faults is None else update.faults[::step] != 0]  # noqa: RUF005
+        if update.blanked:
+            blanked.append(update.blanked)
         flags.update(update.quality.flags or [str(update.quality)])
         if with_trace and update.position and len(trace) < TRACE_BINS:
             trace.append((update.t, update.position[:2]))
@@ -146,6 +149,10 @@ def _signal(session: Session, summary: dict[str, Any], with_trace: bool) -> Iter
         ([name, *each.values()] for name, each in summary["outside_decoders"].items()),
         0,
     )
+    summary["blanked"] = sum(blanked) / summary["bins"]
+    if blanked:
+        text = f"Blanking left out {summary['blanked']:.1%} of all samples, in {len(blanked):,} bins"
+        yield page.paragraph(f"{text}, and at most {max(blanked):.0%} of one.")
     yield page.heading(f"Gaps: {len(gaps):,}, with {summary['missing_samples']:,} samples missing")
     yield page.table(["stream", "first sample", "samples"], (list(each.detail.values()) for each in gaps[:LISTED]))
     if len(gaps) > LISTED:

@@ -118,10 +118,11 @@ class Source(Sender):
         self.next_sample = 0
         super().__init__(endpoint, wait=wait, keys=keys)
 
-    def send(self, samples: ArrayLike, first_sample: int | None = None) -> bool:
+    def send(self, samples: ArrayLike, first_sample: int | None = None, blank: ArrayLike = ()) -> bool:
         """Send (samples, channels). int16 goes as it is, and other numbers as float32.
 
         Give the rig's own `first_sample` where there is one, so that its losses show as gaps.
+        `blank` has a first sample and a count for each stimulation pulse to leave out.
         """
         rows = np.asarray(samples)
         if rows.ndim != 2 or rows.dtype.kind not in "iuf":
@@ -131,11 +132,12 @@ class Source(Sender):
         dtype, known = "int16" if rows.dtype == np.int16 else "float32", self._format
         if (known.channels, known.dtype) != (rows.shape[1], dtype):
             self._format = dataclasses.replace(known, channels=rows.shape[1], dtype=dtype)
+        spans = wire.spans_of(np.asarray(blank).tolist()) if np.size(blank) else ()
         first = self.next_sample if first_sample is None else int(first_sample)
         self.next_sample = first + len(rows)
         rows = np.ascontiguousarray(rows, wire.DTYPES[dtype])
         drift = self._drift(first, is_counted=first_sample is None) if self._is_live else None
-        return self.send_block(Block(self._format, first, rows, time.perf_counter_ns(), None, drift))
+        return self.send_block(Block(self._format, first, rows, time.perf_counter_ns(), None, drift, blank=spans))
 
     def send_hand(self, position: ArrayLike, first_sample: int | None = None) -> bool:
         """Send the measured finger positions, 0 to 1, that hold from this sample on, or from the next one."""

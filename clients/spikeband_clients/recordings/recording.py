@@ -14,6 +14,7 @@ import numpy as np
 from spikeband.features.bin_clock import exact
 from spikeband.protocol import limits
 from spikeband.protocol.wire import DTYPES, Block, StreamFormat
+from spikeband.store.flat_binary import BlankedSpans
 from spikeband.store.tables import Table
 
 PIECE_BYTES = 2 * limits.MIB
@@ -44,6 +45,7 @@ class Track:
     format: StreamFormat
     stretches: Sequence[Stretch]
     stored_channels: int = 0  # how many the file reads for each row, if that is more than the stream has
+    blanked: BlankedSpans | None = None
 
     @property
     def samples(self) -> int:
@@ -58,7 +60,9 @@ class Track:
             for done in range(0, length, piece_rows):
                 piece = np.ascontiguousarray(read(row + done, row + min(done + piece_rows, length)), dtype)
                 for start in range(0, len(piece), rows):
-                    yield Block(self.format, first_sample + done + start, piece[start : start + rows])
+                    first, samples = first_sample + done + start, piece[start : start + rows]
+                    blank = self.blanked.within(row + done + start, len(samples), first) if self.blanked else ()
+                    yield Block(self.format, first, samples, blank=blank)
 
     def between(self, start_s: float, stop_s: float | None) -> "Track":
         low = math.ceil(exact(start_s) * exact(self.format.rate_hz))
@@ -70,7 +74,7 @@ class Track:
         for first, row, length, read in self.stretches:
             if (start := max(first, low)) < (stop := min(first + length, high)):
                 stretches.append(Stretch(start, row + start - first, stop - start, read))
-        return Track(self.format, stretches, self.stored_channels)
+        return dataclasses.replace(self, stretches=stretches)
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray], **format: Any) -> "Track":
         """The same stretches with every piece changed, and with those fields of the format replaced."""
@@ -79,7 +83,7 @@ class Track:
             return lambda start, stop: change(read(start, stop))
 
         stretches = [stretch._replace(read=reading(stretch.read)) for stretch in self.stretches]
-        return Track(dataclasses.replace(self.format, **format), stretches, self.stored_channels)
+        return dataclasses.replace(self, format=dataclasses.replace(self.format, **format), stretches=stretches)
 
 
 def numbered(numbers: np.ndarray, read: Reader, first_row: int = 0) -> list[Stretch]:

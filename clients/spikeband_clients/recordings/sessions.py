@@ -1,5 +1,6 @@
 """A session as a recording: its raw samples if it kept them, else its features."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -69,4 +70,4 @@ def _shifted(track: Track, shifts: dict[int, int], bin_s: float) -> Track:
         done, by = max(own, end - offset), start(own + offset) - start(own)
         cut = track.samples_between(start(own), start(done))
         stretches += [each._replace(first_sample=each.first_sample + by) for each in cut.stretches]
-    return Track(track.format, stretches)
+    return dataclasses.replace(track, stretches=stretches)

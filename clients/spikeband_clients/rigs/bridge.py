@@ -13,6 +13,7 @@ from spikeband.protocol.wire import DRIFT, UNNUMBERED, Block, StreamFormat
 from spikeband_clients.api.source import Sender
 from spikeband_clients.recordings.choices import HandCalibration
 from spikeband_clients.recordings.columns import Columns, Conversion, hand_stream, neural_stream
+from spikeband_clients.rigs.blanking import BlankInput
 from spikeband_clients.rigs.pulses import OLD_S
 from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError, word_columns
 
@@ -51,6 +52,7 @@ class Bridge:
         self._objected = 0.0
         self._next_sample: int | None = None
         self._words: dict[int, int | None] = {}  # each digital column's last value
+        self._blank_input: BlankInput | None = None
 
     def steps(self) -> Generator[None, None, None]:
         """Forwards samples for as long as it is iterated, and yields several times a second at least."""
@@ -83,9 +85,10 @@ class Bridge:
         self._next_sample = chunk.first_sample + len(chunk.samples)
         for format, convert in self._streams:
             if not self._request.settings.hand_only:
-                self._sender.send_block(
-                    Block(format, chunk.first_sample, convert(chunk.samples), arrived_ns, drift=DRIFT)
-                )
+                block = Block(format, chunk.first_sample, convert(chunk.samples), arrived_ns, drift=DRIFT)
+                if self._blank_input and format.kind != "hand":
+                    block = block._replace(blank=self._blank_input.spans(chunk.first_sample, chunk.samples))
+                self._sender.send_block(block)
             elif time.perf_counter_ns() - arrived_ns < OLD_S * 1e9:  # it holds from its arrival, so it must be new
                 self._sender.send_block(Block(format, UNNUMBERED, convert(chunk.samples[-1:])))
         self._report_edges(chunk)
@@ -139,6 +142,8 @@ class Bridge:
                 "the rig's channels or rate have changed. Set them back, or start a new bridge, session and decoder"
             )
         self._words = dict.fromkeys(word_columns(columns, self._request.settings))
+        if self._request.settings.blank_input:
+            self._blank_input = BlankInput(columns, self._request.settings)
         # The hand goes first, to be there when the neural block completes a bin.
         streams = [hand_stream(columns, choices)] if hand else []
         self._streams = streams if is_hand_only else [*streams, neural_stream(columns, choices)]

@@ -25,7 +25,7 @@ def chunks(request: Request) -> Chunks:
         with ExitStack() as stack:
             commands = stack.enter_context(socket.create_connection((host, port), TIMEOUT_S))
             columns = _columns(commands, request)
-            needed, mode = columns.needed(request.choices), _get(commands, "runmode")
+            needed, mode = request.needed(columns), _get(commands, "runmode")
             is_stopped = (mode or "stop").casefold() == "stop"
             _set_up(commands, [columns.names[each] for each in needed], is_stopped)
             try:

@@ -144,7 +144,7 @@ class Blocks:
         names = [self._names.get(channel, "") for channel in range(max(self._names) + 1)]
         microvolts = np.array([1e6 if name.upper().startswith("ADC") else 1.0 for name in names])
         columns = Columns(self._rate_hz, "float32", names, microvolts, is_neural=np.array(list(map(bool, names))))
-        self._columns, self._needed = columns, set(columns.needed(self._request.choices))
+        self._columns, self._needed = columns, set(self._request.needed(columns))
         if absent := self._needed - self._names.keys():
             sent = abridged([str(channel) for channel in sorted(self._names)])
             raise SpikebandError(f"the plugin does not send channel {min(absent)}; choose with --channels from {sent}")

@@ -10,6 +10,7 @@ import numpy as np
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.recordings.choices import Choices, select
 from spikeband_clients.recordings.columns import Columns
+from spikeband_clients.rigs.blanking import blank_column
 from spikeband_clients.rigs.pulses import Port
 from spikeband_clients.rigs.settings import RigSettings
 
@@ -40,6 +41,11 @@ class Request:
     @property
     def choices(self) -> Choices:
         return Choices(**self.settings.model_dump(include={"stream", "name", "channels", "kind", "scale", "hand"}))
+
+    def needed(self, columns: Columns) -> list[int]:
+        """The columns that the bridge reads."""
+        digital = word_columns(columns, self.settings) + blank_column(columns, self.settings)
+        return columns.needed(self.choices) + digital
 
 
 Chunks = Generator[Chunk | None, None, None]

@@ -21,6 +21,8 @@ class RigSettings(Section):
     pulses: tuple[Annotated[str, Field(pattern=r"^[^:]+:[^:]+(:[0-4]?\.?[0-9]+)?$")], ...] = ()  # EVENT:LINE[:SECONDS]
     comments: bool = False
     inputs: tuple[str, ...] = ()
+    blank_input: Annotated[str, Field(pattern=r"^[^:]+(:([0-9]|1[0-5]))?$")] | None = None  # COLUMN[:BIT]
+    blank_after_s: float = Field(default=0.001, ge=0, le=0.1)
     reset: bool = False
     field: str = "samples"
     out_stream: str = "spikeband_position"

@@ -15,7 +15,7 @@ from spikeband.protocol import limits
 from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.rigs.addresses import host_and_port
 from spikeband_clients.rigs.pulses import Port
-from spikeband_clients.rigs.rig import Chunk, Chunks, Request, RigLostError, word_columns
+from spikeband_clients.rigs.rig import Chunk, Chunks, Request, RigLostError
 
 PORT = 4142
 TIMEOUT_S = 3.0
@@ -100,7 +100,7 @@ def _run(server: _Commands, kind: str, index: int, request: Request) -> Chunks:
     stream = f"{STREAMS[kind][0]} {index}"
     columns = _columns(server, stream, STREAMS[kind][1])
     # The neural columns come first, so this leaves the LF and sync columns on the rig.
-    channels = max(columns.needed(request.choices) + word_columns(columns, request.settings)) + 1
+    channels = max(request.needed(columns)) + 1
     most = max(1, round(LONGEST_FETCH_S * columns.rate_hz))
 
     def acquired() -> int:

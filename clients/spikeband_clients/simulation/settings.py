@@ -25,6 +25,8 @@ class SubjectSettings(Section):
     numbers_hand: bool = True  # false sends it as a glove on its own clock would
     field_potentials: bool = False
     gamma_control: NonNegative = 1.0
+    stimulation_hz: float = Field(default=0.0, ge=0, le=1000)
+    stimulation_uv: Positive = 3000.0
     # Faults, which build up evenly over faults_span_s from faults_start_s on.
     faults_start_s: NonNegative = 0.0
     faults_span_s: Positive = 3600.0

@@ -11,6 +11,7 @@ from spikeband_clients.simulation.faults import Faults
 from spikeband_clients.simulation.field import Effort, Field
 from spikeband_clients.simulation.neurons import RATE_HZ, Electrodes, Neurons
 from spikeband_clients.simulation.settings import SubjectSettings
+from spikeband_clients.simulation.stimulator import Stimulator
 from spikeband_clients.simulation.user import User, View
 
 
@@ -53,6 +54,12 @@ class Subject:
             )
         self._faults = Faults(settings, self.neurons, self._copy, ageing)
         self.field = Field(settings, field) if settings.field_potentials else None
+        self._stimulator: Stimulator | None = None
+        if settings.stimulation_hz:
+            if settings.kind != "broadband":
+                raise SpikebandError('stimulation needs subject.kind = "broadband"')
+            rng = np.random.default_rng([seed, 3])
+            self._stimulator = Stimulator(settings.stimulation_hz, settings.stimulation_uv, settings.channels, rng)
         self._effort = Effort(settings.gamma_control, bin_s, field)
         self._has_hand = settings.can_move and not settings.field_potentials
         self._hand = StreamFormat("hand", "hand", 1 / bin_s, settings.fingers, "float32")
@@ -93,4 +100,6 @@ class Subject:
             effort = self._effort.step(view)
             microvolts += self.field.microvolts(lent_push[0] if lent_push else effort, first, end - first)
         self._faults.spoil(microvolts)
+        if self._stimulator:
+            self._stimulator.add_to(microvolts, first)
         return self._amplifier.block(first, microvolts)

@@ -154,6 +154,8 @@ class Decoder(Stored):
         own = self.settings.model_dump() if self.settings else {"bin_s": self.bin_s}
         if not own.get("streams") or (getattr(settings, "other_array", False) and settings.streams):
             own.pop("streams", None)
+        if not (self.settings and self.settings.blank.above_uv):  # blanking gives back the features that it knows
+            own.pop("blank", None)
         given = settings.model_dump()
         for key, value in own.items():
             agrees = exact(value) == exact(given[key]) if key == "bin_s" else value == given[key]

@@ -102,7 +102,7 @@ class Engine:
                 return ()
             stream = self._continued(stream, block) if stream else self._enrol(block, now)
         else:
-            stream.check_extent(block)
+            stream.check_block(block)
         bins = stream.add(block)
         if block.drift is not None:
             bins = self._aged(stream, block, bins, now, is_backlog)
@@ -193,7 +193,7 @@ class Engine:
         if name in self._earlier:
             check_unchanged(self._earlier[name], block.format, is_restart=True)
         stream = self._new_stream(block.format)
-        stream.check_extent(block)
+        stream.check_block(block)
         width = stream.binner.width + sum(each.binner.width for each in self.streams.values())
         if width > limits.CHANNELS:
             raise SpikebandError(f"{width:,} features in all are over the limit of {limits.CHANNELS:,}")
@@ -216,7 +216,7 @@ class Engine:
             stream.epoch != self.epoch and (jump > 0 or stream.zero is not None or self._is_overtaken(stream))
         )
         check_unchanged(stream.format, format, is_restart)
-        stream.check_extent(block)
+        stream.check_block(block)
         if is_restart:
             if stream.epoch == self.epoch:
                 self.epoch += 1

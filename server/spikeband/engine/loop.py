@@ -173,6 +173,7 @@ class ClosedLoop:
             sent_ns=given.sent_ns,
             answer=given.answer if isinstance(chosen, External) and not quality.is_still else None,
             origin=chosen.origin if isinstance(chosen, Decoder) else None,
+            blanked=bin.blanked,
         )
 
     def _learn(self, update: Update) -> None:

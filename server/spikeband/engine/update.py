@@ -52,3 +52,4 @@ class Update:
     sent_ns: int | None
     answer: Answer | None = None  # if an external decoder moved the fingers
     origin: str | None = None  # that of the source, if it is an adapted copy of a decoder
+    blanked: float = 0.0  # the share of the bin's samples that were left out for stimulation

@@ -12,6 +12,7 @@ from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
 from spikeband.settings.mistakes import explain
 from spikeband_kernels.accumulator import Accumulator
+from spikeband_kernels.stage import Stage
 
 
 def sbp(recipe: Recipe) -> Accumulator:
@@ -36,9 +37,9 @@ def log_power(recipe: Recipe) -> Accumulator:
     return power(recipe, in_decibels=True)
 
 
-def binned(extractor: Extractor, recipe: Recipe, features: int = 1) -> Binner:
+def binned(stage: Stage, extractor: Extractor, recipe: Recipe, features: int = 1) -> Binner:
     clock = filled_clock(recipe.settings.bin_s, recipe.format.rate_hz, recipe.keep_every, recipe.delay)
-    return Binner(extractor, clock, recipe.format.channels * features, recipe.keep_every)
+    return Binner(recipe.blanked(stage), extractor, clock, recipe.format.channels * features, recipe.keep_every)
 
 
 class SpikeBandPower:
@@ -69,7 +70,8 @@ class SpikeBandPower:
         kind = "band" if band_limited else "broadband"
         format = StreamFormat("neural", kind, float(rate_hz), np.asarray(channels).item(), "float32", float(scale))
         recipe = Recipe(format, settings, path=kernel)
-        self._binner = binned(sbp(recipe), recipe)
+        accumulator = sbp(recipe)
+        self._binner = binned(accumulator, accumulator, recipe)
         self._binner.add(0, np.empty((0, format.channels), np.float32))
         self._no_bins = np.empty((0, format.channels), np.float32)
 

@@ -44,10 +44,12 @@ def binner_for(
     if format.kind == "band" and settings.lookahead_s:
         raise SpikebandError(f"lookahead_s needs a broadband stream, and {format.stream!r} is filtered already")
     if format.kind == "features" or (settings.is_sbp and settings.reference == "none"):
-        return band_power.binned(band_power.sbp(recipe), recipe)
+        accumulator = band_power.sbp(recipe)
+        return band_power.binned(accumulator, accumulator, recipe)
     if settings.is_field_potential:
         return lfp.binner(format, settings, rail)
-    return band_power.binned(Bank(recipe), recipe, len(settings.features))
+    bank = Bank(recipe)
+    return band_power.binned(bank.chain, bank, recipe, len(settings.features))
 
 
 class Bank:
@@ -70,25 +72,14 @@ class Bank:
             self._reference = Regression(weights, recipe.rail)
         elif kind == "regression":
             self._fitting = regression.Fitting(recipe)
-        self._chain = Chain(self._counters, self._reference)
-
-    @property
-    def stage(self) -> Chain | None:
-        """What does all of `add`, unless the reference is being fitted."""
-        return None if self._fitting else self._chain
-
-    @property
-    def remaining(self) -> int:
-        return self._chain.remaining
+        collectors = [self._fitting.collector] if self._fitting else []
+        self.chain = Chain([*self._counters, *collectors], self._reference)  # it takes the samples
 
     def leave_out(self, channels: Collection[int]) -> None:
         """From the next bin on, these channels are no part of the reference."""
         self._is_wanted[:] = True
         self._is_wanted[list(channels)] = False
         self._has_news = True
-
-    def expect(self, samples: int) -> None:
-        self._chain.expect(samples)
 
     def restart(self, until_kept: int) -> None:
         for each in self._counters:
@@ -97,11 +88,6 @@ class Bank:
             self._fitting.restart()
         elif isinstance(self._reference, Regression):
             self._reference.restart()
-
-    def add(self, block: np.ndarray, start: int) -> int:
-        if self._fitting:
-            self._fitting.add(block[start : start + self.remaining])
-        return self._chain.add(block, start)
 
     def close(self) -> tuple[np.ndarray, np.ndarray | None] | None:
         if self._fitting:
@@ -120,7 +106,7 @@ class Bank:
 
     def _review(self) -> np.ndarray | None:
         """The faults that only the samples before the reference show, if there are any."""
-        low, high = self._chain.extremes
+        low, high = self.chain.extremes
         is_railed = np.maximum(-low, high) >= self._rail
         if isinstance(self._reference, Regression):
             self._reference.predict_from((self._is_wanted & ~is_railed & (low < high)).view(np.uint8))
@@ -136,7 +122,7 @@ class Bank:
         if (weights := fitting.close_bin()) is not None:
             self._fitting, self._reference = None, Regression(weights, self._rail)
             self._reference.predict_from(self._is_wanted.view(np.uint8))
-            self._chain = Chain(self._counters, self._reference)
+            self.chain.use(self._counters, self._reference)
             for each in self._counters:
                 each.settle_again()
         width = len(self._is_wanted) * len(self._features)

@@ -8,9 +8,13 @@ import numpy as np
 
 from spikeband.features.bin_clock import BinClock
 from spikeband.protocol.quality import Flag, Flags
+from spikeband.protocol.wire import Spans
 from spikeband_kernels.accumulator import NON_FINITE, RAILED
+from spikeband_kernels.blanker import Blanker
+from spikeband_kernels.stage import Stage
 
-MISSING = 4  # fewer than half of the bin's samples arrived
+MOST_BLANKED = 0.75  # of a bin's samples
+MISSING = 4  # fewer than half of the bin's samples arrived, or too many were blanked
 CALIBRATING = 8  # a threshold or the reference is not set yet
 # The guard adds these two. They are its verdict and no part of the data, so they are never stored.
 SUSPECT = 16  # this channel is unlike what it was in training
@@ -32,15 +36,21 @@ def fault_flags(faults: np.ndarray) -> Flags:
     return tuple(flag for bit, flag in FAULT_FLAGS.items() if bits & bit)
 
 
-class Extractor(Protocol):
-    """One feature's per-sample work. `Accumulator` documents the methods."""
+Closed = tuple[np.ndarray, np.ndarray | None]  # a bin's values and faults
 
-    @property
-    def remaining(self) -> int: ...
+
+class Intake(Protocol):
+    """What takes the samples. `Stage` documents the methods."""
+
     def expect(self, samples: int) -> None: ...
-    def restart(self, until_kept: int) -> None: ...
     def add(self, block: np.ndarray, start: int) -> int: ...
-    def close(self) -> tuple[np.ndarray, np.ndarray | None] | None: ...
+
+
+class Extractor(Protocol):
+    """What makes features of the samples that its intake has had. `Accumulator` documents the methods."""
+
+    def restart(self, until_kept: int) -> None: ...
+    def close(self) -> Closed | None: ...
 
 
 class Bin(NamedTuple):
@@ -49,28 +59,39 @@ class Bin(NamedTuple):
     faults: np.ndarray | None  # uint8 fault bits, one a feature; None if there are none
     flags: Flags
     expires: float = math.inf  # the wall-clock time from which it is stale
+    blanked: float = 0.0  # the share of its samples that were left out for stimulation
 
 
 class Binner:
     """Samples may skip forward but never go back: a restarted source needs a new binner."""
 
-    def __init__(self, extractor: Extractor, clock: BinClock, width: int, keep_every: int = 1) -> None:
-        self.extractor, self.clock, self.width, self._keep_every = extractor, clock, width, keep_every
+    def __init__(self, intake: Intake, extractor: Extractor, clock: BinClock, width: int, keep_every: int = 1) -> None:
+        self.intake, self.extractor = intake, extractor
+        self.clock, self.width, self._keep_every = clock, width, keep_every
         self.next_sample = -1
         self.open_bin = 0
         self._end = 0  # the first sample of the bin after the open one
         self._absent = 0
         self._flags: Flags = ()
+        self._blanked = 0.0  # the share, in the bin that was closed last
+
+    def leave_out(self, spans: Spans) -> None:
+        """Blank these samples, as far as they are still to come."""
+        if not isinstance(self.intake, Blanker):
+            assert isinstance(self.intake, Stage)
+            self.intake = Blanker(self.intake, math.inf, 0, 0, 1)
+            self.intake.restart(max(self.next_sample, 0))
+        self.intake.leave_out(spans)
 
     def add(self, first_sample: int, samples: np.ndarray) -> Sequence[Bin]:
         """The bins that these samples complete."""
         bins = [] if first_sample == self.next_sample else self._skip_to(first_sample)
         self.next_sample = first_sample + len(samples)
-        row = self.extractor.add(samples, 0)
+        row = self.intake.add(samples, 0)
         while row >= 0:
             self._close(bins)
             self.open_next()
-            row = self.extractor.add(samples, row) if row < len(samples) else -1
+            row = self.intake.add(samples, row) if row < len(samples) else -1
         return bins
 
     @property
@@ -79,9 +100,9 @@ class Binner:
         return not (self._absent or self._flags)
 
     def open_next(self) -> None:
-        self.open_bin += 1
+        self.open_bin, self._flags = self.open_bin + 1, ()
         start, self._end = self._end, self.clock.start(self.open_bin + 1)
-        self.extractor.expect(self._end - start)
+        self.intake.expect(self._end - start)
 
     def _skip_to(self, sample: int) -> list[Bin]:
         bins: list[Bin] = []
@@ -99,14 +120,33 @@ class Binner:
             elif not is_start and not bins:
                 # Whole bins were lost and no other, so this is the only bin that can say so.
                 self._flags = (Flag.AFTER_GAP,)
-        self.extractor.expect(self._end - sample)
+        self.intake.expect(self._end - sample)
         self.extractor.restart(-sample % self._keep_every)
+        if isinstance(self.intake, Blanker):
+            self.intake.restart(sample)
         return bins
 
-    def _close(self, bins: list[Bin]) -> None:
-        if closed := self.extractor.close():
+    def close(self) -> Closed | None:
+        """The open bin's values and faults, or None if it had no samples. `bin_of` makes a bin of them."""
+        closed, blanked = self.extractor.close(), 0
+        if isinstance(self.intake, Blanker):
+            blanked, self.intake.blanked = self.intake.blanked, 0
+        elif not self._absent:
+            return closed
+        samples = float(self.clock.samples_per_bin)
+        self._blanked = min(blanked / samples, 1.0)
+        if blanked and (closed is None or blanked + self._absent > MOST_BLANKED * samples):
+            self._flags += (Flag.BLANKED,)
+            closed = closed or (np.full(self.width, np.nan, np.float32), None)
+        if closed and (Flag.BLANKED in self._flags or 2 * self._absent > samples):
             values, faults = closed
-            if self._absent and 2 * self._absent > self.clock.samples_per_bin:
-                faults = np.full(len(values), MISSING, np.uint8) | (0 if faults is None else faults)
-            bins.append(Bin(self.open_bin, values, faults, self._flags))
+            return values, np.full(len(values), MISSING, np.uint8) | (0 if faults is None else faults)
+        return closed
+
+    def bin_of(self, closed: Closed, expires: float = math.inf) -> Bin:
+        return Bin(self.open_bin, *closed, self._flags, expires, self._blanked)
+
+    def _close(self, bins: list[Bin]) -> None:
+        if closed := self.close():
+            bins.append(self.bin_of(closed))
         self._absent, self._flags = 0, ()

@@ -1,5 +1,6 @@
 """The Butterworth filters in front of the features, causal or with a look-ahead (Masse et al. 2014)."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,8 +13,11 @@ from spikeband.features.calls import Caller, in_line
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings.features import Calibration, FeatureSettings, ReferenceFit
 from spikeband_kernels.accumulator import Accumulator
+from spikeband_kernels.blanker import Blanker
+from spikeband_kernels.stage import Stage
 from spikeband_kernels.zero_phase import ZeroPhase
 
+LEVEL_EVERY_S = 0.002  # how often blanking looks at each channel's level, which it follows within about 16 ms
 OnCalibrated = Callable[[Calibration | ReferenceFit], None]
 
 
@@ -69,6 +73,15 @@ class Recipe(NamedTuple):
     def delay(self) -> int:
         """The look-ahead in samples."""
         return round(self.settings.lookahead_s * self.format.rate_hz) * (self.format.kind == "broadband")
+
+    def blanked(self, stage: Stage) -> Stage:
+        """The stage, behind whatever [blank] asks for. A features stream was blanked where it was made."""
+        blank, format = self.settings.blank, self.format
+        if blank.above_uv is None or format.kind == "features":
+            return stage
+        before, after = (math.ceil(exact(each) * exact(format.rate_hz)) for each in (blank.before_s, blank.after_s))
+        level_every = max(1, round(LEVEL_EVERY_S * format.rate_hz))
+        return Blanker(stage, blank.above_uv / abs(format.scale), before, after, level_every)
 
     def spiking_band(self) -> Design:
         if self.format.kind != "broadband":

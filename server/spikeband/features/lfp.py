@@ -26,7 +26,7 @@ def binner(format: StreamFormat, settings: FeatureSettings, rail: float) -> Binn
         raise SpikebandError(f"the lfp feature needs at least {LFP_RATE_HZ:,} samples a second, not {format.rate_hz:g}")
     clock = filled_clock(settings.bin_s, format.rate_hz)
     extractor = FieldPotential(format, clock, settings.values_per_channel, rail, lambda: made.open_bin)
-    made: Binner = Binner(extractor, clock, format.channels * settings.values_per_channel)
+    made: Binner = Binner(extractor, extractor, clock, format.channels * settings.values_per_channel)
     return made
 
 

@@ -10,6 +10,7 @@ from scipy import signal
 from spikeband.errors import SpikebandError
 from spikeband.features.filters import Recipe, high_pass
 from spikeband.settings.features import ReferenceFit
+from spikeband_kernels.collector import Collector
 
 WIDEST_ARRAY = 512
 SOLVING_S = 0.25
@@ -50,15 +51,11 @@ class Fitting:
         self._squares = [np.zeros((each.stop - each.start,) * 2) for each in self._arrays]
         self._is_sound = np.ones(format.channels, bool)
         self._state: np.ndarray | None = None
-        self._blocks: list[np.ndarray] = []
+        self.collector = Collector(format.channels, math.ceil(settings.bin_s * format.rate_hz) + 1)
         self._solving_bins = math.ceil(SOLVING_S / settings.bin_s)
         self._bins_left = max(1, round(settings.calibration_s / settings.bin_s)) + self._solving_bins
         self._thread = ThreadPoolExecutor(1, "ReferenceFit")
         self._work: list[Future] = []
-
-    def add(self, samples: np.ndarray) -> None:
-        if len(samples) and self._bins_left > self._solving_bins:
-            self._blocks.append(samples.copy())
 
     def restart(self) -> None:
         self._hand_over()
@@ -83,12 +80,12 @@ class Fitting:
         return weights
 
     def _hand_over(self) -> None:
-        if self._blocks:
-            self._work.append(self._thread.submit(self._take, self._blocks))
-            self._blocks = []
+        collected = self.collector.close()
+        if collected and self._bins_left > self._solving_bins:
+            self._work.append(self._thread.submit(self._take, collected[0]))
 
-    def _take(self, blocks: list[np.ndarray]) -> None:
-        samples = np.concatenate(blocks).T.astype(float, order="C")
+    def _take(self, rows: np.ndarray) -> None:
+        samples = rows.T.astype(float, order="C")
         self._is_sound &= (np.abs(samples) < self._recipe.rail).all(axis=1)
         samples[~self._is_sound] = 0
         if self._state is None:

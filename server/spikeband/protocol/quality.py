@@ -12,6 +12,7 @@ class Flag(StrEnum):
     PARTIAL = "partial"
     NON_FINITE = "non_finite"
     RAILED = "railed"
+    BLANKED = "blanked"
     CALIBRATING = "calibrating"
     STALE = "stale"
     PLUGIN_FAULT = "plugin_fault"

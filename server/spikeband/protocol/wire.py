@@ -65,6 +65,9 @@ class StreamFormat:
         return {key: getattr(self, key) for key in keys} | ({"rail": self.rail} if self.rail else {})
 
 
+Spans = tuple[tuple[int, int], ...]  # of sample numbers: each start, and the first after it
+
+
 class Block(NamedTuple):
     format: StreamFormat
     first_sample: int
@@ -74,6 +77,7 @@ class Block(NamedTuple):
     drift: float | None = None  # of a live block: the share by which its sample clock may run slow. Else None
     unix_ns: int | None = None  # the moment of `sent_ns`, on a clock that other machines share
     refused: str | None = None  # of an empty block: why its sender holds the samples back
+    blank: Spans = ()  # the samples to leave out, in this block or in later ones
 
 
 def _is_number(value: object) -> bool:
@@ -83,6 +87,20 @@ def _is_number(value: object) -> bool:
 def _is_whole(value: Any) -> bool:
     """MATLAB and JavaScript send whole numbers as floats, which are exact up to 2**53."""
     return _is_number(value) and (isinstance(value, int) or (value.is_integer() and abs(value) <= 2**53))
+
+
+def spans_of(pairs: Any) -> Spans:
+    """From a list of [first sample, count]. MATLAB sends a list of one pair as that pair."""
+    if isinstance(pairs, list) and len(pairs) == 2 and all(map(_is_whole, pairs)):
+        pairs = [pairs]
+    if not isinstance(pairs, list) or not all(map(_is_span, pairs)):
+        raise SpikebandError(f"blank must be a list of [first sample, count], not {reprlib.repr(pairs)}")
+    return tuple((int(first), int(first) + int(count)) for first, count in pairs if count)
+
+
+def _is_span(pair: Any) -> bool:
+    is_pair = isinstance(pair, list | tuple) and len(pair) == 2 and all(map(_is_whole, pair))
+    return is_pair and min(pair) >= 0 and int(pair[0]) + int(pair[1]) < 2**64
 
 
 def pack(fields: dict[str, Any]) -> bytes:
@@ -106,6 +124,8 @@ def pack_header(block: Block, sender: str) -> bytes:
         fields["quality"] = block.quality
     if block.refused is not None:
         fields["refused"] = block.refused
+    if block.blank:
+        fields["blank"] = [[start, stop - start] for start, stop in block.blank]
     if block.drift is not None:
         fields["live"] = True
         if block.drift != DRIFT:
@@ -156,16 +176,16 @@ class BlockParser:
             return Block(format, first_sample, samples, refused=reason[:500])
         quality = fields.get("quality") if format.kind == "features" else None
         quality = quality[:256] if type(quality) is str else None
+        blank = () if fields.get("blank") is None else spans_of(fields["blank"])
         if not (live := fields.get("live")):
-            return Block(format, first_sample, samples, sent_ns, quality)
+            return Block(format, first_sample, samples, sent_ns, quality, blank=blank)
         drift, unix_ns = fields.get("drift", DRIFT), fields.get("unix_ns", math.nan)
         if live != 1:  # MATLAB may send a number for true
             raise SpikebandError(f"live must be true or false, not {reprlib.repr(live)}")
         if drift is not DRIFT and not (_is_number(drift) and 0 <= drift <= 1):
             raise SpikebandError(f"drift must be from 0 to 1, not {reprlib.repr(drift)}")
-        return Block(
-            format, first_sample, samples, sent_ns, quality, drift, int(unix_ns) if _is_number(unix_ns) else None
-        )
+        unix_ns = int(unix_ns) if _is_number(unix_ns) else None
+        return Block(format, first_sample, samples, sent_ns, quality, drift, unix_ns, blank=blank)
 
     @staticmethod
     def _key(fields: dict[str, Any]) -> tuple:

@@ -18,7 +18,16 @@ SHOWN_S = 2.0  # how long an alarm outlasts its last bin
 LASTING_S = 3.0  # for which the array must have been unsound, before its level is offered as the new one
 STRAY_BINS = 3  # in a row. A sound channel strays for a bin now and then
 # The first of these that a bin has is its cause.
-CAUSES = (Flag.STALE, Flag.SILENT, Flag.ARTEFACT, Flag.PLUGIN_FAULT, Flag.NO_ANSWER, Flag.OUT_OF_RANGE, Flag.HELD)
+CAUSES = (
+    Flag.STALE,
+    Flag.BLANKED,
+    Flag.SILENT,
+    Flag.ARTEFACT,
+    Flag.PLUGIN_FAULT,
+    Flag.NO_ANSWER,
+    Flag.OUT_OF_RANGE,
+    Flag.HELD,
+)
 HOLDING = "the output holds still"
 CHECK = "Check the amplifier and its cables"
 UNSOUND = {
@@ -77,6 +86,11 @@ class LoopAlerts:
         recent = sorted(self._seen.keys() & UNSOUND.keys(), key=self._seen.__getitem__)
         if recent:
             return alarm("array", f"{UNSOUND[recent[-1]]}; {HOLDING}. {CHECK}")
+        if Flag.BLANKED in self._seen:
+            return alarm(
+                "array",
+                f"blanking leaves too few samples; {HOLDING}. Check the stimulation and the [blank] settings",
+            )
         is_stream_missing = join is not None and bool(join.late)  # that has an alarm of its own
         if Flag.HELD in self._seen and not is_stream_missing:
             return alarm("array", f"most channels are missing or faulty; {HOLDING}. {CHECK}")

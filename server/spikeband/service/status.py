@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import cache
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ def of_input(pipeline: Pipeline) -> dict[str, Any]:
         "last_rejection": pipeline.last_rejection,
         "senders": {str(sender): dataclasses.asdict(each) for sender, each in pipeline.receipts.items()},
         "barred_senders": [{"stream": stream, "sender": sender} for stream, sender in pipeline.gate.barred],
+        "blanked": fmean(pipeline.blanked or [0]),
         "epoch": engine.epoch,
         "bin_s": settings.bin_s,
         "band_hz": settings.band_hz,

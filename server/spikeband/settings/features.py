@@ -43,6 +43,14 @@ class FeaturePluginUse(Section):
     settings_json: str = "{}"
 
 
+class BlankSettings(Section):
+    """Which samples a stimulation pulse spoils."""
+
+    above_uv: Positive | None = None
+    before_s: float = Field(default=0.0002, ge=0, le=0.005)
+    after_s: float = Field(default=0.001, ge=0, le=0.1)
+
+
 Fit = TypeVar("Fit", Calibration, ReferenceFit)
 CALIBRATED = ("calibrations", "reference_fits", "feature_plugins")  # the server fills these in where they are not given
 
@@ -67,6 +75,7 @@ class FeatureSettings(Section):
     reference_fits: tuple[ReferenceFit, ...] = ()
     array_channels: Annotated[int, Field(ge=2)] | None = None
     lookahead_s: float = Field(default=0.0, ge=0, le=0.05)
+    blank: BlankSettings = BlankSettings()
 
     @property
     def is_field_potential(self) -> bool:
@@ -103,6 +112,8 @@ class FeatureSettings(Section):
             )
         if self.is_field_potential and self.lookahead_s:
             raise ValueError("lookahead_s: the lfp feature has a filter of its own")
+        if self.is_field_potential and self.blank.above_uv:
+            raise ValueError("blank.above_uv: only features of spikes can be blanked, and lfp is none")
         if self.tcr_low_pass_hz and self.tcr_low_pass_hz <= self.tcr_high_pass_hz:
             raise ValueError("tcr_low_pass_hz: it must lie above tcr_high_pass_hz")
         if self.is_field_potential and abs(self.values_per_channel / LFP_RATE_HZ - self.bin_s) > 1e-12:

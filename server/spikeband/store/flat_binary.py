@@ -1,5 +1,6 @@
 """Flat binary samples, as spike sorters read them, with a JSON description beside the file."""
 
+import bisect
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,11 +9,12 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from spikeband.errors import SpikebandError
-from spikeband.protocol.wire import DTYPES, StreamFormat
+from spikeband.protocol.wire import DTYPES, Spans, StreamFormat
 from spikeband.settings import text
 from spikeband.settings.mistakes import explain
 from spikeband.store import archive
 
+BLANK_SUFFIX = ".blank"  # beside the samples: the start and stop of each span that a header left out, as uint64
 Index = Annotated[int, Field(ge=0)]
 
 
@@ -53,6 +55,31 @@ class Description(BaseModel):
             return cls.model_validate_json(text.decode(path.read_bytes()))
         except ValidationError as error:
             raise SpikebandError(f"{path}: {explain(error)}") from None
+
+
+class BlankedSpans:
+    """The samples that a recording's sender had left out."""
+
+    def __init__(self, samples: Path, description: Description) -> None:
+        self._segments = description.segments
+        path = samples.with_suffix(BLANK_SUFFIX)
+        numbers = np.fromfile(path, "<u8") if path.exists() else np.empty(0, np.uint64)
+        spans = numbers[: len(numbers) // 2 * 2].reshape(-1, 2)
+        self._starts, self._stops = spans[np.argsort(spans[:, 0])].T.copy()
+        self._reached = np.maximum.accumulate(self._stops)
+
+    def within(self, row: int, count: int, first_sample: int) -> Spans:
+        """Those in so many unbroken rows of the file, numbered so that `row` is `first_sample`."""
+        if not len(self._starts):
+            return ()
+        segment = bisect.bisect_right(self._segments, row, key=lambda each: each[0]) - 1
+        segment_row, segment_sample = self._segments[segment]
+        first = segment_sample + row - segment_row
+        low = np.searchsorted(self._reached, np.uint64(first), "right")
+        high = np.searchsorted(self._starts, np.uint64(first + count))
+        spans = zip(self._starts[low:high].tolist(), self._stops[low:high].tolist(), strict=True)
+        inside = ((max(start - first, 0), min(stop - first, count)) for start, stop in spans if stop > first)
+        return tuple((first_sample + start, first_sample + stop) for start, stop in inside)
 
 
 class FlatFile:

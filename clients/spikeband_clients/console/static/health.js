@@ -18,9 +18,10 @@ function tiles(status) {
   const format = stream && status.channels ? `${count(status.channels)} channels at ${count(stream.rate_hz)} Hz` : "";
   const known = nameOf(status.source) === status.source ? `${+(1000 * status.bin_s).toFixed(2)} ms bins` : nameOf(status.source);
   const pace = status.frozen ? "frozen" : known;
+  const blanked = status.blanked ? `, ${+(100 * status.blanked).toPrecision(2)}% blanked` : "";
   const folder = status.session.split(/[\\/]/).at(-1);
   return {
-    input: [state, format, stateLevel],
+    input: [state + blanked, format, stateLevel],
     driver: [status.source === "hand" && !live.position ? "nothing yet" : status.source, pace + assist, status.frozen && "warning"],
     missing: [count(missing), `${count(status.rejected_blocks)} packets refused`, missing && "warning"],
     latency: latency ? [duration(latency.p50), `median; ${duration(latency.p99)} at 99%`] : [],

@@ -1,12 +1,13 @@
 """Flat binary files: interleaved samples, described by a JSON file beside them or by options."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.store.behaviour import Behaviour
-from spikeband.store.flat_binary import Description, FlatFile
+from spikeband.store.flat_binary import BlankedSpans, Description, FlatFile
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.columns import Columns, tracks_of
 from spikeband_clients.recordings.recording import Recording, Stretch, Track, cues_of, hand_track, rows_in
@@ -16,7 +17,8 @@ DTYPES = ("int16", "uint16", "int32", "float32", "float64")
 
 
 def track_of(file: FlatFile) -> Track:
-    return Track(file.format, [Stretch(*segment, file.read) for segment in file.segments()])
+    stretches = [Stretch(*segment, file.read) for segment in file.segments()]
+    return Track(file.format, stretches, blanked=BlankedSpans(file.path, file.description))
 
 
 def read(path: Path, choices: Choices) -> Recording:
@@ -63,6 +65,8 @@ def read(path: Path, choices: Choices) -> Recording:
     )
     stated_kind = description.kind if "kind" in description.model_fields_set else None
     tracks = tracks_of(columns, choices, stated_kind, format.stream)
+    blanked = BlankedSpans(path, description)
+    tracks = [each if each.format.kind == "hand" else dataclasses.replace(each, blanked=blanked) for each in tracks]
     recording = Recording(f"flat binary ({description.origin})" if description.origin else "flat binary", [tracks])
     recording.details = columns.described(choices) | {"clock": "the rate, and the description's segments"}
     recording.warnings += [f"{each}, unless the channel count is wrong" for each in warnings]

@@ -165,6 +165,5 @@ class Join:
                 [np.zeros(len(part.values), np.uint8) if part.faults is None else part.faults for part in parts]
             )
         flags = tuple(dict.fromkeys(flag for part in parts for flag in part.flags))
-        return Bin(
-            number, np.concatenate([part.values for part in parts]), faults, flags, min(part.expires for part in parts)
-        )
+        expires, blanked = min(part.expires for part in parts), max(part.blanked for part in parts)
+        return Bin(number, np.concatenate([part.values for part in parts]), faults, flags, expires, blanked)

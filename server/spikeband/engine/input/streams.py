@@ -46,6 +46,7 @@ class NeuralStream:
     ) -> None:
         self.format, self.epoch = format, epoch
         self.binner = binner_for(format, settings, _rail(format, settings), on_calibrated, call=call)
+        self._can_blank = format.kind != "features" and not settings.is_field_potential
         self.freshness: Freshness | None = None  # from its first live block on
         self.drift: float | None = None  # that of its last block
         self._last_good = np.zeros(self.binner.width, np.float32)
@@ -58,15 +59,19 @@ class NeuralStream:
         """When its sample 0 would have arrived, if it keeps real time."""
         return self.freshness.least_lag if self.freshness and self.drift is not None and self.drift < 1 else None
 
-    def check_extent(self, block: Block) -> None:
+    def check_block(self, block: Block) -> None:
         count = len(block.samples)
         if count > self._longest_block:
             raise SpikebandError(f"a block spans more than the limit of {limits.BINS_PER_BLOCK:,} bins")
+        if block.blank and not self._can_blank:
+            raise SpikebandError("blank: only the samples behind features of spikes can be blanked")
         if block.first_sample + count > self._last_sample:
             raise SpikebandError(f"first_sample {block.first_sample} runs past the end of the counter")
 
     def add(self, block: Block) -> Sequence[Bin]:
         """The completed bins."""
+        if block.blank:
+            self.binner.leave_out(block.blank)
         bins, self.drift = self.binner.add(block.first_sample, block.samples), block.drift
         for each in bins:
             self.mend(each)

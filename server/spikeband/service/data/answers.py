@@ -109,7 +109,7 @@ class Answers:
                 given, bin = each.given, each.given.bin
                 features, given.was_sent = loop.mended(bin)
                 about = seq, given.epoch, bin.number, loop.end_of(bin.number), Quality.of(bin.flags)
-                update = Update(*about, features, None, None, None, None, None, given.sent_ns)
+                update = Update(*about, features, None, None, None, None, None, given.sent_ns, blanked=bin.blanked)
                 each.asked = perf_counter()
                 self._publisher.features(update, awaits=awaited.id, oldest_seq=loop.seq)
 

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import zmq
 
 from spikeband.engine.input.streams import NeuralStream
-from spikeband.features.bank import Bank
-from spikeband.features.binner import Bin
+from spikeband.features.binner import Closed
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block
 from spikeband.service.data.pipeline import Pipeline
@@ -58,7 +56,7 @@ class FastPath:
         age = (None, 0.0) if block.drift is None else (stream.freshness, block.drift)
         stage, itemsize = _stage(stream), block.samples.itemsize
         assert stage
-        self.packets.follow(header, stage, binner.extractor.close, binner.next_sample, itemsize, most_rows, *age)
+        self.packets.follow(header, stage, binner.close, binner.next_sample, itemsize, most_rows, *age)
         self._expect()
 
     def _applies(self, block: Block, stream: NeuralStream) -> bool:
@@ -82,7 +80,7 @@ class FastPath:
 
     def _on_bin(
         self,
-        closed: tuple[np.ndarray, np.ndarray | None] | None,
+        closed: Closed | None,
         expires: float,
         sent_ns: int | None,
         moments: Times,
@@ -93,7 +91,7 @@ class FastPath:
         stream = self._stream
         assert stream
         if closed:
-            bin = Bin(stream.binner.open_bin, *closed, (), expires)
+            bin = stream.binner.bin_of(closed, expires)
             stream.mend(bin)
             if sent:
                 self._pipeline.record(bin, sent_ns, moments, sent)
@@ -105,7 +103,6 @@ class FastPath:
 
 
 def _stage(stream: NeuralStream) -> Stage | None:
-    """The compiled part that takes its samples, if all of its features have one."""
-    extractor = stream.binner.extractor
-    stage = extractor.stage if isinstance(extractor, Bank) else extractor
-    return stage if isinstance(stage, Stage) else None
+    """What takes its samples, if that is compiled."""
+    intake = stream.binner.intake
+    return intake if isinstance(intake, Stage) else None

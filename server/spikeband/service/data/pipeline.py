@@ -1,6 +1,8 @@
 """One packet's way, in order: admit, extract, join, step the closed loop, publish, log."""
 
+import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
@@ -44,6 +46,9 @@ class Pipeline:
         self.last_rejection: str | None = None
         self.held_back: tuple[str, float] | None = None  # a source's own reason, and when it was last given
         self.receipts = Receipts()
+        self.blanked: deque[float] = deque(
+            maxlen=math.ceil(1 / engine.settings.bin_s)
+        )  # each bin's share, for a second
         self.heard: float | None = None  # when neural samples last arrived
         self.followers: list[Callable[[Update], None]] = []  # told of each bin once it is published
         self.scope = Scope(engine, publisher.send)
@@ -160,6 +165,7 @@ class Pipeline:
         self._after(self.engine.loop.step(given, publish), times)
 
     def _after(self, update: Update, times: Sequence[float]) -> None:
+        self.blanked.append(update.blanked)
         for follower in self.followers:
             follower(update)
         self.stage_times.add(*times, perf_counter())

@@ -41,6 +41,8 @@ class Publisher:
             self._made_way = time.perf_counter()
 
     def features(self, update: Update, **more: Any) -> None:
+        if update.blanked:
+            more["blanked"] = update.blanked
         self._send(b"features", _MORE)
         self._send(self.pack(_message(update, more)), _MORE)
         self._send(update.features.tobytes())

@@ -10,6 +10,7 @@ QUERIES = {
     "bins": "SELECT * FROM bins",
     "targets": "SELECT * FROM targets",
     "answers": "SELECT * FROM answers",
+    "blanked": "SELECT * FROM blanked",
     "trials": "SELECT json FROM trials",
     "decoders": "SELECT * FROM decoders",
     "events": "SELECT kind, seq, unix_s, json FROM events",

@@ -29,6 +29,7 @@ _INSERT = {
     "bins": "INSERT INTO bins VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
     "targets": "INSERT INTO targets VALUES (?, ?, ?, ?, ?, ?)",
     "answers": "REPLACE INTO answers VALUES (?, ?, ?, ?)",
+    "blanked": "REPLACE INTO blanked VALUES (?, ?)",
     "trials": "INSERT INTO trials (json) VALUES (?)",
     "decoders": "INSERT OR IGNORE INTO decoders VALUES (?, zeroblob(?))",
     "events": "INSERT INTO events (kind, seq, unix_s, json) VALUES (?, ?, ?, ?)",
@@ -127,6 +128,7 @@ class SessionLog(BackgroundWriter[rescue.Row]):
     def _reopened(self) -> Tally:
         execute = self._database.execute
         execute(schema.ANSWERS)
+        execute(schema.BLANKED)
         meta = {key: json.loads(value) for key, value in execute("SELECT key, json FROM meta")}
         rows = {table: execute(f"SELECT count(*) FROM {table}").fetchone()[0] for table in schema.COUNTED}
         if execute("PRAGMA user_version").fetchone()[0] < 3:
@@ -171,6 +173,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
             *(update.source, _blob(update.position), _blob(update.velocity), _blob(update.hand), latency_us),
         )
         self._insert("bins", row, tally)
+        if update.blanked:
+            self._insert("blanked", (update.seq, update.blanked), tally)
         if answer := update.answer:
             self._insert("answers", (update.seq, _blob(answer.values), answer.is_position, answer.wait_us), tally)
 

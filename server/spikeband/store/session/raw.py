@@ -8,10 +8,12 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from spikeband.protocol import limits
 from spikeband.protocol.wire import Block
 from spikeband.store import archive
-from spikeband.store.flat_binary import Description
+from spikeband.store.flat_binary import BLANK_SUFFIX, Description
 from spikeband.store.session.background import BackgroundWriter
 
 # Raw samples stop short of filling the disk, which leaves hours of room for the session log.
@@ -34,6 +36,7 @@ class _Run:
         self._rows, self._next_sample = 0, block.first_sample
         self._noted_row, self._notes_end = 0, len(text) - len(_ENDING)
         self._is_synced = True
+        self._blank_path, self._blank_bytes = path.with_suffix(BLANK_SUFFIX), 0
 
     def append(self, blocks: list[Block]) -> None:
         blocks = [block for block in blocks if block.first_sample >= self._next_sample]  # not already written
@@ -45,6 +48,7 @@ class _Run:
         if gaps:
             # Before the samples, so that a file cut short by a crash never has a gap that is not noted.
             self._note(gaps)
+        self._note_blanked(blocks)
         for block in blocks:
             _write_at(self._samples, self._rows * block.samples[0].nbytes, block.samples.data.cast("B"))
             self._rows += len(block.samples)
@@ -58,6 +62,15 @@ class _Run:
     def close(self) -> None:
         with self._samples, self._notes:
             self.sync()
+
+    def _note_blanked(self, blocks: list[Block]) -> None:
+        """A span counts only from the block on that named it."""
+        spans = [(max(start, block.first_sample), stop) for block in blocks for start, stop in block.blank]
+        if spans := [each for each in spans if each[0] < each[1]]:
+            self._blank_path.touch()
+            with self._blank_path.open("r+b", buffering=0) as file:
+                _write_at(file, self._blank_bytes, np.array(spans, "<u8").tobytes())
+            self._blank_bytes += 16 * len(spans)
 
     def _note(self, gaps: list[tuple[int, int]]) -> None:
         text = "".join(f",[{row},{sample}]" for row, sample in gaps).encode()

@@ -82,7 +82,7 @@ class Session:
         self.first_format: int = meta.get("format", 2 if "guard" in meta["settings"] else 1)
         """The format that it began in. A resume may have added bins of a later one."""
         self._checksums: dict[str, int] | None = meta.get("checksums", {}) if version >= 3 else None
-        self._has_answers = bool(self._value("SELECT 1 FROM sqlite_master WHERE name = 'answers'"))
+        self._tables = {name for (name,) in self._rows("SELECT name FROM sqlite_master")}
         self._rescued = rescue.load(self.folder)
         self.started = datetime.fromisoformat(meta["started"])
         self.versions: dict[str, Any] = meta["versions"]
@@ -151,14 +151,18 @@ class Session:
 
     def updates(self, first_seq: int = 0, last_seq: int = limits.BIN_INDEX) -> Iterator[Update]:
         """What the server published, bin by bin."""
-        answers = "answers" if self._has_answers else "(SELECT -1 AS seq, NULL, NULL, NULL)"
-        query = f"SELECT * FROM bins LEFT JOIN {answers} USING (seq) WHERE seq BETWEEN ? AND ? ORDER BY seq"
-        for *row, _, answer, is_position, wait_us in self._rows(query, first_seq, last_seq):
+        answers = "answers" if "answers" in self._tables else "(SELECT -1 AS seq, NULL, NULL, NULL)"
+        blanked = "blanked" if "blanked" in self._tables else "(SELECT -1 AS seq, NULL)"
+        query = f"SELECT * FROM bins LEFT JOIN {answers} USING (seq) LEFT JOIN {blanked} USING (seq) "
+        query += "WHERE seq BETWEEN ? AND ? ORDER BY seq"
+        for *row, _, answer, is_position, wait_us, share in self._rows(query, first_seq, last_seq):
             seq, epoch, bin, t, quality, features, faults, source, position, velocity, hand = row
             answer = answer and Answer(_floats(answer) or [], bool(is_position), wait_us)
             arrays = (np.frombuffer(features, "<f4"), None if faults is None else np.frombuffer(faults, np.uint8))
             fingers = _floats(position), _floats(velocity), _floats(hand)
-            yield Update(seq, epoch, bin, t, Quality(quality), *arrays, source, *fingers, None, answer)
+            yield Update(
+                seq, epoch, bin, t, Quality(quality), *arrays, source, *fingers, None, answer, None, share or 0.0
+            )
 
     def targets(self) -> dict[int, list[float]]:
         """The target on show during each bin, by seq."""

@@ -1,7 +1,7 @@
 """The layout of a session folder. docs/sessions.md describes it for users."""
 
 # Version 2 adds `answers`, kinds of event, and a tally in `meta`.
-# Version 3 adds checksums in `meta`, and its bins follow the rules of today's closed loop.
+# Version 3 adds `blanked` and checksums in `meta`, and its bins follow the rules of today's closed loop.
 FORMAT_VERSION = 3
 DATABASE = "session.sqlite"
 DECODERS = "decoders"
@@ -11,9 +11,11 @@ RESERVE = "reserve"  # room that a running server gives up for trials, notes and
 RESCUED = "rescued.jsonl"  # those that the database had still not taken when the server stopped
 COUNTED = ("bins", "targets", "trials", "decoders", "events")
 
+# The tables that an earlier format may lack.
 ANSWERS = """CREATE TABLE IF NOT EXISTS answers (
     seq INTEGER PRIMARY KEY, answer BLOB NOT NULL, is_position INTEGER NOT NULL, wait_us REAL NOT NULL
 )"""
+BLANKED = "CREATE TABLE IF NOT EXISTS blanked (seq INTEGER PRIMARY KEY, share REAL NOT NULL)"
 
 # Blobs are little-endian: features float32, faults uint8, and everything by finger float64.
 TABLES = f"""
@@ -35,5 +37,6 @@ CREATE TABLE events (
     id INTEGER PRIMARY KEY, kind TEXT NOT NULL, seq INTEGER NOT NULL, unix_s REAL NOT NULL, json TEXT NOT NULL
 );
 {ANSWERS};
+{BLANKED};
 COMMIT;
 """

@@ -20,7 +20,7 @@ from spikeband.protocol import quality
 from spikeband.protocol.quality import OF_MOVEMENT, STILL, Flag, Quality
 from spikeband.protocol.wire import Block
 from spikeband.settings.server import ServerSettings
-from spikeband.store.flat_binary import FlatFile
+from spikeband.store.flat_binary import BlankedSpans, FlatFile
 from spikeband.store.session import losses
 from spikeband.store.session.format2 import Format2Loop
 from spikeband.store.session.history import History, Part
@@ -186,6 +186,7 @@ def _bins_of(file: FlatFile, settings: ServerSettings, masks: list[dict[str, Any
     """`masks` are the changes of the channels that its reference leaves out."""
     stream = NeuralStream(file.format, settings, file.description.epoch, call=_or_nothing)
     due = deque(each for each in masks if (each["stream"], each["epoch"]) == (file.format.stream, stream.epoch))
+    blanked = BlankedSpans(file.path, file.description)
     rows = max(1, PIECE_BYTES // (4 * file.format.channels))
     for first_sample, row, length in file.segments():
         done = 0
@@ -195,7 +196,8 @@ def _bins_of(file: FlatFile, settings: ServerSettings, masks: list[dict[str, Any
             count = min(length - done, rows)
             if due:  # no piece may pass the start of the bin in which the next change came
                 count = min(count, max(1, stream.binner.clock.start(due[0]["bin"]) - first_sample - done))
-            yield from stream.add(Block(file.format, first_sample + done, file.read(row + done, row + done + count)))
+            first, samples = first_sample + done, file.read(row + done, row + done + count)
+            yield from stream.add(Block(file.format, first, samples, blank=blanked.within(row + done, count, first)))
             done += count
 
 
