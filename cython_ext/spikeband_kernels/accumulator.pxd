@@ -53,7 +53,6 @@ cdef class Accumulator(Stage):
     cdef void splice(self, const char *row, Py_ssize_t itemsize) noexcept nogil
     cdef void carry(self) noexcept nogil
     cdef void finish(self) noexcept nogil
-    cdef closed(self)
 
 
 cdef inline float value_at(const char *row, Py_ssize_t itemsize, size_t channel) noexcept nogil:

@@ -147,9 +147,6 @@ cdef class Accumulator(Stage):
 
     def close(self):
         self.finish()
-        return self.closed()
-
-    cdef closed(self):
         if self.is_empty:
             return None
         return self.means_array.copy(), (self.fault_array.copy() if self.has_faults else None)

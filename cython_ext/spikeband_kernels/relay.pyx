@@ -8,7 +8,7 @@ from spikeband_kernels.packing cimport put_bytes, put_unsigned
 from spikeband_kernels.sockets cimport Frame, Socket
 
 
-def relay_until(Socket ingest, Socket updates, uint64_t end, Py_ssize_t row_bytes, bytes position):
+def relay_until(Socket ingest, Socket updates, uint64_t end, Py_ssize_t row_bytes, bytes position, int streams=1):
     cdef Frame packed = Frame(), payload = Frame()
     cdef sb_header header
     cdef char[512] message
@@ -16,8 +16,9 @@ def relay_until(Socket ingest, Socket updates, uint64_t end, Py_ssize_t row_byte
     if len(position) > 500 or row_bytes < 1:
         raise ValueError("the position is too long, or the rows are empty")
     while after < end:
-        ingest.receive(packed, True)
-        ingest.receive(payload, True)
+        for _ in range(max(streams, 1)):
+            ingest.receive(packed, True)
+            ingest.receive(payload, True)
         if not sb_read_header(&header, <uint8_t *>packed.data, packed.size):
             raise ValueError("that is no block of the load test")
         after = header.number[SB_FIRST_SAMPLE] + payload.size // row_bytes

@@ -36,6 +36,19 @@ SB_CLONED void sb_weighted_sum(float *out, const float *weights, const float *ro
     SB_STRIP(64) SB_STRIP(32) SB_STRIP(8) SB_STRIP(1)
 }
 
+/* The same in double precision, for rows that may run backward. */
+SB_CLONED void sb_precise_sum(float *out, const double *weights, const float *rows, size_t count, ptrdiff_t stride,
+                              size_t width) {
+    enum { WIDTH = 256 };
+    for (size_t first = 0; first < width; first += WIDTH) {
+        const size_t part = width - first < WIDTH ? width - first : WIDTH;
+        double sum[WIDTH] = {0};
+        for (size_t k = 0; k < count; k++)
+            for (size_t c = 0; c < part; c++) sum[c] += weights[k] * (rows + (ptrdiff_t)k * stride)[first + c];
+        for (size_t c = 0; c < part; c++) out[first + c] = (float)sum[c];
+    }
+}
+
 /* Lowers `low` and raises `high` to each channel's extremes in these rows. NaN changes neither. */
 SB_CLONED void sb_extremes(float *low, float *high, const char *rows, int is_float, size_t count, size_t channels) {
     enum { WIDTH = 256 };

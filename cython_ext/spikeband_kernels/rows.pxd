@@ -1,5 +1,6 @@
 cdef extern from "rows.h" nogil:
     void sb_weighted_sum(float *out, const float *weights, const float *rows, size_t count, size_t stride, size_t width)
+    void sb_precise_sum(float *out, const double *weights, const float *rows, size_t count, ptrdiff_t stride, size_t width)
     void sb_extremes(float *low, float *high, const char *rows, int is_float, size_t count, size_t channels)
     float sb_mean(const char *values, int is_float, size_t count)
     float sb_mean_of(const float *values, const unsigned char *is_used, size_t count)

@@ -1,5 +1,6 @@
 """Sends paced blocks to one target, and times the answers."""
 
+import dataclasses
 import select
 import time
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ class Load:
     block_ms: float = 1.0
     subscribers: int = 1
     keep_awake: bool = False
+    arrays: int = 1  # each is a stream with an equal share of the channels
+    has_hand: bool = False  # a position goes before each block, as a bridge sends it
 
     @property
     def block_samples(self) -> int:
@@ -34,6 +37,21 @@ class Load:
         return StreamFormat(
             stream, "broadband" if self.rate_hz > 2000 else "band", self.rate_hz, self.channels, "int16", 0.25
         )
+
+    @property
+    def streams(self) -> list[str]:
+        return ["loadtest", *(f"loadtest-{number}" for number in range(2, self.arrays + 1))]
+
+    def packets(self) -> list[tuple[StreamFormat, np.ndarray]]:
+        """Each stream's format and blocks, in the order of sending."""
+        format = dataclasses.replace(self.format(), channels=self.channels // self.arrays)
+        shares = np.split(self.blocks(), self.arrays, axis=2)
+        packets = [
+            (dataclasses.replace(format, stream=name), np.ascontiguousarray(share))
+            for name, share in zip(self.streams, shares, strict=True)
+        ]
+        hand = StreamFormat("hand", "hand", self.rate_hz, 2, "float32"), np.full((1, 1, 2), 0.5, np.float32)
+        return [hand, *packets] if self.has_hand else packets
 
     def delay(self, status: dict) -> int:
         """The look-ahead, in samples, of the server with this status."""
@@ -56,11 +74,11 @@ class Generator:
     ) -> None:
         self._ingest, self._updates = context.socket(zmq.PUSH), context.socket(zmq.SUB)
         # Like a rig, it cannot wait: a second's worth queues, and the rest is lost.
-        self._ingest.sndhwm = max(8, round(load.rate_hz / load.block_samples))
+        self._ingest.sndhwm = max(8, round(load.rate_hz / load.block_samples)) * (load.arrays + load.has_hand)
         self._updates.subscribe(topic)
         access.connect(self._ingest, target["ingest"], keys)
         access.connect(self._updates, target["updates"], keys)
-        self._load, self._format, self._blocks = load, load.format(), load.blocks()
+        self._load, self._packets = load, load.packets()
         self._clock = filled_clock(status["bin_s"], load.rate_hz, delay=load.delay(status))
         self._sender, self._next_sample, self._answered_bin = f"loadtest-{time.time_ns()}", 0, -1
         self._due_ns: dict[int, int] = {}  # by the sending time of each block that ends a bin
@@ -79,7 +97,7 @@ class Generator:
         for index in range(max(1, round(seconds * rate_hz / count))):
             due = began + round((index + 1) * count * 1e9 / rate_hz)
             self._receive_until(due)
-            self._send(self._blocks[index % len(self._blocks)], due)
+            self._send(index, due)
         last_bin = self._clock.bin_of(self._next_sample) - 1
         self.bins += last_bin + 1 - first_bin
         deadline = time.perf_counter() + DRAIN_S
@@ -90,18 +108,19 @@ class Generator:
         self._ingest.close(0)
         self._updates.close(0)
 
-    def _send(self, samples: np.ndarray, due: int) -> None:
-        first, self._next_sample = self._next_sample, self._next_sample + len(samples)
+    def _send(self, index: int, due: int) -> None:
+        first, self._next_sample = self._next_sample, self._next_sample + self._load.block_samples
         ends_bin = self._clock.bin_of(first) != self._clock.bin_of(self._next_sample)
-        sent = time.perf_counter_ns()
-        try:
-            # Live, as a rig is. It pauses for the other side's turn, so only its stamps can tell a block's age.
-            header = wire.pack_header(Block(self._format, first, samples, sent, drift=1.0), self._sender)
-            self._ingest.send(header, zmq.NOBLOCK | zmq.SNDMORE)
-        except zmq.Again:
-            self.dropped_samples += len(samples)
-            return
-        self._ingest.send(samples.data, copy=False)
+        for format, blocks in self._packets:
+            samples, sent = blocks[index % len(blocks)], time.perf_counter_ns()
+            try:
+                # Live, as a rig is. It pauses for the other side's turn, so only its stamps can tell a block's age.
+                header = wire.pack_header(Block(format, first, samples, sent, drift=1.0), self._sender)
+                self._ingest.send(header, zmq.NOBLOCK | zmq.SNDMORE)
+            except zmq.Again:
+                self.dropped_samples += self._load.block_samples
+                return
+            self._ingest.send(samples.data, copy=False)
         if ends_bin:
             self._due_ns[sent] = due
             self.send_delay_ns.append(sent - due)

@@ -97,7 +97,7 @@ def measure(
         keys = settings.keys if named else None
         control = stack.enter_context(Control(server["control"], keys=keys))
         status = control.status()
-        if any(stream["stream"] != load.format().stream for stream in status["streams"]):
+        if any(stream["stream"] not in load.streams for stream in status["streams"]):
             raise SpikebandError("that server has had other input; a load test would put noise into its session")
         bin_s, topic = status["bin_s"], "features" if status["source"] == "hand" else "position"
         relay, context = targets.relay(stack, status, load), zmq.Context()

@@ -30,11 +30,12 @@ def relay(shape: str) -> None:
         fields = {"v": 1, "seq": bin, "epoch": 0, "bin": bin, "t": (bin + 1) * given["bin_s"], "quality": "ok"}
         end, position = clock.start(bin + 1), msgpack.packb(fields | moved)[:-1]
         if after < end and sockets.IS_AVAILABLE:
-            after, sent_ns = relay_until(*compiled, end, row_bytes, position)
+            after, sent_ns = relay_until(*compiled, end, row_bytes, position, given["streams"])
         else:
             while after < end:
-                header = msgpack.unpackb(ingest.recv())
-                after, sent_ns = header["first_sample"] + len(ingest.recv(copy=False)) // row_bytes, header["sent_ns"]
+                for _ in range(given["streams"]):
+                    header, payload = msgpack.unpackb(ingest.recv()), ingest.recv(copy=False)
+                after, sent_ns = header["first_sample"] + len(payload) // row_bytes, header["sent_ns"]
             updates.send_multipart([b"position", position + msgpack.packb(sent_ns)])
         updates.send_multipart([b"features", msgpack.packb(fields | {"sent_ns": sent_ns}), features])
         if bin % 20 == 0:

@@ -30,7 +30,8 @@ def stand_in(stack: ExitStack, role: str, *arguments: object) -> str:
 
 def relay(stack: ExitStack, status: dict[str, Any], load: Load) -> dict[str, Any]:
     """For the bins of the server that has this status, which it repeats so that the same clients can listen."""
-    shape = {"bin_s": status["bin_s"], "rate_hz": load.rate_hz, "delay": load.delay(status), "channels": load.channels}
+    shape = {"bin_s": status["bin_s"], "rate_hz": load.rate_hz, "delay": load.delay(status)}
+    shape |= {"channels": load.channels // load.arrays, "streams": load.arrays + load.has_hand}
     features = load.channels * len(status["features"]) * status["values_per_channel"]
     return json.loads(stand_in(stack, "relay", json.dumps(shape | {"features": features, "status": status})))
 
@@ -46,8 +47,10 @@ def own_server(stack: ExitStack, load: Load, settings: Settings) -> dict[str, An
     """A server with its session log on, and with the user's decoder or one made to fit the load."""
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="spikeband-loadtest-")))
     arguments: list[object] = [*as_arguments(settings, "ingest", "updates", "control", "session", "keys", "streams")]
+    if load.arrays > 1:
+        arguments += ["--set", f"streams={json.dumps(load.streams)}"]
     if not settings.decoder:
-        train(_table_like(load, settings), settings=settings.training).save(folder / "decoder.npz")
+        train(table_like(load, settings), settings=settings.training).save(folder / "decoder.npz")
         arguments += ["--decoder", folder / "decoder.npz"]
     log = stack.enter_context((folder / "server.log").open("w+"))
     try:
@@ -57,7 +60,7 @@ def own_server(stack: ExitStack, load: Load, settings: Settings) -> dict[str, An
     return server | {"log": Path(log.name)}
 
 
-def _table_like(load: Load, settings: Settings) -> Table:
+def table_like(load: Load, settings: Settings) -> Table:
     """Made-up tuning at the load's own feature levels, so that the decoder does all of its work on it."""
     engine, blocks, rows = Engine(settings.replace(streams=())), load.blocks(), list[np.ndarray]()
     for index in itertools.count():

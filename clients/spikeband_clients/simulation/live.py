@@ -52,7 +52,9 @@ class Screen:
                     self._lent = update["push"], time.perf_counter() + LENT_S
             else:
                 self._take_report(update)
-                if self._position_bin >= bin:
+                # A server that has crashed may have given the position to the subject and not to the task.
+                is_same_server = self._feed.status.get("epoch", 0) <= (self._epoch or 0)
+                if self._position_bin >= bin and is_same_server:
                     deadline = time.perf_counter() + PATIENCE_S
         shown, report = self._positions.pop(bin, None), self._reports.pop(bin, None)
         view = View(shown["position"], shown["velocity"]) if shown else View([], [])

@@ -15,7 +15,9 @@ class Method(ABC):
     _is_network = False  # whether it averages its history, takes seconds to train, and can pool hand control
 
     @abstractmethod
-    def train(self, name: str, training_set: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(
+        self, name: str, training_set: TrainingSet, settings: TrainingSettings, base: Decoder | None, /
+    ) -> Trained:
         """`base` is the decoder that drove the fingers, if one did."""
 
 

@@ -44,15 +44,15 @@ class DecoderPlugin(Method):
         It must change nothing that it is given, and depend on nothing else, so that a session can be run again.
         """
 
-    def train(self, name: str, training_set: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
+    def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         kept: deque[tuple[np.ndarray, ...]] = deque()
-        for inputs, position, velocity, _ in training_set.examples():
-            kept.append((inputs, position, velocity / training_set.bin_s))
+        for inputs, position, velocity, _ in lessons.examples():
+            kept.append((inputs, position, velocity / lessons.bin_s))
             while len(kept) > 1 and sum(each[0].size for each in kept) > MOST_VALUES:
                 kept.popleft()
         inputs, position, velocity = map(np.concatenate, zip(*kept, strict=True))
         is_closed = settings.position_mode == "integrate" if settings.position_mode else learns_intention(name)
-        key, data = registry.section_name(name), TrainingData(inputs, position, velocity, training_set.bin_s, is_closed)
+        key, data = registry.section_name(name), TrainingData(inputs, position, velocity, lessons.bin_s, is_closed)
         if sections.is_broken(key):
             raise registry.failure("decoders", name, "cannot run without its settings")
         own = settings._sections.get(key) or sections.registered().get(key, lambda: None)()

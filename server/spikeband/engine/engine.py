@@ -106,13 +106,21 @@ class Engine:
         bins = stream.add(block)
         if block.drift is not None:
             bins = self._aged(stream, block, bins, now, is_backlog)
-        if not bins:
-            return ()
-        if self.join:
-            if stream.epoch == self.epoch:
-                self.join.add(format.stream, bins, stream.binner.open_bin, now, stream.zero)
-            bins = self.join.ready(now)
-        return bins
+        return self.joined(stream, bins, now)
+
+    def joined(self, stream: NeuralStream, bins: Sequence[Bin], now: float) -> Sequence[Bin]:
+        """The bins of all streams together that these bins of one complete."""
+        if not (bins and self.join):
+            return bins
+        if stream.epoch == self.epoch:
+            self.join.add(stream.format.stream, bins, stream.binner.open_bin, now, stream.zero)
+        return self.join.ready(now)
+
+    def joined_at_once(self, bins: dict[NeuralStream, Bin], now: float) -> Bin:
+        """From one bin of each stream, which the fast path has decoded together."""
+        if not self.join:
+            return next(iter(bins.values()))
+        return self.join.at_once({stream.format.stream: (bin, stream.zero) for stream, bin in bins.items()}, now)
 
     def input_of(self, bin: Bin, sent_ns: int | None) -> BinInput:
         return BinInput(bin, self.epoch, self.hand.at(bin.number) if self.hand else None, sent_ns)

@@ -39,15 +39,8 @@ def fault_flags(faults: np.ndarray) -> Flags:
 Closed = tuple[np.ndarray, np.ndarray | None]  # a bin's values and faults
 
 
-class Intake(Protocol):
-    """What takes the samples. `Stage` documents the methods."""
-
-    def expect(self, samples: int) -> None: ...
-    def add(self, block: np.ndarray, start: int) -> int: ...
-
-
 class Extractor(Protocol):
-    """What makes features of the samples that its intake has had. `Accumulator` documents the methods."""
+    """What makes features of the samples that the intake has had. `Accumulator` documents the methods."""
 
     def restart(self, until_kept: int) -> None: ...
     def close(self) -> Closed | None: ...
@@ -65,7 +58,7 @@ class Bin(NamedTuple):
 class Binner:
     """Samples may skip forward but never go back: a restarted source needs a new binner."""
 
-    def __init__(self, intake: Intake, extractor: Extractor, clock: BinClock, width: int, keep_every: int = 1) -> None:
+    def __init__(self, intake: Stage, extractor: Extractor, clock: BinClock, width: int, keep_every: int = 1) -> None:
         self.intake, self.extractor = intake, extractor
         self.clock, self.width, self._keep_every = clock, width, keep_every
         self.next_sample = -1
@@ -78,7 +71,6 @@ class Binner:
     def leave_out(self, spans: Spans) -> None:
         """Blank these samples, as far as they are still to come."""
         if not isinstance(self.intake, Blanker):
-            assert isinstance(self.intake, Stage)
             self.intake = Blanker(self.intake, math.inf, 0, 0, 1)
             self.intake.restart(max(self.next_sample, 0))
         self.intake.leave_out(spans)

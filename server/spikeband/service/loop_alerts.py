@@ -28,7 +28,7 @@ CAUSES = (
     Flag.OUT_OF_RANGE,
     Flag.HELD,
 )
-HOLDING = "the output holds still"
+HOLDING = "the output has to hold still"
 CHECK = "Check the amplifier and its cables"
 UNSOUND = {
     Flag.SILENT: "the array is silent, stuck or far too weak",

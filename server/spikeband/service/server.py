@@ -178,10 +178,11 @@ class Server:
 
     async def _pause(self) -> None:
         """While samples flow, a tick costs as much as many packets. The next one is then due when a stall would be."""
-        pause_s, heard = TICK_S, self.pipeline.heard
-        if heard is not None and self.pipeline.is_plain:
-            pause_s = min(max(heard + self.engine.settings.stall_s - perf_counter(), TICK_S), CALM_TICK_S)
-        if not self.engine.settings.busy_poll:
+        pause_s, heard, settings = TICK_S, self.pipeline.heard, self.engine.settings
+        if heard is not None and self.pipeline.gate.is_calm:
+            # The fast path lets one stream's bin wait for the others' until the next tick at most.
+            pause_s = max(min(heard + settings.stall_s - perf_counter(), settings.join_wait_s, CALM_TICK_S), TICK_S)
+        if not settings.busy_poll:
             await asyncio.sleep(pause_s)
             return
         until = perf_counter() + pause_s

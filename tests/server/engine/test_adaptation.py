@@ -61,7 +61,7 @@ def test_the_output_holds_through_an_artefact_on_the_whole_array():
 
 def test_a_drifting_baseline_is_followed():
     drift = np.linspace(0, 1, 6000)[:, None] * DECODER.spread * np.random.default_rng(1).normal(0, 2, 24)
-    baseline = Baseline(INTEGRATING, 10, None)
+    baseline = Baseline(INTEGRATING, 10, INTEGRATING.mean.copy())
     for row, position in zip(TABLE.features + drift, TABLE.position, strict=True):
         baseline.follow(Bin(0, row, None, ()), position.tolist(), DECODER.active)
     assert np.linalg.norm(baseline.mean - DECODER.mean - drift[-1]) < 0.15 * np.linalg.norm(drift[-1])

@@ -120,6 +120,26 @@ class Join:
             joined.append(self._assemble(number))
         return joined
 
+    def number_of(self, open_bins: dict[str, int]) -> int | None:
+        """Of the next joined bin, if the streams are in step and these are the bins that it will be made of."""
+        if len(open_bins) < len(self._names) or not self._next_bin:
+            return None
+        for name, member in self._members.items():
+            is_due = open_bins[name] == member.open_bin == self._next_bin - member.offset
+            if not is_due or member.waiting or member.off_since is not None:
+                return None
+        return self._next_bin
+
+    def at_once(self, bins: dict[str, tuple[Bin, float | None]], now: float) -> Bin:
+        """Join the bins that `number_of` agreed to, each with its stream's zero. A shift comes only after them."""
+        for name, (bin, zero) in bins.items():
+            member = self._members[name]
+            member.waiting.append((bin, now))
+            member.open_bin, member.zero = bin.number + 1, zero
+        joined = self._assemble(self._next_bin)
+        self._place(now)
+        return joined
+
     def _place(self, now: float) -> None:
         """Shift each live stream so that its bins end when the first stream's do."""
         first = self._members.get(self._names[0])

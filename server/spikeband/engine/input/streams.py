@@ -8,7 +8,7 @@ import numpy as np
 from spikeband.errors import SpikebandError
 from spikeband.features.bank import Bank, binner_for
 from spikeband.features.bin_clock import BinClock
-from spikeband.features.binner import Bin
+from spikeband.features.binner import Bin, Closed
 from spikeband.features.calls import Caller, in_line
 from spikeband.features.filters import OnCalibrated
 from spikeband.protocol import limits
@@ -74,13 +74,21 @@ class NeuralStream:
             self.binner.leave_out(block.blank)
         bins, self.drift = self.binner.add(block.first_sample, block.samples), block.drift
         for each in bins:
-            self.mend(each)
+            self._mend(each)
         if block.quality:
             flags = Quality(block.quality).without(OF_MOVEMENT).flags
             return [each._replace(flags=each.flags + flags) for each in bins]
         return bins
 
-    def mend(self, bin: Bin) -> None:
+    def end_bin(self, closed: Closed | None, expires: float) -> Sequence[Bin]:
+        """In place of `add`, for a bin that the fast path has filled and closed."""
+        bins = [self.binner.bin_of(closed, expires)] if closed else []
+        self.binner.open_next()
+        for each in bins:
+            self._mend(each)
+        return bins
+
+    def _mend(self, bin: Bin) -> None:
         """A feature that is not finite repeats its last value, with its fault set."""
         if bin.faults is not None:
             np.copyto(bin.values, self._last_good, where=~np.isfinite(bin.values))
@@ -109,7 +117,7 @@ class HandStream:
     def __init__(self, format: StreamFormat, bin_s: float) -> None:
         self.format = format
         self.next_sample = 0
-        self._clock = BinClock(bin_s, format.rate_hz)
+        self.clock = BinClock(bin_s, format.rate_hz)
         self._fresh_bins = max(HAND_STALE_S, 2 / format.rate_hz) / bin_s
         self._ahead: deque[tuple[int, list[float]]] = deque(maxlen=limits.BINS_PER_BLOCK)
         self._latest: tuple[int, list[float]] | None = None
@@ -120,7 +128,7 @@ class HandStream:
     def line_up(self, block: Block, neural_s: float | None, now: float) -> None:
         """A hand on another clock is not believed. `neural_s` is how far the neural samples have come, if they flow."""
         start_s, end_s = ((block.first_sample + each) / block.format.rate_hz for each in (0, len(block.samples)))
-        room_s = LINED_UP_S + self._clock.samples_per_bin / block.format.rate_hz
+        room_s = LINED_UP_S + self.clock.samples_per_bin / block.format.rate_hz
         if neural_s is None or block.first_sample == UNNUMBERED or start_s - room_s <= neural_s <= end_s + room_s:
             self._off_since = self.offset_s = None
         elif self._off_since is None:
@@ -136,15 +144,15 @@ class HandStream:
                 [each * block.format.scale for each in block.samples[-1].tolist()],
             )
             return
-        if min(count, count / self._clock.samples_per_bin) > limits.BINS_PER_BLOCK:
+        if min(count, count / self.clock.samples_per_bin) > limits.BINS_PER_BLOCK:
             raise SpikebandError(f"a block spans more than the limit of {limits.BINS_PER_BLOCK:,} bins")
         if first < self.next_sample:
             self._ahead.clear()
         self.format, self.next_sample = block.format, first + count
         row = 0
         while row < count:
-            bin = self._clock.bin_of(first + row)
-            row = min(count, self._clock.start(bin + 1) - first)
+            bin = self.clock.bin_of(first + row)
+            row = min(count, self.clock.start(bin + 1) - first)
             if self._ahead and self._ahead[-1][0] == bin:
                 self._ahead.pop()
             self._ahead.append((bin, [value * block.format.scale for value in block.samples[row - 1].tolist()]))

@@ -32,7 +32,7 @@ class Ingest:
         self._fast_path: FastPath | None = None
         if sockets.IS_AVAILABLE:
             self._fast_path = FastPath(
-                socket, updates, pipeline, self._take, self._fall_behind, self._mind_room, TURN_S
+                socket, updates, pipeline, self._take, self._fall_behind, self._after_input, TURN_S
             )
         self.drain: Callable[[], None] = self._fast_path.packets if self._fast_path else self._drain_in_python
 
@@ -47,15 +47,14 @@ class Ingest:
     def interrupt(self) -> None:
         """Let Python look at the next block, because the rules for it have changed."""
         if self._fast_path:
-            self._fast_path.settle()
-            self._fast_path.packets.stop()
+            self._fast_path.stop()
 
     def review(self) -> None:
         """Give up the waits that have run out: for an old sender, and for a late stream."""
         # Input first: after a pause of this process, what seems silent may be waiting in the socket.
         self.drain()
         self.settle()
-        if not (self._is_paused or self._pipeline.is_plain):
+        if not self._is_paused:
             self._pipeline.take_overdue()
             self._watch_join()
 
@@ -86,10 +85,13 @@ class Ingest:
             pipeline.refuse(str(error))
         else:
             taken = block if pipeline.take(block, started, self.behind_since is not None) else None
-            self._watch_join()
-            self._mind_room(block.drift)
+            self._after_input(block.drift)
         if self._fast_path:
             self._fast_path.review(header, taken)
+
+    def _after_input(self, drift: float | None) -> None:
+        self._watch_join()
+        self._mind_room(drift)
 
     def _fall_behind(self, since: float) -> None:
         self.behind_since = self.behind_since or since

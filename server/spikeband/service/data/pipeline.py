@@ -66,11 +66,6 @@ class Pipeline:
         is_raw_crowded = self._raw is not None and self._raw.is_crowded
         return self._log.is_crowded or is_raw_crowded or len(self.answers.waiting) > 8 * ASKED_AHEAD
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether a stream's next block needs nothing but its features extracted."""
-        return not (self._raw or self.engine.join or self.scope.stream) and self.gate.is_calm
-
     def state(self, now: float) -> str:
         if self.heard is None:
             return "waiting"
@@ -119,6 +114,14 @@ class Pipeline:
             self._publish(bins, block.sent_ns, started, now)
         self.gate.confirm(block, self.awake.at(now))
         self.count(block.format, 1, len(block.samples), now)
+        self.pass_on(block, now)
+
+    def wants_samples(self, stream: str) -> bool:
+        """Whether `pass_on` has a use for that stream's."""
+        return self._raw is not None or self.scope.stream == stream
+
+    def pass_on(self, block: Block, now: float) -> None:
+        """Samples that the engine has taken, to the scope and the raw recording."""
         if self.scope.stream:
             self.scope.take(block, now)
         if self._raw and block.format.kind != "hand" and len(block.samples):
