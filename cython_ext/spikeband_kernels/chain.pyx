@@ -2,7 +2,8 @@
 """Several features of the same samples, after a reference. See chain.pyi for the interface."""
 
 from cpython.ref cimport PyObject
-from libc.stdint cimport int64_t
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t, uint8_t
 
 from spikeband_kernels.reference cimport Reference
 from spikeband_kernels.rows cimport aligned_zeros, sb_extremes
@@ -23,7 +24,8 @@ cdef class Chain(Stage):
     cdef Reference reference
     cdef float[:, ::1] piece
     cdef float[::1] low, high
-    cdef readonly object extremes
+    cdef readonly object is_railed, is_sound
+    cdef uint8_t[::1] railed, sound
 
     def __init__(self, stages, Reference reference=None):
         if not len(stages):
@@ -31,8 +33,8 @@ cdef class Chain(Stage):
         self.channels = (<Stage?>stages[0]).channels
         self.use(stages, reference)
         self.piece = aligned_zeros((max(32, PIECE_VALUES // self.channels), self.channels))
-        self.extremes = np.float32([[np.inf], [-np.inf]]).repeat(self.channels, axis=1)
-        self.low, self.high = self.extremes
+        self.low, self.high = np.float32([[np.inf], [-np.inf]]).repeat(self.channels, axis=1)
+        self.railed, self.sound = self.is_railed, self.is_sound = np.zeros((2, self.channels), np.uint8)
 
     def use(self, stages, Reference reference):
         cdef Stage stage
@@ -50,6 +52,18 @@ cdef class Chain(Stage):
         for stage in self.kept:
             stage.expect(samples)
 
+    def review(self, float rail, const uint8_t[::1] is_wanted not None):
+        cdef Py_ssize_t channel
+        cdef bint any_railed = False
+        if is_wanted.shape[0] != self.channels:
+            raise ValueError(f"needs {self.channels} channels")
+        for channel in range(self.channels):
+            self.railed[channel] = max(-self.low[channel], self.high[channel]) >= rail
+            self.sound[channel] = is_wanted[channel] and not self.railed[channel] and self.low[channel] < self.high[channel]
+            self.low[channel], self.high[channel] = INFINITY, -INFINITY
+            any_railed |= self.railed[channel]
+        return any_railed
+
     cdef void skip(self, int64_t count) noexcept nogil:
         cdef Py_ssize_t index
         self.remaining -= count
@@ -57,14 +71,13 @@ cdef class Chain(Stage):
             (<Stage>self.stages[index]).skip(count)
 
     cdef void add_rows(self, const char *rows, Py_ssize_t itemsize, int64_t count) noexcept nogil:
-        cdef Py_ssize_t index, row, length, row_bytes = self.channels * itemsize
+        cdef Py_ssize_t index, length, row_bytes = self.channels * itemsize
         self.remaining -= count
         while count:
             length = min(count, self.piece.shape[0])
             if self.reference is not None:
                 sb_extremes(&self.low[0], &self.high[0], rows, itemsize == 4, length, self.channels)
-                for row in range(length):
-                    self.reference.subtract(rows + row * row_bytes, itemsize == 4, &self.piece[row, 0])
+                self.reference.subtract(rows, itemsize == 4, length, &self.piece[0, 0])
             for index in range(self.count):
                 if self.reference is None:
                     (<Stage>self.stages[index]).add_rows(rows, itemsize, length)

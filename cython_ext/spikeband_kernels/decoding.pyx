@@ -7,6 +7,7 @@ It runs once in 50 ms, on cold caches, where each NumPy call would cost more tha
 from libc.string cimport memcpy, memmove
 
 from spikeband_kernels.output_filter cimport integrated
+from spikeband_kernels.rows cimport sb_prefetch
 
 import numpy as np
 
@@ -71,6 +72,9 @@ cdef class LinearRecursion:
         cdef Py_ssize_t row
         for row, value in enumerate(position):
             self.state[row] = value
+
+    def prefetch(self):
+        sb_prefetch(&self.gain[0, 0], 8 * self.gain.shape[0] * self.gain.shape[1])
 
     def step(self):
         cdef Py_ssize_t row, size = self.state.shape[0], fingers = size // 2

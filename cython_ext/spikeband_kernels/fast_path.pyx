@@ -95,6 +95,8 @@ cdef class PacketLoop:
             self.payload, self.started = Frame(), started
             if self.decoding is None or len(self.ended) == len(self.joined):
                 self.end_bins()
+        elif self.decoding is not None and stream is self.joined[0] and (<FollowedNeural>stream).is_nearly_full:
+            self.decoding.stepper.prefetch()  # after a bin's time, its weights are no longer in the cache
         return True
 
     cdef Followed stream_of(self, sb_header *header):

@@ -29,6 +29,7 @@ cdef class FollowedNeural(Followed):
     cdef Freshness freshness
     cdef double drift
     cdef Py_ssize_t itemsize, own_rows
+    cdef bint is_nearly_full  # another packet like the last will end the bin
     cdef public double end_s
     cdef readonly double expires
     cdef readonly object closed

@@ -71,6 +71,7 @@ cdef class FollowedNeural(Followed):
             self.ending, self.own_rows = payload, self.stage.remaining
         else:
             self.stage.add_rows(payload.data, self.itemsize, rows)
+            self.is_nearly_full = rows >= self.stage.remaining
         if self.keeps_samples:
             self.keep(payload)
         return True

@@ -3,6 +3,8 @@
 
 from libc.stdint cimport int64_t
 
+from spikeband_kernels.rows cimport sb_layer, sb_prefetch
+
 import numpy as np
 
 
@@ -32,6 +34,11 @@ cdef class NetworkStepper:
         cdef Py_ssize_t finger
         for finger, value in enumerate(position):
             self.position[finger] = value
+
+    def prefetch(self):
+        sb_prefetch(&self.first[0, 0], 4 * self.first.shape[0] * self.first.shape[1])
+        sb_prefetch(&self.second[0, 0], 4 * self.second.shape[0] * self.second.shape[1])
+        sb_prefetch(&self.inputs[0], 8 * self.inputs.shape[0])
 
     def step(self):
         cdef Py_ssize_t finger, fingers = self.position.shape[0]
@@ -66,21 +73,9 @@ cdef class NetworkStepper:
 
 
 cdef void layer(float[::1] inputs, const float[:, ::1] weights, float[::1] outputs, bint rectify) noexcept nogil:
-    cdef Py_ssize_t row, i, size = outputs.shape[0], grouped = inputs.shape[0] // 4 * 4
-    cdef float a, b, c, d
+    cdef Py_ssize_t i, size = outputs.shape[0]
     cdef float *out = &outputs[0]
-    cdef const float *line = &weights[inputs.shape[0], 0]
-    for i in range(size):
-        out[i] = line[i]
-    # Four inputs a pass, since reading and writing the outputs costs more than the arithmetic.
-    for row in range(0, grouped, 4):
-        a, b, c, d, line = inputs[row], inputs[row + 1], inputs[row + 2], inputs[row + 3], &weights[row, 0]
-        for i in range(size):
-            out[i] += (a * line[i] + b * line[size + i]) + (c * line[2 * size + i] + d * line[3 * size + i])
-    for row in range(grouped, inputs.shape[0]):
-        a, line = inputs[row], &weights[row, 0]
-        for i in range(size):
-            out[i] += a * line[i]
+    sb_layer(out, &inputs[0], &weights[0, 0], inputs.shape[0], size)
     if rectify:
         for i in range(size):
             out[i] = out[i] if out[i] > 0 else 0

@@ -5,7 +5,7 @@ from libc.math cimport fabsf, isfinite
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 
-from spikeband_kernels.rows cimport aligned_zeros, sb_mean, sb_mean_of, sb_weighted_sum, sb_widen
+from spikeband_kernels.rows cimport SB_ABREAST, aligned_zeros, sb_mean, sb_mean_of, sb_sound_rows, sb_unmix, sb_widen
 
 import numpy as np
 
@@ -16,7 +16,7 @@ cdef class Reference:
             raise ValueError("needs a channel")
         self.channels, self.array_channels = channels, min(channels, array_channels)
 
-    cdef void subtract(self, const char *row, bint is_float, float *out) noexcept nogil:
+    cdef void subtract(self, const char *rows, bint is_float, Py_ssize_t count, float *out) noexcept nogil:
         pass
 
 
@@ -35,7 +35,12 @@ cdef class Average(Reference):
             np.copyto(np.asarray(self.is_used), is_sound)
             self.is_whole, self.is_changed = False, self.is_filtered
 
-    cdef void subtract(self, const char *row, bint is_float, float *out) noexcept nogil:
+    cdef void subtract(self, const char *rows, bint is_float, Py_ssize_t count, float *out) noexcept nogil:
+        cdef Py_ssize_t row
+        for row in range(count):
+            self.subtract_row(rows + row * self.channels * (4 if is_float else 2), is_float, out + row * self.channels)
+
+    cdef void subtract_row(self, const char *row, bint is_float, float *out) noexcept nogil:
         cdef Py_ssize_t first = 0, count, itemsize = 4 if is_float else 2
         cdef float mean
         while first < self.channels:
@@ -57,7 +62,7 @@ cdef class Average(Reference):
 cdef class Regression(Reference):
     cdef const float[:, ::1] fitted
     cdef float[:, ::1] weights
-    cdef float[::1] zero, level, last_in, last_out, now, moved, shared
+    cdef float[::1] zero, level, last_in, last_out, room
     cdef uint8_t[::1] is_used
     cdef float rail
     cdef bint is_settled
@@ -68,9 +73,8 @@ cdef class Regression(Reference):
             raise ValueError("an array cannot be wider than the stream")
         self.fitted, self.weights, self.rail = weights, aligned_zeros(weights.shape), rail
         self.weights[:] = self.fitted
-        self.zero, self.level, self.last_in, self.last_out, self.now, self.moved, self.shared = aligned_zeros(
-            (7, self.channels)
-        )
+        self.zero, self.level, self.last_in, self.last_out = aligned_zeros((4, self.channels))
+        self.room = aligned_zeros((2 * SB_ABREAST * self.array_channels,))
         self.is_used = np.ones(self.channels, np.uint8)
 
     def restart(self):
@@ -91,37 +95,34 @@ cdef class Regression(Reference):
                 if not is_sound[channel]:
                     self.leave_out(channel)
 
-    cdef void subtract(self, const char *row, bint is_float, float *out) noexcept nogil:
-        cdef Py_ssize_t channel, first = 0, count, channels = self.channels
-        cdef float *now = &self.now[0]
-        cdef float *moved = &self.moved[0]
-        cdef const uint8_t *is_used = &self.is_used[0]
-        cdef int any_unsound = 0
-        sb_widen(now, row, is_float, channels, 0)
+    cdef void subtract(self, const char *rows, bint is_float, Py_ssize_t count, float *out) noexcept nogil:
+        cdef Py_ssize_t channel, sound, channels = self.channels
+        sb_widen(out, rows, is_float, count * channels, 0)
         if not self.is_settled:
-            memcpy(&self.last_in[0], now, channels * sizeof(float))
+            memcpy(&self.last_in[0], out, channels * sizeof(float))
             self.last_out[:] = 0
             self.carry_on()
             self.is_settled = True
-        for channel in range(channels):
-            any_unsound |= is_used[channel] > (fabsf(now[channel]) < self.rail)
-        if any_unsound:
+        while count:
+            sound = sb_sound_rows(out, count, channels, &self.is_used[0], self.rail)
+            if sound:
+                self.mix(out, sound)
+                out, count = out + sound * channels, count - sound
+                continue
             self.carry_on()
             for channel in range(channels):
-                if is_used[channel] and not fabsf(now[channel]) < self.rail:
+                if self.is_used[channel] and not fabsf(out[channel]) < self.rail:
                     self.leave_out(channel)
-        for channel in range(channels):
-            out[channel] = now[channel] - self.zero[channel]
-        for channel in range(channels):
-            moved[channel] = out[channel] if is_used[channel] else 0
+
+    cdef void mix(self, float *rows, Py_ssize_t count) noexcept nogil:
+        """One array at a time, so that its weights stay in cache."""
+        cdef Py_ssize_t first = 0, channels = self.channels
+        memcpy(&self.last_in[0], rows + (count - 1) * channels, channels * sizeof(float))
         while first < channels:
-            count = min(self.array_channels, channels - first)
-            sb_weighted_sum(&self.shared[first], moved + first, &self.weights[first, 0], count, self.array_channels, count)
-            first += count
-        for channel in range(channels):
-            out[channel] = (out[channel] - self.shared[channel]) + self.level[channel]
-        memcpy(&self.last_in[0], now, channels * sizeof(float))
-        memcpy(&self.last_out[0], out, channels * sizeof(float))
+            sb_unmix(rows + first, count, channels, min(self.array_channels, channels - first), &self.weights[first, 0],
+                     self.array_channels, &self.is_used[first], &self.zero[first], &self.level[first], &self.room[0])
+            first += self.array_channels
+        memcpy(&self.last_out[0], rows + (count - 1) * channels, channels * sizeof(float))
 
     cdef void carry_on(self) noexcept nogil:
         """Measure from the last sample on. Else new weights would turn each channel's offset into a step on all."""

@@ -3,6 +3,7 @@
 #ifndef SPIKEBAND_ROWS_H
 #define SPIKEBAND_ROWS_H
 
+#include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
@@ -11,6 +12,10 @@
 #define SB_CLONED __attribute__((target_clones("avx512f", "avx2", "default"), unused)) static
 #else
 #define SB_CLONED static
+#endif
+
+#if defined(_MSC_VER)
+#define restrict __restrict
 #endif
 
 #if defined(__GNUC__)
@@ -29,11 +34,11 @@ typedef float sb_float;
         memcpy(out + c, sum, sizeof sum);                                                   \
     }
 
-/* out = the sum over k < count of weights[k] times row k. It is a filter over time, or a mix of channels. */
+/* out = the sum over k < count of weights[k] times row k. It is a filter over time. */
 SB_CLONED void sb_weighted_sum(float *out, const float *weights, const float *rows, size_t count, size_t stride,
                                size_t width) {
     size_t c = 0;
-    SB_STRIP(64) SB_STRIP(32) SB_STRIP(8) SB_STRIP(1)
+    SB_STRIP(128) SB_STRIP(64) SB_STRIP(32) SB_STRIP(8) SB_STRIP(1)
 }
 
 /* The same in double precision, for rows that may run backward. */
@@ -47,6 +52,73 @@ SB_CLONED void sb_precise_sum(float *out, const double *weights, const float *ro
             for (size_t c = 0; c < part; c++) sum[c] += weights[k] * (rows + (ptrdiff_t)k * stride)[first + c];
         for (size_t c = 0; c < part; c++) out[first + c] = (float)sum[c];
     }
+}
+
+/* How many rows come before the first in which a channel that is used is at its rail, or not finite. */
+SB_CLONED size_t sb_sound_rows(const float *rows, size_t count, size_t channels, const uint8_t *is_used, float rail) {
+    for (size_t r = 0; r < count; r++, rows += channels) {
+        int is_unsound = 0;
+        for (size_t c = 0; c < channels; c++) is_unsound |= is_used[c] > (fabsf(rows[c]) < rail);
+        if (is_unsound) return r;
+    }
+    return count;
+}
+
+/* Each sum must wait for its own last addition, so several rows are summed side by side. */
+enum { SB_ABREAST = 3 };
+#define SB_MIX(WIDTH)                                                                          \
+    for (; c + WIDTH <= width; c += WIDTH) {                                                   \
+        float sum[SB_ABREAST][WIDTH] = {{0}};                                                  \
+        for (size_t k = 0; k < width; k++) {                                                   \
+            const float *line = weights + k * weights_stride + c;                              \
+            for (int i = 0; i < WIDTH; i++) {                                                  \
+                sum[0][i] += moved[k] * line[i];                                               \
+                sum[1][i] += moved[width + k] * line[i];                                       \
+                sum[2][i] += moved[2 * width + k] * line[i];                                   \
+            }                                                                                  \
+        }                                                                                      \
+        for (int r = 0; r < SB_ABREAST; r++) memcpy(shared + r * width + c, sum[r], sizeof sum[r]); \
+    }
+
+/* The regression reference of one array, in place. Each row is measured from `zero`, loses the product of its used
+ * channels with the weights, and gains `level`. `room` holds 2 SB_ABREAST rows. */
+SB_CLONED void sb_unmix(float *restrict rows, size_t count, size_t stride, size_t width, const float *restrict weights,
+                        size_t weights_stride, const uint8_t *restrict is_used, const float *restrict zero,
+                        const float *restrict level, float *restrict room) {
+    float *moved = room, *shared = room + SB_ABREAST * width;
+    for (size_t first = 0; first < count; first += SB_ABREAST, rows += SB_ABREAST * stride) {
+        const size_t abreast = count - first < SB_ABREAST ? count - first : SB_ABREAST;
+        size_t c = 0;
+        for (size_t r = 0; r < abreast; r++)
+            for (size_t i = 0; i < width; i++) {
+                const float value = rows[r * stride + i] -= zero[i];
+                moved[r * width + i] = is_used[i] ? value : 0;
+            }
+        SB_MIX(32) SB_MIX(8) SB_MIX(1)
+        for (size_t r = 0; r < abreast; r++)
+            for (size_t i = 0; i < width; i++)
+                rows[r * stride + i] = (rows[r * stride + i] - shared[r * width + i]) + level[i];
+    }
+}
+
+/* A network's layer. The weights have a row for each of `count` inputs, and then one of biases. */
+SB_CLONED void sb_layer(float *restrict out, const float *inputs, const float *weights, size_t count, size_t width) {
+    size_t row = 0;
+    memcpy(out, weights + count * width, width * sizeof *out);
+    /* Four inputs a pass, since reading and writing the outputs costs more than the arithmetic. */
+    for (; row + 4 <= count; row += 4) {
+        const float a = inputs[row], b = inputs[row + 1], c = inputs[row + 2], d = inputs[row + 3];
+        const float *line = weights + row * width;
+        for (size_t i = 0; i < width; i++)
+            out[i] += (a * line[i] + b * line[width + i]) + (c * line[2 * width + i] + d * line[3 * width + i]);
+    }
+    for (; row < count; row++)
+        for (size_t i = 0; i < width; i++) out[i] += inputs[row] * weights[row * width + i];
+}
+
+/* Reads these bytes into the cache. */
+static inline void sb_prefetch(const void *start, size_t size) {
+    for (size_t at = 0; at < size; at += 64) (void)((const volatile char *)start)[at];
 }
 
 /* Lowers `low` and raises `high` to each channel's extremes in these rows. NaN changes neither. */

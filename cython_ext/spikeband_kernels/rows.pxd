@@ -1,6 +1,14 @@
 cdef extern from "rows.h" nogil:
+    enum:
+        SB_ABREAST
+
     void sb_weighted_sum(float *out, const float *weights, const float *rows, size_t count, size_t stride, size_t width)
     void sb_precise_sum(float *out, const double *weights, const float *rows, size_t count, ptrdiff_t stride, size_t width)
+    size_t sb_sound_rows(const float *rows, size_t count, size_t channels, const unsigned char *is_used, float rail)
+    void sb_unmix(float *rows, size_t count, size_t stride, size_t width, const float *weights, size_t weights_stride,
+                  const unsigned char *is_used, const float *zero, const float *level, float *room)
+    void sb_layer(float *out, const float *inputs, const float *weights, size_t count, size_t width)
+    void sb_prefetch(const void *start, size_t size)
     void sb_extremes(float *low, float *high, const char *rows, int is_float, size_t count, size_t channels)
     float sb_mean(const char *values, int is_float, size_t count)
     float sb_mean_of(const float *values, const unsigned char *is_used, size_t count)

@@ -1,3 +1,5 @@
+from collections.abc import Sequence
+
 import numpy as np
 
 from spikeband_kernels.accumulator import Accumulator
@@ -12,3 +14,6 @@ class ZeroPhase(Accumulator):
     def __init__(
         self, forward: Accumulator, taps: np.ndarray, rectify: bool, keep_every: int = 1, path: str | None = None
     ) -> None: ...
+
+def share_filters(stages: Sequence[ZeroPhase]) -> None:
+    """Filter once for those with the same taps. All must get the same samples, and be closed in this order."""

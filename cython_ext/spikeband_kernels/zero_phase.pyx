@@ -18,6 +18,9 @@ cdef class ZeroPhase(Accumulator):
     cdef float[:, :, ::1] history  # (groups, rows, channels of a group), so that one group's stays in cache
     cdef float[:, ::1] filtered
     cdef Py_ssize_t oldest, held  # the rows of the history that are still needed
+    cdef ZeroPhase sharer  # the next of those that take this one's filtered samples
+    cdef bint is_fed  # by another's filter
+    cdef object faults  # those of the last bin's samples before the filter
 
     def __init__(self, Accumulator forward not None, taps, bint rectify, int64_t keep_every=1, path=None):
         if not len(taps):
@@ -39,6 +42,8 @@ cdef class ZeroPhase(Accumulator):
     cdef void add_rows(self, const char *rows, Py_ssize_t itemsize, int64_t count) noexcept nogil:
         cdef Py_ssize_t tile, ready, row, group, taps = self.taps.shape[0]
         cdef float[SB_MAX_TILE * SB_GROUP] sums
+        if self.is_fed:
+            return
         cdef uint64_t mode = sb_flush_denormals()
         while count:
             tile = min(count, <int64_t>SB_MAX_TILE, CARRY_EVERY - self.forward.uncarried)
@@ -55,11 +60,16 @@ cdef class ZeroPhase(Accumulator):
                     memcpy(&self.filtered[row, group * SB_GROUP], &sums[row * SB_GROUP],
                            4 * min(<Py_ssize_t>SB_GROUP, self.channels - group * SB_GROUP))
             if ready:
-                Accumulator.add_rows(self, <const char *>&self.filtered[0, 0], 4, ready)
+                self.accumulate(<const char *>&self.filtered[0, 0], ready)
             self.remaining -= tile - ready
             self.oldest, self.held = self.oldest + ready, self.held + tile - ready
             rows, count = rows + tile * self.channels * itemsize, count - tile
         sb_restore_denormals(mode)
+
+    cdef void accumulate(self, const char *filtered, int64_t count) noexcept nogil:
+        Accumulator.add_rows(self, filtered, 4, count)
+        if self.sharer is not None:
+            self.sharer.accumulate(filtered, count)
 
     cdef void skip(self, int64_t count) noexcept nogil:
         self.forward.skip(count)
@@ -67,7 +77,23 @@ cdef class ZeroPhase(Accumulator):
         self.skipped += count
 
     def close(self):
-        before, closed = self.forward.close(), Accumulator.close(self)
-        if closed is None or before is None or before[1] is None:
+        if not self.is_fed:
+            before = self.forward.close()
+            self.faults = None if before is None else before[1]
+        if self.sharer is not None:
+            self.sharer.faults = self.faults
+        closed = Accumulator.close(self)
+        if closed is None or self.faults is None:
             return closed
-        return closed[0], before[1] if closed[1] is None else before[1] | closed[1]
+        return closed[0], self.faults if closed[1] is None else self.faults | closed[1]
+
+
+def share_filters(stages):
+    cdef ZeroPhase stage, earlier
+    last = {}
+    for stage in stages:
+        design = bytes(stage.taps), stage.forward.filter.high_pass
+        if design in last:
+            earlier = last[design]
+            earlier.sharer, stage.is_fed = stage, True
+        last[design] = stage

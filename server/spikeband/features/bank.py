@@ -18,6 +18,7 @@ from spikeband.settings.features import WIDEBAND
 from spikeband_kernels.accumulator import RAILED, Accumulator
 from spikeband_kernels.chain import Chain
 from spikeband_kernels.reference import Average, Reference, Regression
+from spikeband_kernels.zero_phase import ZeroPhase, share_filters
 
 
 def _feature(name: str, recipe: Recipe) -> Accumulator | Crossings | Plugged:
@@ -60,7 +61,8 @@ class Bank:
         own = recipe if kind == "none" else recipe._replace(rail=np.inf)
         self._features = [_feature(name, own) for name in recipe.settings.features]
         self._counters = [each.counter if isinstance(each, Crossings | Plugged) else each for each in self._features]
-        self._is_wanted = np.ones(recipe.format.channels, bool)
+        share_filters([each for each in self._counters if isinstance(each, ZeroPhase)])
+        self._is_wanted = np.ones(recipe.format.channels, np.uint8)
         self._has_news = False
         self._fitting: regression.Fitting | None = None
         self._reference: Reference | None = None
@@ -106,22 +108,20 @@ class Bank:
 
     def _review(self) -> np.ndarray | None:
         """The faults that only the samples before the reference show, if there are any."""
-        low, high = self.chain.extremes
-        is_railed = np.maximum(-low, high) >= self._rail
+        any_railed = self.chain.review(self._rail, self._is_wanted)
         if isinstance(self._reference, Regression):
-            self._reference.predict_from((self._is_wanted & ~is_railed & (low < high)).view(np.uint8))
+            self._reference.predict_from(self.chain.is_sound)
         elif self._reference and self._has_news:
-            self._reference.predict_from(self._is_wanted.view(np.uint8))
+            self._reference.predict_from(self._is_wanted)
         self._has_news = False
-        low[:], high[:] = np.inf, -np.inf
-        return is_railed * np.uint8(RAILED) if is_railed.any() else None
+        return self.chain.is_railed * np.uint8(RAILED) if any_railed else None
 
     def _close_unfitted(self, fitting: regression.Fitting) -> tuple[np.ndarray, np.ndarray] | None:
         if not all([each.close() for each in self._counters]):  # noqa: C419 (every one must be closed)
             return None
         if (weights := fitting.close_bin()) is not None:
             self._fitting, self._reference = None, Regression(weights, self._rail)
-            self._reference.predict_from(self._is_wanted.view(np.uint8))
+            self._reference.predict_from(self._is_wanted)
             self.chain.use(self._counters, self._reference)
             for each in self._counters:
                 each.settle_again()

@@ -51,7 +51,7 @@ class Fitting:
         self._squares = [np.zeros((each.stop - each.start,) * 2) for each in self._arrays]
         self._is_sound = np.ones(format.channels, bool)
         self._state: np.ndarray | None = None
-        self.collector = Collector(format.channels, math.ceil(settings.bin_s * format.rate_hz) + 1)
+        self.collector = Collector(format.channels, math.ceil(settings.bin_s * format.rate_hz) + 1 + recipe.delay)
         self._solving_bins = math.ceil(SOLVING_S / settings.bin_s)
         self._bins_left = max(1, round(settings.calibration_s / settings.bin_s)) + self._solving_bins
         self._thread = ThreadPoolExecutor(1, "ReferenceFit")

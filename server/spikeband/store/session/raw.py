@@ -58,6 +58,8 @@ class _Run:
         if not self._is_synced:
             os.fsync(self._samples.fileno())
             self._is_synced = True
+            if hasattr(os, "posix_fadvise"):  # or the samples fill the memory, and finding room costs more than writing
+                os.posix_fadvise(self._samples.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
         with self._samples, self._notes:
