@@ -2,6 +2,7 @@
 """The usual packet's way from socket to socket, without the interpreter. See fast_path.pyi for the interface."""
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
+from cpython.time cimport perf_counter
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 
@@ -11,8 +12,6 @@ from spikeband_kernels.guard cimport ArrayCheck, ZScorer
 from spikeband_kernels.header cimport SB_SENT_NS, sb_header, sb_is_alike, sb_read_header
 from spikeband_kernels.output_filter cimport OutputStep
 from spikeband_kernels.sockets cimport Frame, Socket
-
-from time import perf_counter
 
 import numpy as np
 

@@ -1,12 +1,11 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, auto_pickle=False
 """The streams whose packets the fast path takes. See followed.pyi for the interface."""
 
+from cpython.time cimport perf_counter
 from libc.math cimport INFINITY, NAN
 from libc.string cimport memcpy
 
 from spikeband_kernels.header cimport SB_FIRST_SAMPLE, SB_SENT_NS, SB_UNIX_NS, sb_read_header
-
-from time import perf_counter
 
 import numpy as np
 

@@ -53,7 +53,7 @@ def segments(values: np.ndarray, faults: np.ndarray | None) -> tuple[np.ndarray,
     values = values.astype(float)
     if faults is not None:
         values = np.where(faults & ~GUARD_MARKS, 0, values)
-    moments = np.stack([values, values * values, np.abs(values)], axis=-3).mean(axis=-2)
+    moments = np.stack([each.mean(axis=-2) for each in (values, values * values, np.abs(values))], axis=-2)
     if faults is None:
         return moments, np.zeros(moments[..., 0, :].shape, np.uint8)
     return moments, np.bitwise_or.reduce(faults, axis=-2)
@@ -74,31 +74,44 @@ class Window:
     @cached_property
     def has_strayed(self) -> np.ndarray:
         """For each feature, whether the guard marked most of it."""
-        return 2 * np.count_nonzero(self.faults & GUARD_MARKS, axis=0) > len(self.faults)
+        return _count(self.faults & GUARD_MARKS != 0) > len(self.faults) // 2
 
     @cached_property
     def is_used(self) -> np.ndarray:
-        faults = np.where(self.has_strayed, self.faults & ~GUARD_MARKS, self.faults)
-        return (faults == 0) & np.isfinite(self.segments[:, 1])
+        counted = np.where(self.has_strayed, ~GUARD_MARKS, np.uint8(255))
+        return (self.faults & counted == 0) & np.isfinite(self.segments[:, 1])
+
+    @cached_property
+    def used_segments(self) -> np.ndarray:
+        return _count(self.is_used)
 
     @cached_property
     def weight(self) -> np.ndarray:
         """The share of each feature's segments that is used."""
-        return self.is_used.mean(axis=0)
+        return self.used_segments / len(self.segments)
 
     @cached_property
     def moments(self) -> Moments:
-        sums = self.segments.sum(axis=0, where=self.is_used[:, None])
-        return Moments(*sums / np.maximum(self.is_used.sum(axis=0), 1))
+        sums = self.segments.sum(axis=0, where=True if self.is_used.all() else self.is_used[:, None])
+        return Moments(*sums / np.maximum(self.used_segments, 1))
 
     @cached_property
     def z_scores(self) -> np.ndarray:
         """(segments, features), by the window's own moments, so that no change of scale or offset shows in them."""
         sd = self.moments.sd
-        return np.where(self.is_used, self.segments[:, 0] - self.moments.mean, 0) / np.where(sd > 0, sd, np.inf)
+        z_scores = self.segments[:, 0] - self.moments.mean
+        if not self.is_used.all():
+            z_scores[~self.is_used] = 0
+        z_scores /= np.where(sd > 0, sd, np.inf)
+        return z_scores
 
     def autocorrelation(self, which: np.ndarray) -> float:
         """At a lag of one segment, as the mean of these features. Movement lasts that long, and noise does not."""
         products = np.einsum("ij,ij->j", self.z_scores[1:], self.z_scores[:-1])[which].sum()
         varies = which & (self.moments.variance > 0)
-        return float(products / max(1, np.count_nonzero(self.is_used[:, varies])))
+        return float(products / max(1, self.used_segments[varies].sum()))
+
+
+def _count(is_true: np.ndarray) -> np.ndarray:
+    """Down each column. Small integers make it several times faster, and a window closes between two bins."""
+    return is_true.view(np.uint8).sum(axis=0, dtype=np.uint16)

@@ -22,10 +22,10 @@ def tune(settings: ServerSettings, announcer: Announcer) -> None:
     # A background thread must hand the interpreter back quickly when a block arrives.
     sys.setswitchinterval(0.0002)
     if platform.libc_ver()[0] == "glibc":
-        # Else each large block's memory goes back to the system, and the next pays a fault for every page.
+        # Else each large block's or window's memory goes back to the system, and the next pays a fault a page.
         mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
-        mallopt(mmap_threshold, 4 * limits.MIB)
-        mallopt(trim_threshold, 32 * limits.MIB)
+        mallopt(mmap_threshold, 32 * limits.MIB)
+        mallopt(trim_threshold, 128 * limits.MIB)
     if sys.platform == "win32":
         ctypes.windll.winmm.timeBeginPeriod(1)  # or a timer of a millisecond takes 15.6
     gc.collect()
