@@ -21,7 +21,7 @@ from spikeband_clients.display.progress import print_table
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 mocks: Any = __import__("rig_mocks")
 
-CHANNELS, RATE_HZ, SECONDS, WARM_S = 384, 30_000, 6, 2
+CHANNELS, RATE_HZ, SECONDS, WARM_S = 384, 30_000, 8, 4
 COUNTS = np.random.default_rng(0).normal(0, 80, (300, CHANNELS)).astype(np.int16)
 # The bridge's arguments, the length of a block, and a function from a first sample to that block's sending.
 StandIn = tuple[list[object], int, Callable[[int], Callable[[], object]]]

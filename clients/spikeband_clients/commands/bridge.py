@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from spikeband import registry
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
+from spikeband.service.system.scheduling import keep_freed_memory
 from spikeband.settings import Settings
 from spikeband.settings.mistakes import explain
 from spikeband_clients.api.control import Control
@@ -90,6 +91,7 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
             if wanted.inputs:
                 control = stack.enter_context(Control(settings.control, keys=settings.keys))
                 request = dataclasses.replace(request, on_input=functools.partial(_log_input, control, wanted))
+            keep_freed_memory()
             link = Bridge(rig_named(rig), request, sender, _say)
             with closing(link.steps()) as steps:
                 _run(steps if rig == "serial" else meter.metered(steps, link.counts), seconds)

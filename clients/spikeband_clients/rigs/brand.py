@@ -45,22 +45,36 @@ def chunks(request: Request) -> Chunks:
         ):
             if not (graphs := server.xrevrange(SUPERGRAPH, count=1)):
                 raise RigLostError("BRAND has no graph running yet")
-            shape, stamps = _shape(graphs[0][1], stream), None
-            # Not "$" each time, which would skip what comes between two reads.
-            cursors = {SUPERGRAPH: graphs[0][0], stream: next((id for id, _ in server.xrevrange(stream, count=1)), 0)}
-            while True:
-                for name, entries in server.xread(cursors, count=100, block=round(1000 * IDLE_S)):
-                    cursors[name.decode()] = entries[-1][0]
-                    if name.decode() == SUPERGRAPH:
-                        raise RigLostError("BRAND has loaded another graph")
-                    stamps = stamps or _Stamps(shape)
-                    for _, fields in entries:
-                        yield from stamps.chunks(fields.get(b"timestamps"), _samples(fields, field, shape))
-                yield None
+            shape = _shape(graphs[0][1], stream)
+            stamps = _Stamps(shape)
+            last = next((id for id, _ in server.xrevrange(stream, count=1)), b"0")
+            for fields in _entries(server, stream, last, graphs[0][0]):
+                if fields is None:
+                    yield None
+                else:
+                    yield from stamps.chunks(fields.get(b"timestamps"), _samples(fields, field, shape))
     except redis.ResponseError as error:
         raise SpikebandError(f"Redis refuses: {error}") from None
     except redis.RedisError as error:
         raise RigLostError(f"Redis: {error}") from None
+
+
+def _entries(server: Any, stream: str, last: bytes, graph: bytes) -> Iterator[dict[bytes, bytes] | None]:
+    """Those after the `last`, with None for each silence. The client's own `xread` would cost twice as much."""
+    with server.client() as client:
+        connection, name = client.connection, stream.encode()
+        request = [b"XREAD", b"COUNT", b"100", b"BLOCK", b"%d" % (1000 * IDLE_S), b"STREAMS", SUPERGRAPH.encode(), name]
+        while True:
+            # Not "$" each time, which would skip what comes between two reads.
+            connection.send_command(*request, graph, last, check_health=False)
+            replies = connection.read_response()
+            if not replies:
+                yield None
+            elif replies[0][0] != name:
+                raise RigLostError("BRAND has loaded another graph")
+            else:
+                for last, fields in replies[0][1]:  # noqa: B007 (the next request needs it)
+                    yield dict(zip(fields[::2], fields[1::2], strict=True))
 
 
 def _shape(entry: dict[bytes, bytes], stream: str) -> Shape:
@@ -108,19 +122,35 @@ class _Stamps:
 
     def __init__(self, shape: Shape) -> None:
         self._columns, self._clock = shape.columns, DeviceClock(round(shape.columns.rate_hz))
-        self._count = self._last = self._wraps = 0
+        self._count = self._wraps = 0
+        self._last: int | None = None  # in ticks
+        step = TICKS_HZ / shape.columns.rate_hz
+        self._step = int(step) if step.is_integer() else None
 
     def chunks(self, stamps: bytes | None, samples: np.ndarray) -> list[Chunk]:
         self._count += len(samples)
         if not stamps:
             return [Chunk(self._columns, self._count - len(samples), samples)]
-        times = np.frombuffer(stamps, f"<u{len(stamps) // len(samples)}").astype(np.int64)
-        if len(stamps) == 4 * len(samples):
-            wraps = self._wraps + np.cumsum(np.diff(times, prepend=self._last) < 2**24 - 2**32)
-            self._last, self._wraps, times = int(times[-1]), int(wraps[-1]), times + (wraps << 32)
-        elif times[-1] > 2**40 or (len(times) > 1 and times[1] - times[0] > TICKS_HZ):
+        size = len(stamps) // len(samples)
+        if (step := self._step) and self._last is not None and self._clock.last_stamp == self._last_ns():
+            # The usual entry in plain integers, which costs a tenth as much.
+            ticks = struct.unpack(f"<{len(samples)}{'I' if size == 4 else 'Q'}", stamps)
+            if ticks == tuple(range(self._last + step, self._last + step * (len(ticks) + 1), step)):
+                self._last = ticks[-1]
+                return [self._clock.next_chunk(self._columns, self._last_ns(), samples)]
+        times = np.frombuffer(stamps, f"<u{size}").astype(np.int64)
+        if size == 8 and (times[-1] > 2**40 or (len(times) > 1 and times[1] - times[0] > TICKS_HZ)):
             return self._clock.chunks(self._columns, times, samples)
-        return self._clock.chunks(self._columns, times * (NANOSECONDS // 10_000) // (TICKS_HZ // 10_000), samples)
+        wraps = self._wraps + np.cumsum(np.diff(times, prepend=self._last or 0) < 2**24 - 2**32) * (size == 4)
+        self._last, self._wraps = int(times[-1]), int(wraps[-1])
+        return self._clock.chunks(self._columns, _nanoseconds(times + (wraps << 32)), samples)
+
+    def _last_ns(self) -> int:
+        return _nanoseconds((self._last or 0) + (self._wraps << 32))
+
+
+def _nanoseconds(ticks: Any) -> Any:
+    return ticks * (NANOSECONDS // 10_000) // (TICKS_HZ // 10_000)
 
 
 @contextmanager

@@ -21,6 +21,11 @@ class DeviceClock:
         self._rate_hz = rate_hz
         self._last: tuple[int, int] | None = None
 
+    @property
+    def last_stamp(self) -> int | None:
+        """Of the last sample that was numbered."""
+        return self._last[0] if self._last else None
+
     def number_at(self, stamp: int) -> int:
         last_stamp, last_number = self._last or (0, 0)
         return max(0, last_number + round((stamp - last_stamp) * self._rate_hz / NANOSECONDS))
@@ -56,6 +61,15 @@ class DeviceClock:
         self._last = int(stamps[-1]), int(numbers[-1])
         return numbers
 
+    def next_chunk(
+        self, columns: Columns, last_stamp: int, samples: np.ndarray, arrived_ns: int | None = None
+    ) -> Chunk:
+        """For samples that are known to follow the last ones without a gap."""
+        assert self._last
+        first = self._last[1] + 1
+        self._last = last_stamp, first + len(samples) - 1
+        return Chunk(columns, first, samples, arrived_ns)
+
     def chunks(
         self, columns: Columns, stamps: np.ndarray, samples: np.ndarray, arrived_ns: int | None = None
     ) -> list[Chunk]:
@@ -64,7 +78,6 @@ class DeviceClock:
             times, step = [self._last[0], *stamps.tolist()], NANOSECONDS / self._rate_hz
             steps = [after - before for before, after in pairwise(times)]
             if 0.5 * step < min(steps) <= max(steps) < 1.5 * step:
-                self._last = times[-1], self._last[1] + len(steps)
-                return [Chunk(columns, self._last[1] - len(steps) + 1, samples, arrived_ns)]
+                return [self.next_chunk(columns, times[-1], samples, arrived_ns)]
         rows = self.in_order(stamps) if len(stamps) else slice(0)
         return split(columns, self.numbers(stamps[rows]), samples[rows], arrived_ns) if len(stamps[rows]) else []

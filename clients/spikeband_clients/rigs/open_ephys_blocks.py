@@ -13,14 +13,15 @@ from spikeband.protocol import limits
 from spikeband_clients.recordings.choices import abridged
 from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.rigs.rig import Chunk, Request
+from spikeband_kernels import open_ephys
 
 # No message says how many channels there are, and a subscriber may join within a block.
 LEARNING_BLOCKS = 3
 LEARNING_SILENCES = 3
 BROKEN_BLOCKS = 20  # so many in a row, and the plugin's selection must have changed
 DATA = b"DATA\0"
-_CHANNEL, _NAME = re.compile(rb'"channel_num": ?(\d+)'), re.compile(rb'"channel_name": ?("[^"]*")')
-_SHARED = re.compile(rb'"(?:stream|sample_num|num_samples|sample_rate)": ?(?:"[^"]*"|[\d.]+).', re.DOTALL)
+_CHANGING = re.compile(rb'("(?:message_num|timestamp|num_samples|data_size)": ?)\d+')
+_FIRST_SAMPLE = re.compile(rb'("sample_num": ?)\d+')
 
 
 class Piece(NamedTuple):
@@ -57,6 +58,11 @@ def parse(frames: list[bytes]) -> list[Piece]:
     ]
 
 
+def _pattern(header: bytes) -> bytes:
+    header = _CHANGING.sub(rb"\1" + open_ephys.ANY_NUMBER, header)
+    return _FIRST_SAMPLE.sub(rb"\1" + open_ephys.FIRST_SAMPLE, header)
+
+
 @dataclass
 class _Block:
     first_sample: int
@@ -77,7 +83,7 @@ class Blocks:
         self._held: list[_Block] = []
         self._columns: Columns | None = None
         self._needed: set[int] = set()
-        self._labels: object = None  # the channels' numbers and names in a usual block, as text
+        self._patterns: list[bytes] = []  # of the headers of a usual block
         self._rate_hz, self._broken, self._silences = 0.0, 0, 0
 
     def add(self, piece: Piece) -> Iterator[Chunk]:
@@ -111,24 +117,18 @@ class Blocks:
     def at_once(self, first: Piece, frames: list[bytes]) -> Chunk | None:
         """A usual block from all of its frames. Parsing each header would take longer than the block lasts."""
         assert self._columns
-        channels, headers, payloads = sorted(self._names), b"".join(frames[1::3]), frames[2::3]
-        if not (
-            len(frames) == 3 * len(channels) == 3 * frames[::3].count(DATA)
-            and set(map(len, payloads)) == {first.samples.nbytes}
-            and all(headers.count(each) == len(channels) for each in _SHARED.findall(frames[1]))
-        ):
+        channels, headers, number = sorted(self._names), frames[1::3], b"%d" % first.first_sample
+        if not len(frames) == 3 * len(channels) == 3 * frames[::3].count(DATA):
             return None
-        if (labels := (_CHANNEL.findall(headers), _NAME.findall(headers))) != self._labels:
+        if not open_ephys.are_alike(headers, self._patterns, number):
             pieces = [piece for at in range(0, len(frames), 3) for piece in parse(frames[at : at + 3])]
-            if [(each.channel, each.name) for each in pieces] != sorted(self._names.items()):
+            if [each[:-1] for each in pieces] != [(*first[:3], *each) for each in sorted(self._names.items())]:
                 return None
-            self._labels = labels
-        rows = np.frombuffer(b"".join(payloads), "<f4").reshape(len(channels), -1)
-        if len(rows) < len(self._columns.names):
-            rows, sent = np.zeros((len(self._columns.names), rows.shape[1]), np.float32), rows
-            rows[channels] = sent
+            self._patterns = [_pattern(header) for header in headers]
+        samples = np.zeros((len(first.samples), len(self._columns.names)), np.float32)
+        open_ephys.fill(samples, frames[2::3], channels)
         self._held, self._broken = [], 0
-        return Chunk(self._columns, first.first_sample, rows.T)
+        return Chunk(self._columns, first.first_sample, samples)
 
     def after_silence(self) -> Iterator[Chunk]:
         self._silences += 1

@@ -16,16 +16,20 @@ from spikeband.service.system.announcer import Announcer
 from spikeband.settings.server import ServerSettings
 
 
+def keep_freed_memory() -> None:
+    """Else each large block's or window's memory goes back to the system, and the next pays a fault for every page."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(mmap_threshold, 32 * limits.MIB)
+        mallopt(trim_threshold, 128 * limits.MIB)
+
+
 def tune(settings: ServerSettings, announcer: Announcer) -> None:
     threadpool_limits(1)
     faulthandler.enable(2)  # a crash in a library then says where it happened
     # A background thread must hand the interpreter back quickly when a block arrives.
     sys.setswitchinterval(0.0002)
-    if platform.libc_ver()[0] == "glibc":
-        # Else each large block's or window's memory goes back to the system, and the next pays a fault a page.
-        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
-        mallopt(mmap_threshold, 32 * limits.MIB)
-        mallopt(trim_threshold, 128 * limits.MIB)
+    keep_freed_memory()
     if sys.platform == "win32":
         ctypes.windll.winmm.timeBeginPeriod(1)  # or a timer of a millisecond takes 15.6
     gc.collect()
