@@ -38,7 +38,7 @@ def main() -> None:
         [name, *(cell for each in seconds for cell in (each[name] * 1e6, each[name] / each["sbp"]))] for name in CASES
     ]
     columns = ["", *(title for channels in CHANNELS for title in (f"{channels:,} channels, µs", "× sbp"))]
-    print_table("Features, one 1 ms block", columns, rows, 1)
+    print_table("Features, one 1 ms block", columns, rows, 2)
     shares = ", ".join(f"{each['sbp and tcr'] / (each['sbp'] + each['tcr']):.2f}" for each in seconds)
     print(f"SBP and crossings together, over the two alone: {shares}")
 

@@ -193,23 +193,35 @@ SB_CLONED void sb_widen(float *out, const char *values, int is_float, size_t cou
         for (size_t i = 0; i < count; i++) out[i] = ((const sb_int16 *)values)[i] - less;
 }
 
-#define SB_FIND_PULSES(TYPE)                                                                      \
-    for (size_t r = 0; r < count; r++) {                                                          \
-        const TYPE *row = (const TYPE *)rows + r * channels, *low = bounds, *high = low + channels; \
-        int within = 0;                                                                           \
-        for (size_t c = 0; c < first; c++) within += !((row[c] < low[c]) | (row[c] > high[c]));   \
-        for (size_t c = first; c < channels && 2 * (size_t)within < channels; c++)                \
-            within += !((row[c] < low[c]) | (row[c] > high[c]));                                  \
-        any |= is_pulse[r] = 2 * (size_t)within < channels;                                       \
+/* Usually half of the channels stay within their bounds in all rows, which is much quicker to find out. */
+#define SB_FIND_PULSES(TYPE)                                                                                 \
+    enum { WIDTH = 64 };                                                                                     \
+    const TYPE *samples = (const TYPE *)rows, *low = bounds, *high = low + channels;                         \
+    size_t calm = 0;                                                                                         \
+    for (size_t first = 0; first + WIDTH <= channels && 2 * calm < channels; first += WIDTH) {               \
+        TYPE least[WIDTH], most[WIDTH];                                                                      \
+        int within = 0;                                                                                      \
+        for (int i = 0; i < WIDTH; i++) least[i] = low[first + i], most[i] = high[first + i];                \
+        for (const TYPE *row = samples + first; row < samples + count * channels; row += channels)           \
+            for (int i = 0; i < WIDTH; i++) {                                                                \
+                least[i] = row[i] < least[i] ? row[i] : least[i];                                            \
+                most[i] = row[i] > most[i] ? row[i] : most[i];                                               \
+            }                                                                                                \
+        for (int i = 0; i < WIDTH; i++) within += (least[i] == low[first + i]) & (most[i] == high[first + i]); \
+        calm += within;                                                                                      \
+    }                                                                                                        \
+    for (size_t r = 0; r < count && 2 * calm < channels; r++, samples += channels) {                         \
+        int outside = 0;                                                                                     \
+        for (size_t c = 0; c < channels; c++) outside += (samples[c] < low[c]) | (samples[c] > high[c]);     \
+        any |= is_pulse[r] = 2 * (size_t)outside > channels;                                                 \
     }
 
 /* Marks the rows in which over half of the channels are outside their bounds, and says whether there is one.
  * `bounds` has all the lower ones and then all the upper ones, in the samples' type. */
 SB_CLONED int sb_find_pulses(unsigned char *is_pulse, const char *rows, int is_float, size_t count, size_t channels,
                              const void *bounds) {
-    /* Just over half of the channels usually settle it. That is a whole number of vectors. */
-    const size_t rounded = (channels / 2 + 16) / 16 * 16, first = rounded < channels ? rounded : channels;
     int any = 0;
+    memset(is_pulse, 0, count);
     if (is_float) {
         SB_FIND_PULSES(sb_float)
     } else {

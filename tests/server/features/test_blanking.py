@@ -86,10 +86,11 @@ def test_each_channel_of_real_tissue_keeps_its_power(real_data):
     assert (features(spoiled, rate_hz=40_000).mean(axis=0) > 2 * expected).all()
 
 
-def test_a_few_loud_channels_are_no_pulse_and_a_lasting_step_is_blanked_only_for_a_while():
-    samples = noise(30_000, 8)
-    samples[1000:1010, :4] += 3000
-    samples[15_000:] += 3000
+@pytest.mark.parametrize("channels", [8, 200])
+def test_half_of_the_channels_are_no_pulse_and_a_lasting_step_is_blanked_only_for_a_while(channels):
+    samples = noise(30_000, channels)
+    samples[1000:1010, : channels // 2] += 3000
+    samples[15_000:, channels // 2 - 1 :] += 3000
     shares = [each.blanked for each in updates(samples, blank=BLANK)]
     assert shares[:10] == [0] * 10
     assert shares[10] > 0
