@@ -42,6 +42,17 @@ def write_nsx_21(path, samples, ids):
     return path
 
 
+def write_nev(path, stamps, electrodes, units, version=2):
+    """Spikes on a clock of 30 kHz, with waveforms of 4 samples."""
+    layout = [("stamp", "<u8" if version == 3 else "<u4"), ("electrode", "<u2"), ("unit", "u1"), ("rest", "u1", 9)]
+    packets = np.zeros(len(stamps), layout)
+    packets["stamp"], packets["electrode"], packets["unit"] = stamps, electrodes, units
+    name = b"BREVENTS" if version == 3 else b"NEURALEV"
+    header = struct.pack("<8sBBHIIII", name, version, 0, 1, 336, packets.itemsize, 30_000, 30_000)
+    path.write_bytes(header.ljust(336, b"\0") + packets.tobytes())
+    return path
+
+
 def ptp_stamps(numbers, jitter=0.0, drift=0.0):
     """Nanoseconds at 30 kSps; `jitter` is in sample periods, each way."""
     wobble = np.random.default_rng(0).uniform(-jitter, jitter, len(numbers))
@@ -112,7 +123,7 @@ def write_open_ephys(folder, counts, numbers, analog=0, kinds=None, take=1):
     return recording.parents[1]
 
 
-def write_tdt(folder, volts, numbers, rate_hz=24414.0625, points=256):
+def write_tdt(folder, volts, numbers, rate_hz=24414.0625, points=256, kind=0x8101):
     """One block with one store of floats, Wav1."""
     folder.mkdir(parents=True)
     stem, channels, start = folder / f"tank_{folder.name}", volts.shape[1], 1.7e9
@@ -127,20 +138,63 @@ def write_tdt(folder, volts, numbers, rate_hz=24414.0625, points=256):
     index = [bytes(event.size), event.pack(10, 0x8801, b"\1", 0, 0, start, 0, 0, 0)]
     for chunk, channel in np.ndindex(chunks.shape[:2]):
         time, offset = start + numbers[chunk * points] / rate_hz, 4 * points * (chunk * channels + channel)
-        index.append(event.pack(10 + points, 0x8101, b"Wav1", channel + 1, 0, time, offset, 0, rate_hz))
+        index.append(event.pack(10 + points, kind, b"Wav1", channel + 1, 0, time, offset, 0, rate_hz))
     index.append(event.pack(10, 0x8801, b"\2", 0, 0, start + numbers[-1] / rate_hz, 0, 0, 0))
     stem.with_suffix(".tsq").write_bytes(b"".join(index))
     return folder
 
 
-def write_sev(folder, volts, hour=0):
+def write_sev(folder, volts, hour=0, store="RSn1"):
     """A streamer's files of floats at 24,414.0625 samples a second, one a channel."""
     folder.mkdir(parents=True, exist_ok=True)
     for number, column in enumerate(volts.T.astype("<f4"), 1):
-        fields = (40 + column.nbytes, b"SEV", 3, b"RSn1", number, volts.shape[1], 4, 0, 0, 1, 2)
-        name = f"tank_block_RSn1_Ch{number}{f'-{hour}h' * bool(hour)}.sev"
+        fields = (40 + column.nbytes, b"SEV", 3, store.encode(), number, volts.shape[1], 4, 0, 0, 1, 2)
+        name = f"tank_block_{store}_Ch{number}{f'-{hour}h' * bool(hour)}.sev"
         (folder / name).write_bytes(struct.pack("<Q3sB4s4H2BH12x", *fields) + column.tobytes())
     return folder
+
+
+def write_neuralynx(folder, counts, numbers):
+    """A file a channel at 32 kSps and 0.25 µV a count, in records of 512 samples that are stamped in µs."""
+    layout = [("stamp", "<u8"), ("channel", "<u4"), ("rate", "<u4"), ("valid", "<u4"), ("samples", "<i2", 512)]
+    for channel, column in enumerate(counts.T):
+        fields = {"FileType": "NCS", "FileVersion": "3.4", "RecordSize": 1044, "ApplicationName": 'Cheetah "6.3.2 "'}
+        fields |= {"TimeCreated": "2024/01/02 10:00:00", "TimeClosed": "2024/01/02 10:01:00"}
+        fields |= {"AcquisitionSystem": "AcqSystem1 DigitalLynxSX", "SamplingFrequency": 32_000, "ADMaxValue": 32_767}
+        fields |= {"ADBitVolts": "0.00000025", "AcqEntName": f"CSC{channel + 1}", "NumADChannels": 1}
+        fields |= {"ADChannel": channel, "InputRange": 8192, "InputInverted": False}
+        header = "######## Neuralynx Data File Header\r\n" + "".join(f"-{a} {b}\r\n" for a, b in fields.items())
+        records = np.zeros(len(column) // 512, layout)
+        records["stamp"], records["samples"] = 5e6 + numbers[::512] * 31.25, column.reshape(-1, 512)
+        records["channel"], records["rate"], records["valid"] = channel, 32_000, 512
+        (folder / f"CSC{channel + 1}.ncs").write_bytes(header.encode().ljust(16_384, b"\0") + records.tobytes())
+    return folder
+
+
+def write_old_open_ephys(folder, counts, numbers):
+    """A file a channel at 30 kSps and 0.195 µV a count, in records of 1,024 big-endian samples."""
+    layout = [("number", "<i8"), ("count", "<u2"), ("take", "<u2"), ("samples", ">i2", 1024), ("end", "u1", 10)]
+    for channel, column in enumerate(counts.T, 1):
+        fields = {"format": "'Open Ephys Data Format'", "version": 0.4, "date_created": "'2-Jan-2024 100000'"}
+        fields |= {"channel": f"'CH{channel}'", "sampleRate": 30_000, "blockLength": 1024, "bitVolts": 0.195}
+        header = "".join(f"header.{key} = {value};\n" for key, value in fields.items())
+        records = np.zeros(len(column) // 1024, layout)
+        records["number"], records["count"], records["samples"] = numbers[::1024], 1024, column.reshape(-1, 1024)
+        (folder / f"100_CH{channel}.continuous").write_bytes(header.encode().ljust(1024) + records.tobytes())
+    return folder
+
+
+def write_brainvision(path, counts):
+    """At 5 kSps and 0.5 µV a count."""
+    data, marks, count = path.with_suffix(".eeg"), path.with_suffix(".vmrk"), counts.shape[1]
+    lines = ["[Common Infos]", f"DataFile={data.name}", f"MarkerFile={marks.name}", "DataFormat=BINARY"]
+    lines += ["DataOrientation=MULTIPLEXED", f"NumberOfChannels={count}", "SamplingInterval=200"]
+    lines += ["[Binary Infos]", "BinaryFormat=INT_16", "[Channel Infos]"]
+    lines += [f"Ch{each}=E{each},,0.5,µV" for each in range(1, count + 1)]
+    path.write_text("\n".join(lines), "utf-8")
+    marks.write_text("[Marker Infos]\n")
+    counts.tofile(data)
+    return path
 
 
 def write_mat_73(path, **variables):

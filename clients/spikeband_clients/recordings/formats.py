@@ -10,7 +10,7 @@ import numpy as np
 from spikeband import registry
 from spikeband.errors import SpikebandError
 from spikeband.store.tables import Table
-from spikeband_clients.recordings import plugin
+from spikeband_clients.recordings import known, plugin
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.recording import Recording
 from spikeband_clients.recordings.tables.variables import NpzFile
@@ -28,7 +28,8 @@ def reader_for(path: Path) -> Any:
     for name in registry.names("readers")[len(ours) :]:  # a plug-in comes first, since it may know a .mat of its own
         if reader := plugin.reader_for(name, path):
             return reader
-    for format in sorted((registry.load("readers", name) for name in ours), key=lambda each: each.rank):
+    formats = [*(registry.load("readers", name) for name in ours), known.THROUGH_NEO]
+    for format in sorted(formats, key=lambda each: each.rank):
         if format.recognises(path):
             return format.reader()
     refuse_if_known(path)
@@ -58,6 +59,7 @@ def open_recording(path: Path, choices: Choices | None = None) -> Recording:
     if choices.bounded is not None or choices.hand:
         recording.is_bounded = choices.bounded is not False
     _check_level(path, recording)
+    recording.warnings = list(dict.fromkeys(recording.warnings))
     return recording
 
 

@@ -8,6 +8,22 @@ from typing import Any, NamedTuple
 from spikeband.store.session.reader import is_session
 from spikeband_clients.recordings.folders import DEPTH, NSX, found
 
+# The formats that neo opens for us, by the ending of their files: their name, and neo's for its reader.
+NEO_FORMATS = {
+    ".plx": ("Plexon", "Plexon"),
+    ".ncs": ("Neuralynx", "Neuralynx"),
+    ".continuous": ("Open Ephys's old format", "OpenEphys"),
+    ".smr": ("Spike2", "Spike2"),
+    ".nex": ("NeuroExplorer", "NeuroExplorer"),
+    ".rec": ("SpikeGadgets", "SpikeGadgets"),
+    ".mpx": ("Alpha Omega", "AlphaOmega"),
+    ".abf": ("Axon", "Axon"),
+    ".edf": ("EDF", "EDF"),
+    ".vhdr": ("BrainVision", "BrainVision"),
+    ".trc": ("Micromed", "Micromed"),
+    ".brw": ("3Brain", "Biocam"),
+}
+
 
 class Format(NamedTuple):
     rank: int  # the lowest that recognises a path reads it
@@ -55,6 +71,12 @@ def _is_tdt(path: Path) -> bool:
     )
 
 
+def neo_files(path: Path) -> list[Path]:
+    """The file itself, or those in a folder."""
+    files = found(path, "*", DEPTH // 2) if path.is_dir() else [path]
+    return [each for each in files if each.suffix.lower() in NEO_FORMATS]
+
+
 SESSION = Format(0, is_session, "sessions:read")
 NPZ = Format(1, _suffix(".npz"), "tables.variables:read_npz")
 MATLAB = Format(1, _suffix(".mat"), "tables.matlab:MatFile")
@@ -65,4 +87,5 @@ SPIKEGLX = Format(3, _is_spikeglx, "signals.spikeglx:SpikeGlx")
 INTAN = Format(4, _is_intan, "signals.intan:Intan")
 TDT = Format(5, _is_tdt, "signals.tdt:Tdt")
 BLACKROCK = Format(6, _is_blackrock, "signals.blackrock:Blackrock")
-FLAT = Format(7, Path.is_file, "signals.flat:read")
+THROUGH_NEO = Format(7, lambda path: bool(neo_files(path)), "signals.through_neo:ThroughNeo")
+FLAT = Format(8, Path.is_file, "signals.flat:read")

@@ -1,11 +1,12 @@
 """A recording of any format, as numbered stretches of samples that are read in pieces."""
 
+import bisect
 import dataclasses
 import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,7 +93,7 @@ def numbered(numbers: np.ndarray, read: Reader, first_row: int = 0) -> list[Stre
     return [Stretch(int(numbers[a]), first_row + a, b - a, read) for a, b in pairwise(edges) if b > a]
 
 
-def truncated(path: Path, samples: int) -> str:
+def truncated(path: object, samples: int) -> str:
     return f"{path} is truncated; reading its {samples:,} whole samples"
 
 
@@ -103,6 +104,21 @@ def rows_in(path: Path, dtype: Any, warnings: list[str], offset: int = 0) -> tup
     if spare:
         warnings.append(truncated(path, rows))
     return rows, lambda start, stop: np.fromfile(path, record, stop - start, offset=offset + start * record.itemsize)
+
+
+def end_to_end(pieces: Sequence[tuple[int, Reader]]) -> Reader:
+    """One reader for pieces of so many rows, each with its own."""
+    edges = [0, *accumulate(length for length, _ in pieces)]
+
+    def read(start: int, stop: int) -> np.ndarray:
+        parts = [
+            pieces[at][1](max(start, edges[at]) - edges[at], min(stop, edges[at + 1]) - edges[at])
+            for at in range(bisect.bisect_right(edges, start) - 1, bisect.bisect_left(edges, stop))
+            if pieces[at][0]
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    return read
 
 
 def sliced(rows: Any) -> Reader:

@@ -1,11 +1,13 @@
 """Each signal's clock, for all formats: its rate and its gaps, from its time stamps."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from spikeband.errors import SpikebandError
+from spikeband_clients.recordings.steps import Run, Say, Step, settled, unsaid
 
 PIECE = 1 << 15
 LEAST_STEP = 0.2  # of a period: the levels on the two sides of a gap are further apart than this
@@ -23,14 +25,16 @@ def _extremes(values: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def runs(stamps: Any, period: float, length: int | None = None) -> Iterator[tuple[int, int, int]]:
-    """Sample number, row and length of each unbroken run. The stamps are read in pieces.
+def runs(stamps: Any, period: float, length: int | None = None, say: Say = unsaid) -> list[Run]:
+    """The unbroken runs of rows with a stamp each. Rows beyond the last stamp, up to `length`, follow on."""
+    return settled(lasting_steps(stamps, period, say), len(stamps) if length is None else length, say)
 
-    Each step is judged alone, so a clock that runs slightly fast or slow makes no gaps. A step
-    that is too long is a gap, unless the stamps after it make up for it. A clock that is set back
-    makes a gap of one sample. Rows beyond the last stamp, up to `length`, follow on without one.
+
+def lasting_steps(stamps: Any, period: float, say: Say) -> Iterator[Step]:
+    """Those that the next stamps do not make up for. The stamps are read in pieces.
+
+    Each step is judged alone, so a clock that runs slightly fast or slow has none.
     """
-    number = row = 0
     for start in range(0, len(stamps) - 1, PIECE):
         before = min(start, MOST_SIDE)
         stored = np.asarray(stamps[start - before : start + PIECE + MOST_SIDE + 1])
@@ -47,75 +51,99 @@ def runs(stamps: Any, period: float, length: int | None = None) -> Iterator[tupl
         side = min(max(SIDE, 2 * stair) | 1, MOST_SIDE)
         # Jitter moves one stamp, and the next ones are back in place; a loss moves all that follow.
         low, high = _extremes(lateness, side)
-        earlier_low, earlier_high, later_low, later_high = (
-            low[suspects],
-            high[suspects],
-            low[suspects + side],
-            high[suspects + side],
-        )
+        earlier_low, earlier_high = low[suspects], high[suspects]
+        later_low, later_high = low[suspects + side], high[suspects + side]
         is_late = later_low > earlier_high + LEAST_STEP
-        is_set_back = later_high < earlier_low - 1
+        is_early = later_high < earlier_low - (1 if is_coarse else LEAST_STEP)
+        is_lasting = is_late | is_early
         if is_coarse:  # near the ends one side may show only part of a stair
             is_inside = (suspects >= side) & (suspects < len(piece) - side)
-            is_late &= is_inside | (steps[suspects] > 2 * side)
-            is_set_back &= is_inside | (steps[suspects] < -2 * side)
-        for each in np.flatnonzero(is_late | is_set_back):
-            at = int(suspects[each])
-            nearby = np.delete(steps[max(0, at - SIDE) : at + SIDE + 1], min(at, SIDE))
-            is_calm = len(nearby) == 0 or np.median(np.abs(nearby)) < 0.1
-            widest = max(earlier_high[each] - earlier_low[each], later_high[each] - later_low[each])
-            # Where the stamps jitter, the step itself may be off by one; the levels on either side are not.
-            rise = (later_low[each] + later_high[each] - earlier_low[each] - earlier_high[each]) / 2
-            if (
-                lost := 1
-                if is_set_back[each]
-                else round(steps[at] if (is_calm or widest > 1) and not is_coarse else rise)
-            ):
-                end = start - before + at + 1
-                yield number, row, end - row
-                number, row = number + end - row + lost, end
-    yield number, row, (len(stamps) if length is None else length) - row
+            is_lasting &= is_inside | (np.abs(steps[suspects]) > 2 * side)
+        else:  # a repeated stamp lasts even beside a gap, which hides it from the levels
+            around = lateness[np.minimum(suspects + SIDE, len(steps))] - lateness[np.maximum(suspects - SIDE, 0)]
+            is_lasting |= (np.abs(steps[suspects] + 1) < 0.05) & (np.abs(around) > 0.5) & _is_calm(steps, suspects)
+        if (steps[suspects[~is_lasting]] < -1.5).any():
+            say("are not all in order; the samples are read in the order in which they are stored")
+        # Where the stamps jitter, the step itself may be off by one; the levels on either side are not.
+        rises = (later_low + later_high - earlier_low - earlier_high) / 2
+        is_wide = np.maximum(earlier_high - earlier_low, later_high - later_low) > 1
+        at, rises, is_wide = suspects[is_lasting], rises[is_lasting], is_wide[is_lasting]
+        sizes = np.where((_is_calm(steps, at) | is_wide) & (not is_coarse), steps[at], rises)
+        yield from map(Step, (start - before + at + 1).tolist(), sizes.tolist())
 
 
-def chunked_runs(stamps: Any, points: int, rate_hz: float, length: int) -> Iterator[tuple[int, int, int]]:
+def _is_calm(steps: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Whether most of the steps around each of these are next to nothing."""
+    rough = np.cumsum(np.r_[0, np.abs(steps) >= 0.1])
+    low, high = np.maximum(at - SIDE, 0), np.minimum(at + SIDE + 1, len(steps))
+    return 2 * (rough[high] - rough[low] - 1) <= high - low - 1
+
+
+def chunked_runs(stamps: Any, points: int, rate_hz: float, length: int, say: Say) -> list[Run]:
     """`runs`, for samples that come in chunks of so many, each with one stamp."""
-    found, end = list(runs(stamps, points / rate_hz)), 0
-    for _, chunk, chunks in found:
-        lost = round(float(np.diff(stamps[chunk - 1 : chunk + 1])[0]) * rate_hz) - points if chunk else 0
-        first = end + (max(lost, 1) if chunk else 0)
-        count = length - chunk * points if chunk == found[-1][1] else chunks * points
-        yield first, chunk * points, count
-        end = first + count
+    found = runs(stamps, points / rate_hz, say=say)
+    placed = [Run(0, found[0].row * points, found[0].length * points)]
+    for before, run in pairwise(found):
+        earlier, later = stamps[before.row + before.length - 1 : run.row + 1][[0, -1]]
+        lost = round(float(later - earlier) * rate_hz) - points
+        end = placed[-1].first_sample + placed[-1].length
+        placed.append(Run(end + (lost if lost >= 0 else 1), run.row * points, run.length * points))
+    placed[-1] = placed[-1]._replace(length=length - placed[-1].row)
+    return placed
 
 
 def _is_coarse(stamps: np.ndarray, period: float) -> bool:
-    """Whether they were stored or printed with too few digits to tell one sample from the next, or in blocks."""
+    """Whether they cannot tell one sample from the next: for too few digits, one stamp a block, or much jitter."""
     is_rounded = stamps.dtype.kind == "f" and np.spacing(np.abs(stamps).max()) > 0.25 * period
-    return bool(is_rounded or (stamps[1:] == stamps[:-1]).mean() > 0.02)
+    return bool(is_rounded or (stamps[1:] == stamps[:-1]).mean() > 0.02 or (stamps[1:] < stamps[:-1]).mean() > 0.15)
+
+
+def _from_first(stored: np.ndarray) -> np.ndarray:
+    """Nanoseconds since 1970 have more digits than a float."""
+    exact = stored.astype(np.int64) if stored.dtype.kind in "iu" else stored
+    return (exact - exact[:1]).astype(float)
+
+
+def usual_step(stamps: Any) -> float:
+    """Of the first stamps, roughly. It is 0 if they do not move."""
+    stored = np.asarray(stamps[:PIECE])
+    times = _from_first(stored)
+    steps = np.diff(times)
+    if not len(steps):
+        return 0.0
+    usual = float(np.quantile(steps, 0.5, method="lower"))
+    if not _is_coarse(stored, usual or np.inf):
+        return float(steps[np.abs(steps - usual) < usual / 2].mean()) if usual > 0 else 0.0
+    rises = np.flatnonzero(steps) + 1
+    if len(rises) < 2:
+        return 0.0
+    lag = max(1, min(64, len(rises) // 4))
+    return float(np.median((times[rises[lag:]] - times[rises[:-lag]]) / (rises[lag:] - rises[:-lag])))
 
 
 def period_of(stamps: Any) -> tuple[float, float, int]:
-    """From the first steps that are no gaps: their mean, their standard deviation and their number."""
-    stored = np.asarray(stamps[:PIECE])
-    first = (stored - stored[:1]).astype(float) if stored.dtype.kind != "u" else stored.astype(float) - float(stored[0])
-    steps = np.diff(first)
-    usual = np.quantile(steps, 0.5, method="lower") if len(steps) else 0
-    if is_coarse := len(steps) > 0 and _is_coarse(stored, usual or np.inf):
-        rises = np.flatnonzero(steps) + 1
-        lag = max(1, min(64, len(rises) // 4))
-        usual = (
-            np.median((first[rises[lag:]] - first[rises[:-lag]]) / (rises[lag:] - rises[:-lag]))
-            if len(rises) > 1
-            else 0
-        )
-    if not usual > 0:
+    """From the first steps that are no gaps: their mean, the doubt about their sum, and their number."""
+    stored = np.asarray(stamps[: 8 * PIECE])
+    if not (rough := usual_step(stored)) > 0:
         raise SpikebandError("the time stamps must be numbers that rise from row to row")
-    rough = usual if is_coarse else steps[np.abs(steps - usual) < usual / 2].mean()
+    steps = np.diff(_from_first(stored))
     spans = [(row, row + length - 1) for _, row, length in runs(stored, rough)]
+    rises, is_coarse = np.flatnonzero(steps) + 1, _is_coarse(stored, rough)
     if is_coarse:  # from rise to rise, so that no part of a stair counts
         spans = [(own[0], own[-1]) for a, b in spans if len(own := rises[(a < rises) & (rises <= b)])]
-    steps = np.concatenate([steps[a:b] for a, b in spans])
-    return (float(steps.mean()), min(float(steps.std()), rough), len(steps)) if len(steps) else (float(rough), 0.0, 1)
+    steps = np.concatenate([np.empty(0), *(steps[a:b] for a, b in spans)])
+    if not len(steps):
+        return rough, 0.0, 1
+    if is_coarse:
+        lateness = np.cumsum(steps - steps.mean())[steps != 0]
+        return float(steps.mean()), max(rough, float(lateness.std())), len(steps)
+    # Blocks that were stamped on arrival are counted out at the true rate, and jitter only where they meet.
+    off = steps - np.median(steps)
+    is_even = np.abs(off) < 1e-3 * rough + 2 * np.spacing(np.abs(stored).max()) * (stored.dtype.kind == "f")
+    if 0.8 < is_even.mean() < 1 and off[~is_even].min() < 0 < off[~is_even].max():
+        even = steps[is_even]
+        return float(even.mean()), float(even.std() * np.sqrt((~is_even).sum())), len(even)
+    return float(steps.mean()), float(steps.std()), len(steps)
 
 
 def rate_of(stamps: Any) -> float:
@@ -137,9 +165,10 @@ def bin_length(stamps: np.ndarray) -> float:
     return simple[-1] if abs(simple[-1] / period - 1) < 1e-4 < abs(simple[0] / period - 1) else simple[0]
 
 
-def numbers_of(stamps: np.ndarray, period: float) -> np.ndarray:
-    """The number of each row, from 0."""
-    return np.concatenate([first + np.arange(length) for first, _, length in runs(stamps, period)])
+def numbers_of(found: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that these runs hold, and the number of each."""
+    rows = np.concatenate([each.row + np.arange(each.length) for each in found])
+    return rows, np.concatenate([each.first_sample + np.arange(each.length) for each in found])
 
 
 def clock_of(

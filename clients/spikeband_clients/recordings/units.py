@@ -1,6 +1,5 @@
 """Firing rates of sorted units, from an NWB units table or a Blackrock NEV file."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,8 @@ import h5py
 import numpy as np
 
 from spikeband.errors import SpikebandError
+from spikeband_clients.recordings.signals import nev
 
-NEV_UNSORTED, NEV_NOISE = 0, 255
 _HASH_LABELS = {"hash", "unsorted", "mua", "multi", "multiunit"}
 Unit = tuple[np.ndarray, bool]  # spike times in seconds from the recording's first sample; whether it is sorted
 
@@ -22,13 +21,13 @@ def rates(
 
     `clock` is the recording's, if it has times of its own. Else the spikes count from the first sample beside them.
     """
+    named = path
     if path.suffix.lower().startswith(".ns"):
         path = path.with_suffix(".nev")
     if path.suffix.lower() not in (".nwb", ".nev") or not path.exists():
         raise SpikebandError(f"sorted units come from an .nwb or .nev file, and {path} is none; name one with --units")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            units = _nwb_units(path, clock) if path.suffix.lower() == ".nwb" else _nev_units(path)
+        units = _nwb_units(path, clock) if path.suffix.lower() == ".nwb" else nev.units(path, named)
     except SpikebandError:
         raise
     except Exception as error:
@@ -72,7 +71,10 @@ def is_observed(file: h5py.File, times: np.ndarray) -> np.ndarray:
 def _ragged(file: h5py.File, name: str) -> list[np.ndarray]:
     if f"units/{name}_index" not in file:
         return []
-    return np.split(file[f"units/{name}"][()].astype(float), file[f"units/{name}_index"][()].ravel().astype(int))[:-1]
+    values, ends = file[f"units/{name}"][()].astype(float), file[f"units/{name}_index"][()].ravel().astype(int)
+    if (np.diff(ends) < 0).any() or ends.max(initial=0) != len(values):
+        raise SpikebandError(f"{file.filename}: units/{name}_index does not fit the {len(values):,} rows of {name}")
+    return np.split(values, ends)[:-1]
 
 
 def _kept(file: h5py.File) -> dict[int, bool]:
@@ -98,19 +100,3 @@ def _nwb_units(path: Path, clock: Callable[[np.ndarray], np.ndarray] | None) -> 
     with opened_hdf5(path) as file:
         file.visititems(visit)
         return [(clock(times) if clock else times - min(starts, default=0.0), each) for times, each in in_nwb(file)]
-
-
-def _nev_units(path: Path) -> list[Unit]:
-    from neo.rawio import BlackrockRawIO
-
-    reader = BlackrockRawIO(str(path.with_suffix("")), gap_tolerance_ms=1.0)
-    reader.parse_header()
-    origin_s = reader.get_signal_t_start(0, 0, 0) if len(reader.header["signal_streams"]) else 0.0
-    units = []
-    for index, name in enumerate(reader.header["spike_channels"]["name"]):
-        if (number := int(name.rpartition("#")[2])) != NEV_NOISE:
-            stamps = np.concatenate(
-                [reader.get_spike_timestamps(0, segment, index) for segment in range(reader.segment_count(0))]
-            )
-            units.append((reader.rescale_spike_timestamp(stamps, "float64") - origin_s, number != NEV_UNSORTED))
-    return units

@@ -22,6 +22,10 @@ def with_gaps(count, *gaps):
     return np.arange(count) + sum(lost * (np.arange(count) >= row) for row, lost in gaps)
 
 
+def numbers_of(stamps, period):
+    return timing.numbers_of(timing.runs(stamps, period))[1]
+
+
 def cut(path, count):
     path.write_bytes(path.read_bytes()[:-count])
 
@@ -35,7 +39,7 @@ def assert_warns_of_truncation(path, *options):
 def test_gaps_are_found_exactly_among_jittery_stamps(jitter, drift):
     edge = timing.PIECE
     numbers = with_gaps(3 * edge, (100, 1), (5000, 2), (edge, 1), (2 * edge + 1, 30), (2 * edge + 50, 900))
-    found = timing.numbers_of(writers.ptp_stamps(numbers, jitter, drift), 1e9 / 30_000)
+    found = numbers_of(writers.ptp_stamps(numbers, jitter, drift), 1e9 / 30_000)
     np.testing.assert_array_equal(found, numbers)
 
 
@@ -43,9 +47,9 @@ def test_one_stray_stamp_is_no_gap_and_a_reset_clock_is_one():
     for stray in (5, -5, 500, -500):
         stamps = np.arange(100.0)
         stamps[40] += stray
-        np.testing.assert_array_equal(timing.numbers_of(stamps, 1), np.arange(100))
-    np.testing.assert_array_equal(timing.numbers_of(np.r_[500:550, 0:50], 1), with_gaps(100, (50, 1)))
-    np.testing.assert_array_equal(timing.numbers_of(np.r_[0:50, 51, 53:90], 1), np.r_[0:50, 51, 53:90])
+        np.testing.assert_array_equal(numbers_of(stamps, 1), np.arange(100))
+    np.testing.assert_array_equal(numbers_of(np.r_[500:550, 0:50], 1), with_gaps(100, (50, 1)))
+    np.testing.assert_array_equal(numbers_of(np.r_[0:50, 51, 53:90], 1), np.r_[0:50, 51, 53:90])
 
 
 @pytest.mark.parametrize("bin_s", [0.02, 0.032, 0.05, 1 / 30, 0.0125])

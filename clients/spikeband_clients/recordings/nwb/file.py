@@ -16,7 +16,7 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import FeatureSettings
 from spikeband.store import archive
-from spikeband_clients.recordings import timing, units
+from spikeband_clients.recordings import agreement, steps, timing, units
 from spikeband_clients.recordings.choices import Choices, select
 from spikeband_clients.recordings.columns import Columns, tracks_of
 from spikeband_clients.recordings.nwb.exported import FEATURES, Exported
@@ -73,7 +73,7 @@ class NwbFile:
             else:
                 recording = self._raw(series, choices)
         recording.details["stream"] = name
-        recording.warnings = [*dict.fromkeys(self.warnings), *recording.warnings]
+        recording.warnings = [*self.warnings, *recording.warnings]
         return recording
 
     def _likely(self, choices: Choices) -> list[str]:
@@ -95,17 +95,21 @@ class NwbFile:
             or [name for name in electrical if "lfp" not in name.casefold() or "units/spike_times" not in self.file]
         )
 
-    def _hand(self, choices: Choices) -> Hand | None:
+    def _hand(self, choices: Choices, neural: agreement.Span) -> Hand | None:
         if choices.hand or choices.position_file:
             return None
         if self._exported and not choices.position:
             return self._exported.hand()
-        return hand_in(self.series, choices.position, self.warnings)
+        hand = hand_in(self.series, choices.position, self.warnings)
+        for name, times, _, _ in hand.parts if hand else ():
+            span = agreement.Span(name, times[0], times[-1], self.series[name].rate_hz)
+            agreement.compare_spans(neural, span, self.warnings)
+        return hand
 
     def _raw(self, series: Series, choices: Choices) -> Recording:
-        runs = (
-            [(0, 0, series.length)] if series.stamps is None else list(timing.runs(series.stamps, 1 / series.rate_hz))
-        )
+        runs = [steps.Run(0, 0, series.length)]
+        if series.stamps is not None:
+            runs = timing.runs(series.stamps, 1 / series.rate_hz, say=steps.saying(series.path, self.warnings))
         gain, offset = series.microvolts(self.warnings)
         stretches = [Stretch(*run, series.read) for run in runs]
         columns = Columns(series.rate_hz, series.data.dtype.name, series.channel_names(), gain, stretches, offset)
@@ -119,7 +123,7 @@ class NwbFile:
         cues = [Cue(float(times[0]), float(times[1]), target) for times, target in shown]
         recording = Recording("NWB, raw", [tracks], cues, details=columns.described(choices), clock=clock)
         recording.details["clock"] = "its rate" if series.stamps is None else "its time stamps"
-        if hand := self._hand(choices):
+        if hand := self._hand(choices, series.span):
             format = StreamFormat("hand", "hand", series.rate_hz, hand.fingers, "float32")
             tracks.append(
                 Track(
@@ -149,9 +153,10 @@ class NwbFile:
         parts.add("time", "time", times)
         parts.left_out = [name for column, name in enumerate(names) if column not in kept]
         choices = choices if chosen else dataclasses.replace(choices, channels=None)
-        recording = self._table(parts, times, 0.25 / series.rate_hz, "NWB, binned", choices)
+        recording = self._table(parts, times, 0.25 / series.rate_hz, series.span, "NWB, binned", choices)
         [track] = recording.neural()
-        recording.clock = timing.clock_of(times, [each[:3] for each in track.stretches], track.format.rate_hz)
+        runs = [each[:3] for each in track.stretches]
+        recording.clock = timing.clock_of(parts.arrays["time"].ravel(), runs, track.format.rate_hz)
         return recording
 
     def _counted(self, choices: Choices) -> Recording:
@@ -172,12 +177,15 @@ class NwbFile:
             np.where(units.is_observed(self.file, starts + bin_s / 2), counts, np.nan),
         )
         parts.add("bin_s", "bin_s", np.array([bin_s]))
-        recording = self._table(parts, starts + bin_s, -1e-6, "NWB, sorted units", choices)
+        span = agreement.Span("the units' table", first_s, first_s + bins * bin_s, 1 / bin_s)
+        recording = self._table(parts, starts + bin_s, -1e-6, span, "NWB, sorted units", choices)
         recording.clock = lambda times: times - first_s
         return recording
 
-    def _table(self, parts: Parts, times: np.ndarray, slack_s: float, description: str, choices: Choices) -> Recording:
-        if hand := self._hand(choices):
+    def _table(
+        self, parts: Parts, times: np.ndarray, slack_s: float, span: agreement.Span, description: str, choices: Choices
+    ) -> Recording:
+        if hand := self._hand(choices, span):
             parts.add("position", ", ".join(hand.names), hand.at(times, slack_s))
             parts.are_fingers = hand.are_fingers()
         if trials := self._trials(hand.names if hand and choices.position else ()):
@@ -204,7 +212,7 @@ class NwbFile:
         return sorted(cue for cue in cues if np.isfinite([cue.start_t, cue.stop_t, *cue.target]).all())
 
 
-def _clock(series: Series, runs: list[tuple[int, int, int]]) -> Callable[[np.ndarray], np.ndarray]:
+def _clock(series: Series, runs: list[steps.Run]) -> Callable[[np.ndarray], np.ndarray]:
     if series.stamps is None:
         return lambda times: times - series.start_s
     return timing.clock_of(series.stamps, runs, series.rate_hz)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeband.errors import SpikebandError
+from spikeband_clients.recordings import steps
 from spikeband_clients.recordings.choices import one_of, select
 from spikeband_clients.recordings.nwb.series import Series
 from spikeband_clients.recordings.tables import names as naming
@@ -33,8 +34,8 @@ class Hand:
     def __init__(self, parts: list[Measured]) -> None:
         self.parts, self.names = parts, [each.name for each in parts]
         self.fingers = sum(each.values.shape[1] for each in parts)
-        steps = (np.diff(np.unique(each.times)) for each in parts)
-        self._held_s = [min(MOST_HELD_S, HELD_STEPS * np.median(each)) if len(each) else 0.0 for each in steps]
+        periods = (np.diff(np.unique(each.times)) for each in parts)
+        self._held_s = [min(MOST_HELD_S, HELD_STEPS * np.median(each)) if len(each) else 0.0 for each in periods]
 
     def at(self, times: np.ndarray, slack_s: float = 1e-9) -> np.ndarray:
         """The latest positions at these times, or NaN where the hand was not recorded."""
@@ -58,6 +59,8 @@ def hand_in(series: Mapping[str, Series], wanted: str | None, warnings: list[str
         values, times = own.whole() * own.conversion + own.offset, own.times().astype(float)
         values = values[:, select(columns, own.width, option="--position")] if columns else values
         order = np.flatnonzero(np.isfinite(times))
+        if (np.diff(times[order]) < 0).any():
+            steps.saying(own.path, warnings)("are not all in order; the positions are sorted by them")
         order = order[np.argsort(times[order], kind="stable")]
         if not len(order):
             raise SpikebandError(f"{own.path} has neither a rate nor time stamps")

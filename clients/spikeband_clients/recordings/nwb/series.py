@@ -9,12 +9,11 @@ import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.store import archive
-from spikeband_clients.recordings import timing
+from spikeband_clients.recordings import agreement, timing
 from spikeband_clients.recordings.choices import microvolts_per
 from spikeband_clients.recordings.tables.names import ROLES, plain
 
 SLOWEST_RAW_HZ = 1000
-MISMATCH = 0.1  # a crash leaves a few samples without stamps. More, and they are another signal's
 _LABELS = ("channel_name", "label", "channel_label", "name")
 
 
@@ -38,8 +37,7 @@ class Series:
         )
         rows, self.width = shape[::-1] if self.is_turned else shape
         self.length = min(rows, stamped or rows)
-        self.is_mismatched = abs(rows - (stamped or rows)) > max(2, MISMATCH * rows)
-        self._counts = rows, stamped
+        self._counts = rows, stamped or rows, electrodes or self.width
         self.stamps = (
             None
             if stored is None
@@ -61,22 +59,34 @@ class Series:
 
     def checked(self, warnings: list[str]) -> "Series":
         """For a series that is to be used."""
-        rows, stamped = self._counts
-        if self.is_mismatched:
+        rows, stamped, electrodes = self._counts
+        if not agreement.are_its_stamps(rows, stamped):
             raise SpikebandError(
                 f"{self.path} has {rows:,} samples but {stamped:,} time stamps, which are another signal's"
             )
-        if self.length < rows:
-            warnings.append(f"{self.path} has time stamps for only its first {self.length:,} samples")
+        agreement.compare_lengths(self.path, rows, stamped, warnings)
+        if electrodes != self.width:
+            warnings.append(f"{self.path} has {self.width} columns but {electrodes} electrodes; all columns are read")
+        stated_hz = agreement.meant_rate(self.path, self._stated_rate, warnings)
+        agreement.compare_rates(self.path, {"its time stamps": self.rate_hz, "its rate": stated_hz}, warnings)
         if self.is_turned:
             warnings.append(f"{self.path} is stored transposed, and is read as {self.width} channels")
         return self
+
+    @property
+    def _stated_rate(self) -> float:
+        start = self.group.get("starting_time")
+        return np.nan if start is None else _number(start.attrs.get("rate", np.nan)) or np.nan
+
+    @property
+    def span(self) -> agreement.Span:
+        return agreement.Span(self.path, self.start_s, float(self.times(self.length - 1)[0]), self.rate_hz)
 
     @cached_property
     def rate_hz(self) -> float:
         """NaN if the time stamps have no regular step."""
         if self.stamps is None:
-            return _number(self.group["starting_time"].attrs.get("rate", np.nan)) or np.nan
+            return agreement.meant_rate(self.path, self._stated_rate, [])
         try:
             return timing.rate_of(self.stamps)
         except SpikebandError:

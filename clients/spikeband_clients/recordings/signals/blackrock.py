@@ -8,17 +8,25 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from neo.rawio.blackrockrawio import NSX_BASIC_HEADER_TYPES, NSX_DATA_HEADER_TYPES, NSX_EXT_HEADER_TYPES
 
 from spikeband.errors import SpikebandError
-from spikeband_clients.recordings import timing
+from spikeband_clients.recordings import agreement, steps, timing
 from spikeband_clients.recordings.choices import Choices, one_of
 from spikeband_clients.recordings.columns import Columns, electrodes, unit_sizes
 from spikeband_clients.recordings.folders import NSX, found
-from spikeband_clients.recordings.recording import PIECE_BYTES, Reader, Recording, Stretch, truncated
+from spikeband_clients.recordings.recording import (
+    PIECE_BYTES,
+    Reader,
+    Recording,
+    Stretch,
+    end_to_end,
+    rows_in,
+    truncated,
+)
 from spikeband_clients.recordings.signals.parts import Part, Streams
 
 BASE_RATE_HZ = 30_000
@@ -53,17 +61,26 @@ class Blackrock(Streams):
         # Only a file of the same recording may hold the hand.
         self.streams = {each: parts for each, parts in self.streams.items() if Path(each).stem == Path(name).stem}
         recording = super().recording(replace(choices, stream=name))
-        file = _Nsx((self.path if self.path.is_dir() else self.path.parent) / name)
+        file = Nsx((self.path if self.path.is_dir() else self.path.parent) / name)
         recording.description = f"{'Ripple NFx' if file.dtype == FLOATS else self.description} {file.version}"
         return recording
 
     def _part(self, path: Path) -> Part:
-        columns = (file := _Nsx(path)).columns()
+        columns = (file := Nsx(path)).columns()
         self.warnings += file.warnings
         return Part(path, columns, file.first_stamp / file.clock_hz)
 
 
-class _Nsx:
+class _Packet(NamedTuple):
+    """Or, with PTP, a series of packets of one sample."""
+
+    length: int
+    read: Reader
+    times: Reader  # in seconds from the file's first stamp
+    is_each_stamped: bool = False
+
+
+class Nsx:
     def __init__(self, path: Path) -> None:
         self.path, self.size = path, path.stat().st_size
         self.warnings: list[str] = []
@@ -88,13 +105,24 @@ class _Nsx:
             self.names = [f"chan{id}" if id <= FRONT_END_CHANNELS else f"ainp{id - FRONT_END_CHANNELS}" for id in ids]
             self.units = [""] * len(ids)
         else:
-            self.offset = int(header["bytes_in_headers"])
+            self._compare_header_size(int(header["bytes_in_headers"]))
             self.names, self.units = (_texts(self.channels[key]) for key in ("electrode_label", "units"))
         first = self._packet_at(self.offset)
         self.first_stamp = int(first["timestamp"]) if first is not None and self.version != "2.1" else 0
 
+    def _compare_header_size(self, stated: int) -> None:
+        """The channel count implies a size too. The samples start where a packet does."""
+        if stated == self.offset:
+            return
+        implied = f"its {len(self.channels)} channels take {self.offset:,}"
+        self.warnings.append(f"{self.path} states a header of {stated:,} bytes, but {implied}")
+        first = self._packet_at(stated)
+        if first is not None and first["header_flag"] == 1:
+            self.offset = stated
+
     def columns(self) -> Columns:
-        stretches, unit = self._stretches(), unit_sizes(self.units)
+        read = end_to_end([(each.length, each.read) for each in self._packets])
+        stretches, unit = [Stretch(*run, read) for run in self.runs], unit_sizes(self.units)
         if self.version == "2.1":
             return Columns(self.rate_hz, "int16", self.names, unit, stretches, scale_hint="usually 0.25")
         low, high, least, most = (
@@ -109,45 +137,61 @@ class _Nsx:
         is_neural = electrodes(self.names, unit) & ~is_analog
         return Columns(self.rate_hz, self.dtype.name, self.names, gain, stretches, offset, is_neural)
 
-    def _stretches(self) -> list[Stretch]:
-        first = self._packet_at(self.offset)
-        if self.version == "2.1":
-            # Some writers put a later version's packet header before the samples.
-            rest = self.size - self.offset - self.packet.itemsize
-            is_packed = first is not None and first["header_flag"] == 1 and rest == _count(first) * self.row_bytes
-            offset = self.offset + is_packed * self.packet.itemsize
-            return [Stretch(0, 0, self._whole(offset, self.row_bytes), self._reader(offset))]
-        return list(self._packets())
+    @cached_property
+    def times(self) -> timing.Lazy:
+        """Of each sample, in seconds from the first stamp."""
+        pieces = [(each.length, each.times) for each in self._packets]
+        return timing.Lazy(sum(length for length, _ in pieces), end_to_end(pieces))
 
-    def _packets(self) -> Iterator[Stretch]:
+    @cached_property
+    def runs(self) -> list[steps.Run]:
+        say, period = steps.saying(self.path, self.warnings), 1 / self.rate_hz
+        found, row, last_s = [], 0, 0.0
+        for packet in self._packets:
+            times = timing.Lazy(packet.length, packet.times)
+            found.append(steps.Step(row, (times[:1][0] - last_s) / period - 1))
+            if packet.is_each_stamped:
+                agreement.check_period(self.path, times, period)
+                found += [each._replace(row=row + each.row) for each in timing.lasting_steps(times, period, say)]
+            row, last_s = row + packet.length, times[-1:][0]
+        return steps.settled(found, row, say)
+
+    @cached_property
+    def _packets(self) -> list[_Packet]:
+        """Those that hold samples."""
+        if self.version != "2.1":
+            return [each for each in self._walk() if each.length]
+        # Some writers put a later version's packet header before the samples.
+        first, rest = self._packet_at(self.offset), self.size - self.offset - self.packet.itemsize
+        is_packed = first is not None and first["header_flag"] == 1 and rest == _count(first) * self.row_bytes
+        offset = self.offset + is_packed * self.packet.itemsize
+        count, read = rows_in(self.path, (self.dtype, (len(self.names),)), self.warnings, offset)
+        return [_Packet(count, read, self._counting(0))] if count else []
+
+    def _walk(self) -> Iterator[_Packet]:
         """A packet spans the time between two pauses. With PTP, each sample is a packet with its own time stamp."""
-        offset, end, total, stamp, count = self.offset, 0, 0, self.first_stamp, 0
-        is_whole = True
-        while (packet := self._packet_at(offset)) is not None:
+        offset, total, is_whole = self.offset, 0, True
+        while is_whole and (packet := self._packet_at(offset)) is not None:
             if packet["header_flag"] != 1:
                 self.warnings.append(f"{self.path} is damaged at byte {offset:,}; reading its {total:,} samples before")
                 return
-            lost = round((int(packet["timestamp"]) - stamp) * self.rate_hz / self.clock_hz - count)
-            # After a reset of the clock the pause's length is unknown, and becomes a gap of one sample.
-            first = end + (lost if lost >= 0 else lost < -1)
             if (singles := self._singles(offset)) > 1:
-                for each in self._stamped_samples(offset, singles):
-                    yield each._replace(first_sample=first + each.first_sample)
-                offset += singles * (stride := self.packet.itemsize + self.row_bytes)
-                stamp, count = int(self._packet_at(offset - stride)["timestamp"]), 1
-                end, total = first + each.first_sample + each.length, total + singles
+                yield self._stamped_samples(offset, singles)
+                offset, total = offset + singles * self._single.itemsize, total + singles
                 continue
-            stamp, count, offset = int(packet["timestamp"]), _count(packet), offset + self.packet.itemsize
+            count, offset = _count(packet), offset + self.packet.itemsize
             room, following = (self.size - offset) // self.row_bytes, self._packet_at(offset)
             # The count is written last, so it is still 0 if the recording program was killed.
             if count > room or (count == 0 and following is not None and following["header_flag"] != 1):
                 count, is_whole = room, False
-            yield Stretch(first, 0, count, self._reader(offset))
-            offset, end, total = offset + count * self.row_bytes, first + count, total + count
-            if not is_whole:
-                break
+            yield _Packet(count, self._reader(offset), self._counting(int(packet["timestamp"])))
+            offset, total = offset + count * self.row_bytes, total + count
         if not is_whole or offset < self.size:
             self.warnings.append(truncated(self.path, total))
+
+    def _counting(self, stamp: int) -> Reader:
+        start_s = (stamp - self.first_stamp) / self.clock_hz
+        return lambda start, stop: start_s + np.arange(start, stop) / self.rate_hz
 
     def _singles(self, offset: int) -> int:
         """How many whole packets of one sample follow one another from here."""
@@ -165,24 +209,18 @@ class _Nsx:
     def _single(self) -> np.dtype:
         return np.dtype([("packet", self.packet), ("samples", self.dtype, (len(self.names),))])
 
-    def _stamped_samples(self, offset: int, count: int) -> list[Stretch]:
+    def _stamped_samples(self, offset: int, count: int) -> _Packet:
         step = max(1, PIECE_BYTES // self._single.itemsize)
 
         def records(start: int, stop: int) -> np.ndarray:
             return self._records(self._single, offset + start * self._single.itemsize, stop - start)
 
-        def stamps(start: int, stop: int) -> np.ndarray:
+        def times(start: int, stop: int) -> np.ndarray:
             pieces = (records(row, min(row + step, stop)) for row in range(start, stop, step))
-            return np.concatenate([each["packet"]["timestamp"].copy() for each in pieces])
+            stamps = np.concatenate([each["packet"]["timestamp"].astype(np.int64) for each in pieces])
+            return (stamps - self.first_stamp) / self.clock_hz
 
-        runs = timing.runs(timing.Lazy(count, stamps), self.clock_hz / self.rate_hz)
-        return [Stretch(*run, lambda start, stop: records(start, stop)["samples"]) for run in runs]
-
-    def _whole(self, offset: int, row_bytes: int) -> int:
-        rows, spare = divmod(self.size - offset, row_bytes)
-        if spare:
-            self.warnings.append(truncated(self.path, rows))
-        return rows
+        return _Packet(count, lambda start, stop: records(start, stop)["samples"], times, is_each_stamped=True)
 
     def _reader(self, offset: int) -> Reader:
         row = np.dtype((self.dtype, (len(self.names),)))

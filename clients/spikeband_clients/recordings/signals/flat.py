@@ -8,9 +8,10 @@ import numpy as np
 from spikeband.errors import SpikebandError
 from spikeband.store.behaviour import Behaviour
 from spikeband.store.flat_binary import BlankedSpans, Description, FlatFile
+from spikeband_clients.recordings import agreement
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.columns import Columns, tracks_of
-from spikeband_clients.recordings.recording import Recording, Stretch, Track, cues_of, hand_track, rows_in
+from spikeband_clients.recordings.recording import Recording, Stretch, Track, cues_of, hand_track, rows_in, truncated
 from spikeband_clients.recordings.unread import refuse_if_known
 
 DTYPES = ("int16", "uint16", "int32", "float32", "float64")
@@ -50,9 +51,13 @@ def read(path: Path, choices: Choices) -> Recording:
         raise SpikebandError(f"{path.with_suffix('.json')}: segments must start at row 0, rise, and not overlap")
     stored = choices.dtype or description.dtype
     changes = {key: value for key, value in given.items() if value is not None}
-    description, warnings = description.model_copy(update=changes | {"dtype": "int16"}), list[str]()
+    warnings, cuts = list[str](), list[str]()
+    changes["rate_hz"] = agreement.meant_rate(path, choices.rate_hz or description.rate_hz, warnings)
+    description = description.model_copy(update=changes | {"dtype": "int16"})
     format = description.format()
-    length, read = rows_in(path, (np.dtype(stored).newbyteorder("<"), (format.channels,)), warnings)
+    length, read = rows_in(path, (np.dtype(stored).newbyteorder("<"), (format.channels,)), cuts)
+    if 0 < length < rows[-1]:  # the description has segments beyond the end
+        cuts = [truncated(path, length)]
     gain = np.full(format.channels, format.scale)
     columns = Columns(
         format.rate_hz,
@@ -69,7 +74,7 @@ def read(path: Path, choices: Choices) -> Recording:
     tracks = [each if each.format.kind == "hand" else dataclasses.replace(each, blanked=blanked) for each in tracks]
     recording = Recording(f"flat binary ({description.origin})" if description.origin else "flat binary", [tracks])
     recording.details = columns.described(choices) | {"clock": "the rate, and the description's segments"}
-    recording.warnings += [f"{each}, unless the channel count is wrong" for each in warnings]
+    recording.warnings = warnings + [f"{each}, unless the channel count is wrong" for each in cuts]
     if description.behaviour:
         _add_behaviour(recording, path.with_name(Path(description.behaviour).name), choices)
     return recording
@@ -78,7 +83,10 @@ def read(path: Path, choices: Choices) -> Recording:
 def _add_behaviour(recording: Recording, path: Path, choices: Choices) -> None:
     bin_s, position, target, recording.target_radius = Behaviour.load(path)
     numbers = np.arange(len(position))
+    hand, neural = hand_track(position, 1 / bin_s, numbers), recording.neural()[0]
+    spans = agreement.span_of("the neural signal", neural), agreement.span_of(path.name, hand)
+    agreement.compare_spans(*spans, recording.warnings)
     if not choices.hand:
-        recording.epochs[0].append(hand_track(position, 1 / bin_s, numbers))
+        recording.epochs[0].append(hand)
     recording.is_bounded = True
     recording.cues = cues_of(target, bin_s, numbers)

@@ -13,14 +13,16 @@ from neo.core import NeoReadWriteError
 from neo.rawio import intanrawio
 
 from spikeband.errors import SpikebandError
-from spikeband_clients.recordings import timing
+from spikeband_clients.recordings import agreement, timing
 from spikeband_clients.recordings.columns import Columns, unit_sizes
 from spikeband_clients.recordings.folders import found
 from spikeband_clients.recordings.recording import PIECE_BYTES, Reader, Stretch, rows_in, truncated
 from spikeband_clients.recordings.signals.parts import Part, Streams, side_by_side
+from spikeband_clients.recordings.steps import Run
 
+AMPLIFIER, AUXILIARY = 0, 1
 # By signal type: its file where each signal has one, and the prefix where each channel has.
-_FILES = {0: ("amplifier.dat", "amp"), 1: ("auxiliary.dat", "aux"), 3: ("analogin.dat", "board")}
+_FILES = {AMPLIFIER: ("amplifier.dat", "amp"), AUXILIARY: ("auxiliary.dat", "aux"), 3: ("analogin.dat", "board")}
 
 
 class _Header(NamedTuple):
@@ -64,11 +66,9 @@ class Intan(Streams):
         )
         # An auxiliary input has fewer samples than there are stamps, unless its file repeats them.
         slower = round(header.rate_hz / channels[0]["sampling_rate"]) if stamps and len(stamps) > 2 * rows else 1
-        runs = (
-            timing.runs(timing.Lazy(min(len(stamps), rows * slower), stamps.read), 1, rows * slower)
-            if stamps
-            else [(0, 0, rows)]
-        )
+        runs = [Run(0, 0, rows)]
+        if stamps:
+            runs = agreement.stamped_runs(_source(header, kind), stamps, 1, rows * slower, self.warnings)
         columns.rate_hz /= slower
         columns.stretches = [
             Stretch(first // slower, row // slower, count // slower, read) for first, row, count in runs
@@ -99,19 +99,54 @@ class Intan(Streams):
     ) -> tuple[int, Reader, timing.Lazy | None]:
         folder, (whole, prefix) = header.path.parent, _FILES[kind]
         stamps = timing.Lazy(*rows_in(folder / "time.dat", "<i4", [])) if (folder / "time.dat").exists() else None
+        if kind in (AMPLIFIER, AUXILIARY) and (counts := _shared_row(header, stamps)):
+            rows, read = rows_in(folder / "amplifier.dat", ("<i2", (sum(counts),)), self.warnings)
+            if kind == AMPLIFIER:
+                return rows, lambda start, stop: read(start, stop)[:, : counts[0]], stamps
+            # There the auxiliary inputs are signed, like their neighbours.
+            return rows, lambda start, stop: read(start, stop)[:, counts[0] :].view("<u2") ^ np.uint16(0x8000), stamps
         if (folder / whole).exists():
-            rows, read = rows_in(folder / whole, (columns.dtype, (len(native),)), self.warnings)
-        else:
-            files = [folder / f"{prefix}-{name}.dat" for name in native]
-            opened = [rows_in(each, columns.dtype, []) if each.exists() else (None, None) for each in files]
-            columns.absent = {column: each.name for column, each in enumerate(files) if not each.exists()}
-            if len(columns.absent) == len(files):
-                raise SpikebandError(f"{folder} lacks {whole}, and the files such as {files[0].name}")
-            rows = min(each for each, _ in opened if each is not None)
-            read = side_by_side([each for _, each in opened], columns.dtype)
-        if kind == 0 and stamps and rows < len(stamps):
-            self.warnings.append(truncated(folder / whole if (folder / whole).exists() else folder, rows))
-        return rows, read, stamps
+            if stamps and kind != AUXILIARY:
+                agreement.compare_widths(folder / whole, len(native), len(stamps), self.warnings)
+            return *rows_in(folder / whole, (columns.dtype, (len(native),)), self.warnings), stamps
+        files = [folder / f"{prefix}-{name}.dat" for name in native]
+        opened = {each: rows_in(each, columns.dtype, []) for each in files if each.exists()}
+        if not opened:
+            raise SpikebandError(f"{folder} lacks {whole}, and the files such as {files[0].name}")
+        columns.absent = {column: each.name for column, each in enumerate(files) if each not in opened}
+        rows = agreement.shortest(folder, {each: rows for each, (rows, _) in opened.items()}, self.warnings)
+        return (
+            rows,
+            side_by_side([opened[each][1] if each in opened else None for each in files], columns.dtype),
+            stamps,
+        )
+
+
+def _shared_row(header: _Header, stamps: timing.Lazy | None) -> tuple[int, int] | None:
+    """The counts of amplifiers and auxiliary inputs, if RHX has put both in each row of amplifier.dat.
+
+    Its header does not say so. It then writes no auxiliary.dat, but a copy may lack that file as well.
+    """
+    kinds, path = [each["signal_type"] for each in header.channels], header.path.with_name("amplifier.dat")
+    counts = kinds.count(AMPLIFIER), kinds.count(AUXILIARY)
+    if not all(counts) or not path.exists() or path.with_name("auxiliary.dat").exists():
+        return None
+    values, narrow, wide = path.stat().st_size // 2, counts[0], sum(counts)
+    fitting = [each for each in (narrow, wide) if stamps and values == each * len(stamps)]
+    if fitting:
+        return counts if fitting == [wide] else None
+    # An auxiliary input is sampled at a quarter of the rate, so each of its values stands in four rows.
+    rows = np.fromfile(path, "<i2", min(values // wide, 4096) * wide).reshape(-1, wide)
+    is_held = (rows[1:] == rows[:-1]).sum(axis=0) > 0.7 * len(rows)
+    return counts if is_held[narrow:].all() and not is_held.all() else None
+
+
+def _source(header: _Header, kind: int) -> Path:
+    """The file with this type of signal, or the folder if each channel has one."""
+    if header.block:
+        return header.path
+    whole = header.path.with_name(_FILES[kind][0])
+    return whole if whole.exists() else whole.parent
 
 
 def _header(path: Path) -> _Header:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spikeband.errors import SpikebandError
+from spikeband_clients.recordings import agreement
 from spikeband_clients.recordings.choices import Choices, hand_is_among, one_of
 from spikeband_clients.recordings.columns import Columns, tracks_of
 from spikeband_clients.recordings.recording import Reader, Recording
@@ -62,9 +63,12 @@ class Streams:
             others = self._parts(holder)
             analog = joined(others, parts[0].start_s + parts[0].lead_s - others[0].lead_s)
         tracks = tracks_of(columns, choices, analog=analog)
+        if analog:
+            spans = agreement.span_of(name, tracks[0]), agreement.span_of(f"the hand in {holder}", tracks[1])
+            agreement.compare_spans(*spans, self.warnings)
         details = {"stream": name, "files": [each.path.name for each in parts], "clock": self.clock}
         details |= columns.described(replace(choices, hand=()) if analog else choices)
-        return Recording(self.description, [tracks], warnings=list(dict.fromkeys(self.warnings)), details=details)
+        return Recording(self.description, [tracks], warnings=self.warnings, details=details)
 
     def _parts(self, name: str) -> list[Part]:
         with self._reading():

@@ -12,6 +12,7 @@ import numpy as np
 
 from spikeband.errors import SpikebandError
 from spikeband.settings import text
+from spikeband_clients.recordings import agreement
 from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.recordings.folders import DEPTH, found
 from spikeband_clients.recordings.recording import Stretch, rows_in, truncated
@@ -39,6 +40,7 @@ class SpikeGlx(Streams):
             files = [each for each in found(self.path, "*.meta", DEPTH) if each.with_suffix(".bin").exists()]
             if not files and (packed := found(self.path, "*.cbin", DEPTH)):
                 raise SpikebandError(f"{packed[0]} is compressed SpikeGLX data; unpack it with mtscomp")
+            self._name_halves()
         else:
             # The same trigger's other streams may hold the hand. With a folder for each probe they lie one up.
             named = self.path.resolve().with_suffix(".meta")
@@ -50,6 +52,12 @@ class SpikeGlx(Streams):
             streams.setdefault(_parsed(file)[2], []).append(partial(self._part, file))
         return streams
 
+    def _name_halves(self) -> None:
+        for own, other in ((".meta", ".bin"), (".bin", ".meta")):
+            for each in found(self.path, f"*{own}", DEPTH):
+                if _NAME.fullmatch(each.stem) and not each.with_suffix(other).exists():
+                    self.warnings.append(f"{each} is left out, since its {other} is missing")
+
     def likely(self) -> list[str]:
         if self.path.is_file():
             return list(self.streams)[:1]
@@ -60,14 +68,14 @@ class SpikeGlx(Streams):
         meta, data = {key.strip().lstrip("~"): value.strip() for key, _, value in lines}, file.with_suffix(".bin")
         if not (device := next((each for each in _KINDS if f"{each}SampRate" in meta), None)):
             raise SpikebandError(f"{file} is no SpikeGLX .meta: it states no rate")
-        channels, rate_hz = _channels(meta, device, file), float(meta[f"{device}SampRate"])
+        channels = _channels(meta, device, file)
+        rate_hz = agreement.meant_rate(file, float(meta[f"{device}SampRate"]), self.warnings)
         most = int(
             meta.get(f"{device}MaxInt") or (32_768 if device != "im" else 8192 if _type(meta) in _FIXED_GAINS else 512)
         )
         gains = np.array([_gain(meta, *each) for each in channels])
         rows, read = rows_in(data, ("<i2", (len(channels),)), self.warnings)
-        if data.stat().st_size < int(meta.get("fileSizeBytes") or 0):  # a cut between two samples shows only here
-            self.warnings.append(truncated(data, rows))
+        self._compare_size(data, meta, rows, rate_hz)
         columns = Columns(
             rate_hz,
             "int16",
@@ -78,6 +86,17 @@ class SpikeGlx(Streams):
             rail=most - 1,
         )
         return Part(data, columns, int(meta.get("firstSample") or 0) / rate_hz, _parsed(file)[0])
+
+    def _compare_size(self, data: Path, meta: dict[str, str], rows: int, rate_hz: float) -> None:
+        """A finished .meta states the bytes and the seconds, and so once more the rate or the channel count."""
+        size, stated = data.stat().st_size, int(meta.get("fileSizeBytes") or 0)
+        if size < stated:  # a cut between two samples shows only here
+            self.warnings.append(truncated(data, rows))
+        elif size > stated > 0:
+            self.warnings.append(f"{data} has {size:,} bytes, but its .meta states {stated:,}; is that another file's?")
+        elif stated and (seconds := float(meta.get("fileTimeSecs") or 0)):
+            rates = {"its .meta": rate_hz, "its size, nSavedChans and fileTimeSecs": rows / seconds}
+            agreement.compare_rates(data, rates, self.warnings)
 
 
 def _parsed(file: Path) -> tuple[str, str | None, str]:

@@ -5,19 +5,20 @@ The index's layout is neo's. Its reader holds the whole index, needs files that 
 
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from neo.rawio.tdtrawio import EVTYPE_MASK, EVTYPE_STREAM, data_formats_map, tsq_dtype
 
 from spikeband.errors import SpikebandError
-from spikeband_clients.recordings import timing
+from spikeband_clients.recordings import agreement, steps, timing
 from spikeband_clients.recordings.choices import abridged
 from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.recordings.folders import DEPTH, found
-from spikeband_clients.recordings.recording import Reader, Stretch, rows_in, truncated
+from spikeband_clients.recordings.recording import Reader, Stretch, end_to_end, rows_in, truncated
 from spikeband_clients.recordings.signals.parts import Part, Streams, side_by_side
 
 _SEV_NAME = re.compile(r"(?:.*_)?(?P<store>[^_]+)_ch(?P<channel>\d+)(?:-(?P<hour>\d+)h)?", re.IGNORECASE)
@@ -25,6 +26,7 @@ _SEV_HEADER = struct.Struct("<Q3sB4s4H2BH12x")
 HINT = "1e6 for a store of floats in volts"
 EVENTS = 1 << 14  # of the index at a time
 HEADER_WORDS = 10
+IN_SEV_FILES = 0x10  # a flag in an event's type. Its offset is then none in the .tev
 
 
 class Tdt(Streams):
@@ -56,27 +58,21 @@ class Tdt(Streams):
 
     def _from_tev(self, name: str) -> Part:
         store = self._stores[name]
+        if store.is_in_sev_files:
+            raise SpikebandError(f"the samples of {name} are in .sev files, which are missing beside {store.index}")
         if not (data := store.index.with_suffix(".tev")).exists():
             raise SpikebandError(f"{data} is missing, and with it the samples of {name}")
         if (chunks := store.whole_chunks(data.stat().st_size)) < store.counts[-1].max():
             self.warnings.append(truncated(data, chunks * store.points))
-        stretches = [Stretch(*run, partial(store.read, data)) for run in store.runs(chunks * store.points)]
+        store.check_channels(chunks)
+        runs = store.runs(chunks * store.points, self.warnings)
+        stretches = [Stretch(*run, partial(store.read, data)) for run in runs]
         return Part(data, _columns(name, store.rate_hz, store.dtype, store.channels, stretches), store.start_s)
 
     def _from_sev(self, name: str) -> Part:
         hours, store = self._sev[name], self._stores.get(name)
-        with (first := next(iter(hours[min(hours)].values()))).open("rb") as file:
-            _, mark, version, _, _, count, _, _, format, decimate, power = _SEV_HEADER.unpack(
-                file.read(_SEV_HEADER.size)
-            )
-        if mark.upper() == b"SEV" and version:
-            rate_hz, dtype = 25e6 * 2.0 ** (power - 12) / decimate, np.dtype(data_formats_map[format & 7])
-        elif store:
-            rate_hz, dtype, count = store.rate_hz, store.dtype, store.channels
-        else:
-            raise SpikebandError(
-                f"{first} has an empty header, so its rate is unknown; copy the block's .tsq beside it"
-            )
+        first = next(iter(hours[min(hours)].values()))
+        rate_hz, dtype, count = self._sev_format(name, first)
         if sorted(hours) != list(range(min(hours), max(hours) + 1)):
             raise SpikebandError(f"{first.parent} lacks an hour of {name}, and .sev files do not say when they began")
         numbers = range(1, 1 + max(count, *(max(each) for each in hours.values())))
@@ -89,18 +85,57 @@ class Tdt(Streams):
         stretches, total = [], 0
         for hour in sorted(hours):
             opened = {number: rows_in(file, dtype, [], _SEV_HEADER.size) for number, file in hours[hour].items()}
-            rows = min(lengths := {each[0] for each in opened.values()})
-            self.warnings += [truncated(first.parent, rows)] * (len(lengths) > 1)
+            lengths = {hours[hour][number]: rows for number, (rows, _) in opened.items()}
             read = side_by_side([opened[each][1] if each in opened else None for each in numbers], dtype)
-            stretches.append(Stretch(total, 0, rows, read))
-            total += rows
-        if store and len(stretches) == 1:
-            stretches = [Stretch(*run, read) for run in store.runs(total)]
+            stretches.append(Stretch(total, 0, agreement.shortest(first.parent, lengths, self.warnings), read))
+            total += max(lengths.values())  # so that the next hour keeps its time
+        if min(hours):
+            self.warnings.append(f"{first.parent} lacks the hours of {name} before hour {min(hours)}")
+        elif store and total == sum(each.length for each in stretches):
+            indexed = int(store.counts[-1].max()) * store.points
+            if abs(total - indexed) >= store.points:
+                agreement.compare_lengths(f"{name} in {first.parent}", total, indexed, self.warnings)
+            read = end_to_end([(each.length, each.read) for each in stretches])
+            stretches = [Stretch(*run, read) for run in store.runs(total, self.warnings)]
         if any(b"gap" in each.read_bytes().lower() for each in found(first.parent, f"{name}*_log.txt")):
             self.warnings.append(f"the streamer's log in {first.parent} tells of a gap, which the samples do not show")
         columns = _columns(name, rate_hz, dtype, len(numbers), stretches)
         columns.absent = absent
         return Part(first, columns, store.start_s if store else 0.0)
+
+    def _sev_format(self, name: str, first: Path) -> "_SevFormat":
+        """Each file states it, and so does the index."""
+        store, format = self._stores.get(name), _sev_header(first)
+        for file in (file for hour in self._sev[name].values() for file in hour.values()):
+            own = _sev_header(file)
+            if own and format and own[:2] != format[:2]:
+                raise SpikebandError(f"{first} and {file} are not one recording: their rates or types of number differ")
+        if format and store:
+            agreement.compare_rates(name, {first.name: format.rate_hz, "the index": store.rate_hz}, self.warnings)
+            return format._replace(channels=max(format.channels, store.channels))
+        if store:
+            return _SevFormat(store.rate_hz, store.dtype, store.channels)
+        if not format:
+            raise SpikebandError(
+                f"{first} has an empty header, so its rate is unknown; copy the block's .tsq beside it"
+            )
+        return format
+
+
+class _SevFormat(NamedTuple):
+    rate_hz: float
+    dtype: np.dtype
+    channels: int
+
+
+def _sev_header(path: Path) -> _SevFormat | None:
+    """None if it is empty, as old streamers leave it."""
+    with path.open("rb") as file:
+        header = file.read(_SEV_HEADER.size).ljust(_SEV_HEADER.size, b"\0")
+    _, mark, version, _, _, count, _, _, format, decimate, power = _SEV_HEADER.unpack(header)
+    if mark.upper() != b"SEV" or not version:
+        return None
+    return _SevFormat(25e6 * 2.0 ** (power - 12) / decimate, np.dtype(data_formats_map[format & 7]), count)
 
 
 def _columns(name: str, rate_hz: float, dtype: np.dtype, count: int, stretches: list[Stretch]) -> Columns:
@@ -115,6 +150,7 @@ class _Store:
     def __init__(self, index: Path, pieces: int, read: Reader, first: np.void) -> None:
         self.index, self._pieces, self._read, self._name = index, pieces, read, first["evname"]
         self.dtype = np.dtype(data_formats_map[int(first["dataformat"])])
+        self.is_in_sev_files = bool(first["evtype"] & IN_SEV_FILES)
         self.points = (int(first["size"]) - HEADER_WORDS) * 4 // self.dtype.itemsize
         self.rate_hz, self.start_s = float(first["frequency"]), float(first["timestamp"])
         self.channels = max(int(self._events(piece)["channel"].max(initial=0)) for piece in range(pieces))
@@ -132,10 +168,26 @@ class _Store:
             )
         return int(counts[1:].min())
 
-    def runs(self, rows: int) -> Iterator[tuple[int, int, int]]:
-        chunks = min(int(self.counts[-1, 0]), rows // self.points)
+    def check_channels(self, chunks: int) -> None:
+        """An event that is missing from one channel would shift all its later samples."""
+        if chunks and np.ptp(self._chunks(chunks - 1, chunks, self.channels)["timestamp"]) > self._chunk_s / 2:
+            short = int(self.counts[-1].argmin()) + 1
+            raise SpikebandError(f"{self.index} is damaged: it lacks events of channel {short} that the others have")
+
+    def runs(self, rows: int, warnings: list[str]) -> list[steps.Run]:
+        chunks, name = (
+            min(int(self.counts[-1, 0]), rows // self.points),
+            f"{self._name.decode('latin-1')} in {self.index}",
+        )
+        if not chunks:
+            return [steps.Run(0, 0, rows)]
         stamps = timing.Lazy(chunks, lambda start, stop: self._chunks(start, stop, 1)["timestamp"][:, 0])
-        return timing.chunked_runs(stamps, self.points, self.rate_hz, rows)
+        agreement.check_period(name, stamps, self._chunk_s)
+        return timing.chunked_runs(stamps, self.points, self.rate_hz, rows, steps.saying(name, warnings))
+
+    @property
+    def _chunk_s(self) -> float:
+        return self.points / self.rate_hz
 
     def read(self, data: Path, start: int, stop: int) -> np.ndarray:
         offsets = self._chunks(start // self.points, -(-stop // self.points), self.channels)["offset"]

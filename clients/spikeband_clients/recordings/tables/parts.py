@@ -10,10 +10,10 @@ import numpy as np
 from spikeband.decoders.training.finger_range import look_like_fingers
 from spikeband.errors import SpikebandError
 from spikeband.store.tables import Table
-from spikeband_clients.recordings import timing
+from spikeband_clients.recordings import agreement, steps, timing
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.recording import Recording
-from spikeband_clients.recordings.tables import names
+from spikeband_clients.recordings.tables import names, order
 from spikeband_clients.recordings.tables.binned import recording_of
 from spikeband_clients.recordings.tables.names import plain, seconds_per_unit
 
@@ -48,6 +48,7 @@ class Parts:
     def recording(self, path: Path, description: str, choices: Choices) -> Recording:
         if choices.other_positions:
             self.add("position", *choices.other_positions())
+        self._compare_lengths()
         bin_s, numbers = self._clock(choices.bin_s)
         if self.problems or bin_s is None:
             raise SpikebandError(f"{path}: {'; and '.join(self.problems)}")
@@ -77,14 +78,20 @@ class Parts:
         )
         return recording
 
+    def _compare_lengths(self) -> None:
+        """Rows cannot be paired by guessing which end of the longer part is spare."""
+        for role in ("position", "bin"):
+            if {role, "features"} <= self.arrays.keys() and len(self.arrays[role]) != len(self.arrays["features"]):
+                own, other = (
+                    f"{self.origins[each]} has {len(self.arrays[each]):,} rows" for each in ("features", role)
+                )
+                self.problems.append(f"{own}, but {other}; the {role}s must have one row for each bin of the features")
+
     def _clock(self, given_s: float | None) -> tuple[float | None, np.ndarray | None]:
         """The bin length, and the bin numbers if there are gaps."""
         stated_s, numbers = None, self.arrays.get("bin")
-        if (time := self.arrays.get("time")) is not None and time.size > 1:
-            period = timing.period_of(time := time.ravel())[0]
-            stated_s, numbers = timing.bin_length(time), timing.numbers_of(time, period)
-            if (np.diff(time.astype(float)) < 0).any():
-                self.warnings.append("the time does not always rise; where it is set back, a gap is assumed")
+        if self._has_own_time():
+            stated_s, numbers = self._by_time()
         elif numbers is not None:
             if not np.isfinite(numbers).all() or (numbers % 1).any() or (numbers < 0).any():
                 raise SpikebandError("bin must hold whole numbers from 0 up")
@@ -92,7 +99,12 @@ class Parts:
         if "bin_s" in self.arrays:
             if len(lengths := np.unique(self.arrays["bin_s"][np.isfinite(self.arrays["bin_s"])])) != 1:
                 raise SpikebandError(f"{self.origins['bin_s']} must be one number")
-            stated_s = float(f"{lengths[0]:.7g}")
+            timed_s, stated_s = stated_s, float(f"{lengths[0]:.7g}")
+            if timed_s and timed_s < 1 and stated_s > 0 and not given_s:
+                rates = {self.origins["bin_s"]: 1 / stated_s, self.origins["time"]: 1 / timed_s}
+                agreement.compare_rates("the table", rates, self.warnings)
+            elif stated_s >= 1 and plain(self.origins["bin_s"]) == "bins" and not given_s:
+                self.warnings.append(f"bins of {stated_s:g} s are very long. If bin_s is a rate or in ms, give --bin-s")
         # From 1 up it may as well be milliseconds or a row count.
         if stated_s is not None and stated_s >= 1 and plain(self.origins.get("bin_s", "")) != "bins":
             stated_s = None
@@ -102,3 +114,41 @@ class Parts:
             self.problems.append("the bin length is not stated in seconds; give it with --bin-s")
         is_plain = numbers is None or np.array_equal(numbers, np.arange(len(numbers)))
         return given_s or stated_s, None if is_plain else numbers
+
+    def _has_own_time(self) -> bool:
+        """A file of variables may hold the time of another signal under the plainest name."""
+        if "time" not in self.arrays or self.arrays["time"].size < 2:
+            return False
+        if "features" not in self.arrays:
+            return True
+        rows, stamps = len(self.arrays["features"]), self.arrays["time"].size
+        if agreement.are_its_stamps(rows, stamps):
+            return True
+        name = self.origins.pop("time")
+        self.warnings.append(
+            f"{name} is left out: its {stamps:,} times are another signal's, not those of {rows:,} bins"
+        )
+        self.left_out.append(name)
+        return False
+
+    def _by_time(self) -> tuple[float, np.ndarray]:
+        """The bin length and the bin numbers. The rows are put in order, and those that are repeated go."""
+        name, time = self.origins["time"], self.arrays["time"].ravel()
+        features, say = self.arrays.get("features", time), steps.saying("the table", self.warnings)
+        length = len(features)
+        if len(time) == length:
+            self._keep(order.tidied(time, features, say), length)
+            time = self.arrays["time"].ravel()
+            length = len(time)
+        elif len(time) != length + 1:  # which would be the bins' edges
+            self.warnings.append(
+                f"{name} has {len(time):,} times for {length:,} bins; they are taken to start together"
+            )
+        rows, numbers = timing.numbers_of(timing.runs(time[:length], timing.period_of(time)[0], length, say))
+        self._keep(rows, length)
+        return timing.bin_length(time), numbers
+
+    def _keep(self, rows: np.ndarray, length: int) -> None:
+        """These rows, of all that has so many."""
+        if not np.array_equal(rows, np.arange(length)):
+            self.arrays = {role: each[rows] if len(each) == length else each for role, each in self.arrays.items()}

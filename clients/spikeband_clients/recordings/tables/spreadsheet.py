@@ -13,40 +13,16 @@ from spikeband_clients.recordings.choices import Choices, abridged, select
 from spikeband_clients.recordings.recording import Recording
 from spikeband_clients.recordings.tables import cells
 from spikeband_clients.recordings.tables import names as naming
-from spikeband_clients.recordings.tables.cells import Row
 from spikeband_clients.recordings.tables.names import ROLES
 from spikeband_clients.recordings.tables.parts import Parts, is_clock
+from spikeband_clients.recordings.tables.sheet import Sheet
 
 _CLOCK_OR_DATE = re.compile(r"\d:\d\d|\d[-/.](\d\d?|[A-Za-z]{3,})[-/.]\d")
 
 
-class CsvFile:
+class CsvFile(Sheet):
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.warnings: list[str] = []
-        header, self.rows = _split(cells.read_rows(path), path)
-        width = Counter(len(row.cells) for row in self.rows).most_common(1)[0][0]
-        if header and any(header[width:]):
-            width = len(header)
-        elif header and any(any(row.cells[len(header) :]) for row in self.rows[:1]):
-            labels = [row.cells[0] for row in self.rows]
-            is_named = len(set(labels)) == len(labels) and all(
-                each.isdecimal() or cells.is_text(each) for each in labels
-            )
-            if len(header) != width - 1 or not is_named:
-                raise SpikebandError(f"{path}: the header has {len(header)} names for {width} columns")
-            header = ["", *header]  # R puts none over its row names
-        self.has_header = bool(header)
-        self.names = (header + [""] * width)[:width] if header else [str(column) for column in range(width)]
-        if len(self.rows) > 1 and len(self.rows[-1].cells) < min(width, len(self.rows[-2].cells)):
-            self.warnings.append(f"{path} is truncated; leaving out its last line, {self.rows.pop().line}")
-        named = max((column + 1 for column, name in enumerate(self.names) if name), default=0)
-        for line, row in self.rows:
-            if len(row) < named - (not header and not self.rows[0].cells[-1]) or any(row[width:]):
-                raise SpikebandError(f"{path}, line {line}: {len(row)} cells where the table has {width} columns")
-            row += [""] * (width - len(row))
-        self.filled = [each for each in range(width) if any(row.cells[each] for row in self.rows)]
-        self.marks = cells.decimal_marks(cell for row in self.rows for cell in row.cells)
+        super().__init__(path, cells.read_rows(path), lambda name: bool(naming.role(name)))
 
     def contents(self) -> list[dict[str, Any]]:
         return [{"name": name, "shape": [len(self.rows)]} for name in self.names if name]
@@ -84,9 +60,8 @@ class CsvFile:
         for role, columns in chosen.items():
             if columns:
                 parts.add(role, *self._read(columns))
-        if chosen["time"] and not (is_known := np.isfinite(parts.arrays["time"].ravel())).all():
-            (line, row), column = self.rows[is_known.argmin()], chosen["time"][0]
-            raise SpikebandError(f"{self.path}, column {self.names[column]}, line {line}: {row[column]!r} is no time")
+        if chosen["time"]:
+            self.require(chosen["time"][0], np.isfinite(parts.arrays["time"].ravel()), "time")
         return parts.recording(self.path, "CSV table", choices)
 
     def _settle_positions(self, chosen: dict[str, list[int]], rest: list[int], parts: Parts) -> None:
@@ -161,41 +136,4 @@ class CsvFile:
         names = [self.names[column] for column in columns]
         if twice := [name for name, count in Counter(names).items() if name and count > 1]:
             self.warnings.append(f"{self.path} has several columns called {twice[0]}; all are read")
-        arrays = [
-            cells.numbers(self.rows, each, self.marks, f"{self.path}, column {self.names[each]}") for each in columns
-        ]
-        return abridged(names), np.column_stack(arrays)
-
-
-def _split(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:
-    """The header, if there is one, and the rows of data. Titles above the header and units below it are dropped."""
-    sample = [row.cells for row in rows[: cells.SAMPLE_ROWS]]
-    counts = Counter(column for row in sample for column, cell in enumerate(row) if cells.is_number(cell))
-    numeric = [column for column, count in counts.items() if 2 * count >= max(counts.values())]
-    if not numeric:
-        raise SpikebandError(f"{path} holds no rows of numbers")
-
-    def in_columns(row: list[str]) -> list[str]:
-        return [row[column] for column in numeric if column < len(row) and row[column]]
-
-    def is_data(row: list[str]) -> bool:
-        is_counting = len(row) > 2 and [cell for cell in row if cell] == list(map(str, range(sum(map(bool, row)))))
-        filled = in_columns(row)
-        return (
-            2 * len(filled) > len(numeric)
-            and not any(map(cells.is_text, filled))
-            and not (is_counting and row is sample[0])
-        )
-
-    start = next((index for index, row in enumerate(sample) if is_data(row)), len(sample))
-    wide = [index for index in range(start) if 2 * len(in_columns(sample[index])) > len(numeric)]
-    header: list[str] = []
-    if wide:
-        best = max(reversed(wide), key=lambda index: sum(bool(naming.role(cell)) for cell in sample[index]))
-        header = [sample[best][0].lstrip("# "), *sample[best][1:]]
-        # A row with numbers in it is data, so a slip in the first one is reported like any other.
-        start = next((each for each in range(best + 1, start) if any(map(cells.is_number, sample[each]))), start)
-    data = [row for row in rows[start:] if row.cells != header]
-    if not data:
-        raise SpikebandError(f"{path} holds no rows of numbers")
-    return header, data
+        return abridged(names), np.column_stack([self.numbers(each) for each in columns])

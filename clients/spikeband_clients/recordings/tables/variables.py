@@ -10,6 +10,7 @@ import numpy as np
 from spikeband.errors import SpikebandError
 from spikeband.store import archive
 from spikeband.store.tables import KEYS
+from spikeband_clients.recordings.agreement import are_its_stamps
 from spikeband_clients.recordings.choices import Choices, abridged, one_of, select
 from spikeband_clients.recordings.recording import Recording
 from spikeband_clients.recordings.tables.binned import read_table
@@ -41,7 +42,8 @@ class VariableFile:
     def recording(self, choices: Choices) -> Recording:
         parts = Parts()
         for role in ("target", "time", "bin_s", "bin"):
-            if len(names := self._likely(role)) == 1:
+            names = self._times(choices.features) if role == "time" else self._likely(role)
+            if len(names) == 1:
                 array = self._variable(role, names[0])[1]
                 parts.add(role, names[0], array.T if array.shape[1] > len(array) else array)
         try:
@@ -76,6 +78,16 @@ class VariableFile:
             if not any(name == each.partition(":")[0] for each in parts.origins.values())
         ]
         return parts.recording(self.path, self.description, choices)
+
+    def _times(self, features: str | None) -> list[str]:
+        """Of several, those that are as long as the features."""
+        names, wanted = self._likely("time"), (features or "").partition(":")[0].casefold()
+        owners = [name for name in self.variables if name.casefold() == wanted] or self._likely("features")
+        sizes = [size for name in owners for size in self.variables[name].shape]
+        own = [
+            name for name in names if any(are_its_stamps(size, np.prod(self.variables[name].shape)) for size in sizes)
+        ]
+        return own or names
 
     def _likely(self, role: str) -> list[str]:
         names = [name for name in self.variables if re.fullmatch(ROLES[role], plain(name.rpartition(".")[2]))]
