@@ -128,9 +128,6 @@ class FastPath:
         self._after_bin(streams[-1].drift)
 
     def _count(self) -> None:
-        for followed, stream in self._neural.items():
-            stream.binner.next_sample += followed.samples
-            self._count_of(followed, stream.format)
         if self._hand and (hand := self._engine.hand):
             # Of the packets that begin in one bin, only the last can hold at a bin's end.
             last = {hand.clock.bin_of(first): (first, payload) for first, payload in self._hand.packets}
@@ -138,6 +135,9 @@ class FastPath:
                 self._engine.extract(Block(hand.format, first, _samples(payload, hand.format)), self._hand.heard)
             self._hand.packets = []
             self._count_of(self._hand, hand.format)
+        for followed, stream in self._neural.items():
+            stream.binner.next_sample += followed.samples
+            self._count_of(followed, stream.format)
 
     def _count_of(self, followed: Followed, format: StreamFormat) -> None:
         if followed.blocks:
