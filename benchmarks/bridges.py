@@ -67,7 +67,7 @@ def intan() -> Iterator[StandIn]:
             data = rhx.blocks(first, COUNTS[:128])
             return lambda: clients[0].sendall(data)
 
-        yield ["intan", "--address", f"127.0.0.1:{rhx.ports[0]}", "--set", f"rig.data_port={rhx.ports[1]}"], 128, block
+        yield ["intan", "--address", f"127.0.0.1:{rhx.ports[0]}"], 128, block
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+import playing_rigs
 from bridged import Session, bridged
 from oracles import noise
 from rig import TIMEOUT_S, RunningServer, take, until
@@ -53,9 +54,21 @@ def positions_out(pylsl, folder):
         assert received == path
 
 
+def first_day(pylsl, folder):
+    info = pylsl.StreamInfo("amplifier", "EEG", 16, 30_000, "float32", "serial-1")
+    info.set_channel_units("microvolts")
+    outlet, began = pylsl.StreamOutlet(info), pylsl.local_clock()
+
+    def send(first, counts):
+        outlet.push_chunk(counts * np.float32(MICROVOLTS), began + (first + len(counts)) / 30_000)
+
+    with playing_rigs.paced(send):
+        assert playing_rigs.first_day("lsl", [], {}, folder)["hum_hz"] == 60
+
+
 if __name__ == "__main__":
     assert [name for _, name in socket.if_nameindex()] == ["lo"], "not in a private network namespace"
     assert Path(os.environ["LSLAPICFG"]).is_file()
     import pylsl
 
-    {"samples_in": samples_in, "positions_out": positions_out}[sys.argv[1]](pylsl, Path(sys.argv[2]))
+    globals()[sys.argv[1]](pylsl, Path(sys.argv[2]))

@@ -3,6 +3,7 @@
 import ctypes
 import enum
 import json
+import re
 import signal
 import socket as sockets
 import socketserver
@@ -21,6 +22,7 @@ from rig import TIMEOUT_S, until
 
 MICROVOLTS = 0.25  # a count
 STANDBY, RUNNING = 30, 50
+RHX_NAMES = {each.lower(): each for each in ("SampleRateHertz", "NumberAmplifierChannels", "RunMode")}
 
 
 class Publisher(zmq.Socket):
@@ -86,20 +88,27 @@ def falcon_message(first, counts, rate_hz, version="0.2.1", name="probe"):
 
 class _SpikeGlxClient(socketserver.StreamRequestHandler):
     def handle(self):
-        with suppress(ConnectionError):
+        """SpikeGLX hangs up on a client that is idle, or that it has refused five times in a row."""
+        self.connection.settimeout(self.server.idle_s)
+        refusals = 0
+        with suppress(ConnectionError, TimeoutError):
             for line in self.rfile:
-                self.wfile.write(self.server.answer(*line.decode().split()))
+                self.wfile.write(reply := self.server.answer(*line.decode().split()))
+                if (refusals := (refusals + 1) * reply.startswith(b"ERROR")) == 5:
+                    return
 
 
 class SpikeGlx(socketserver.ThreadingTCPServer):
     """One probe, with an LF column for each AP column, and sync. A block is acquired when the last was fetched."""
 
-    daemon_threads, max_int = True, 8192
+    daemon_threads, max_int, volts, serial, bank = True, 8192, MICROVOLTS * 1e-6, "1842 0", 0
+    is_running = has_outputs = True
 
-    def __init__(self, blocks, rate_hz, stops=True):
+    def __init__(self, blocks, rate_hz, stops=True, idle_s=10):
         super().__init__(("127.0.0.1", 0), _SpikeGlxClient)
         self.blocks, self.rate_hz, self.channels = deque(blocks), rate_hz, blocks[0][1].shape[1]
         self.address, self.stops, self.end = f"127.0.0.1:{self.server_address[1]}", stops, 0
+        self.idle_s, self.lines = idle_s, []
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def __exit__(self, *exception):
@@ -110,10 +119,16 @@ class SpikeGlx(socketserver.ThreadingTCPServer):
         count = self.blocks[0][0] if self.blocks else self.end
         if command == "FETCH":
             return self.fetch(count, int(arguments[2]), int(arguments[3]), arguments[4])
-        replies = {"ISRUNNING": 1, "GETSTREAMNP": int(arguments[:1] == ("2",)), "GETSTREAMSAMPLERATE": self.rate_hz}
+        if command == "NIDOSET" and self.has_outputs:
+            self.lines.append(arguments)
+            return b"OK\n"
+        replies = {"ISRUNNING": int(self.is_running), "GETSTREAMNP": int(arguments[:1] == ("2",))}
         replies |= {"GETSTREAMACQCHANS": f"{self.channels} {self.channels} 1", "GETSTREAMSAMPLECOUNT": count}
-        replies["GETSTREAMMAXINT"] = self.max_int
-        replies["GETSTREAMI16TOVOLTS"] = MICROVOLTS * 1e-6
+        replies |= {"GETSTREAMMAXINT": self.max_int, "GETSTREAMI16TOVOLTS": self.volts, "GETSTREAMSN": self.serial}
+        replies |= {"GETSTREAMSAMPLERATE": self.rate_hz, "GETVERSION": "SpikeGLX v20250325, api 3.70.2"}
+        replies["GETGEOMMAP"] = f"head_numShanks=1\nch0_s=0\nch0_x=27\nch0_z={3840 * self.bank}\nch0_u=1"
+        if command not in replies:
+            return f"ERROR CmdWorker: Unknown command [{command}].\n".encode()
         return f"{replies[command]}\nOK\n".encode()
 
     def fetch(self, count, start, most, subset):
@@ -130,6 +145,27 @@ class SpikeGlx(socketserver.ThreadingTCPServer):
             time.sleep(0.003)
         rows = np.column_stack([rows, -rows, np.ones(len(rows), "<i2")])[:, columns]
         return f"BINARY_DATA {len(columns)} {len(rows)} uint64({start})\n".encode() + rows.tobytes() + b"OK\n"
+
+
+class RunningSpikeGlx(SpikeGlx):
+    """It repeats these counts at 30 kSps by the clock, and has an NI card with one analog input."""
+
+    def __init__(self, counts, idle_s=10):
+        self._counts, self._began = counts, time.perf_counter()
+        super().__init__([(0, counts)], 30_000, idle_s=idle_s)
+
+    def answer(self, command, *arguments):
+        count, is_card = int((time.perf_counter() - self._began) * self.rate_hz), arguments[:1] == ("0",)
+        own = {"GETSTREAMSAMPLECOUNT": count} | ({"GETSTREAMNP": 1, "GETSTREAMACQCHANS": "0 0 1 1"} if is_card else {})
+        if command != "FETCH":
+            return f"{own[command]}\nOK\n".encode() if command in own else super().answer(command, *arguments)
+        if not self.is_running:
+            return b"ERROR FETCH: Not running.\n"
+        time.sleep(0.005)
+        start, width = int(arguments[2]), arguments[4].count("#")
+        rows = self._counts.take(np.arange(start, min(count, start + int(arguments[3]))), 0, mode="wrap")[:, :width]
+        rows = np.full_like(rows, 10_000) if is_card else rows
+        return f"BINARY_DATA {width} {len(rows)} uint64({start})\n".encode() + rows.tobytes() + b"OK\n"
 
 
 class Cerebus:
@@ -186,54 +222,86 @@ class Cerebus:
 
 
 class Rhx:
-    """Each port takes one client. Words go out in the order of the channels, whatever order they were enabled in."""
+    """A port stops listening at its first client. The commands' opens again only if somebody `is_attended` to click.
 
-    def __init__(self, ports=(0, 0), running=False):
-        self.listeners = [sockets.create_server(("127.0.0.1", port)) for port in ports]
-        self.ports = [each.getsockname()[1] for each in self.listeners]
-        self.values = {"sampleratehertz": 30_000, "runmode": "record" if running else "stop"}
-        self.values |= {"a.numberamplifierchannels": 8, "b.numberamplifierchannels": 8}
-        self.enabled, self.commands, self.clients = {"b-007"}, [], []
-        threading.Thread(target=self._serve, daemon=True).start()
+    A reply has RHX's own name for the parameter, and an error no prefix. Words go out in the order of the channels.
+    """
+
+    def __init__(self, ports=(0, 0), running=False, is_attended=False):
+        self._listeners = [sockets.create_server(("127.0.0.1", port)) for port in ports]
+        self.ports = [each.getsockname()[1] for each in self._listeners]
+        self.values = {"sampleratehertz": 30_000, "runmode": "Record" if running else "Stop", "version": "3.4.0"}
+        self.values |= {f"{port}.numberamplifierchannels": 8 * (port in "ab") for port in "abcd"}
+        self.values |= {"tcpwaveformdataoutputport": self.ports[1], "tcpwaveformdataoutputhost": "127.0.0.1"}
+        self.values |= {"tcpnumberdatablocksperwrite": "10", "type": "ControllerRecordUSB3"}
+        self.enabled, self.commands, self.clients, self.waveforms = {"b-007"}, [], [], None
+        self._is_attended, self._is_open = is_attended, True
+        for work in (self._serve, self._await_waveforms):
+            threading.Thread(target=work, daemon=True).start()
 
     def __enter__(self):
         return self
 
     def __exit__(self, *exception):
-        for each in self.listeners + self.clients:
+        self._is_open = False
+        for each in self._listeners + self.clients:
             with suppress(OSError):
                 each.shutdown(sockets.SHUT_RDWR)
             each.close()
 
+    def _first_client(self, which):
+        with self._listeners[which] as listener:
+            self.clients.append(listener.accept()[0])
+        return self.clients[-1]
+
     def _serve(self):
-        with suppress(OSError):
-            while True:
-                self.clients.append(client := self.listeners[0].accept()[0])
-                while text := client.recv(1024).decode().lower():
+        while self._is_open:
+            with suppress(OSError):
+                client = self._first_client(0)
+                while text := client.recv(4096).decode().lower():
                     for command in filter(None, text.split(";")):
                         self.commands.append(command)
                         client.sendall(self._answer(*command.split()).encode())
+            if not (self._is_attended and self._is_open):
+                return
+            self._listeners[0] = sockets.create_server(("127.0.0.1", self.ports[0]))
+
+    def _await_waveforms(self):
+        with suppress(OSError):
+            self.waveforms = self._first_client(1)
 
     def _answer(self, verb, name, value=None):
-        if verb == "get":
-            return (
-                f"Return: {name.title()} {self.values[name]}"
-                if name in self.values
-                else "Error: Unrecognized parameter"
-            )
+        owner, _, item = name.rpartition(".")
+        if verb == "get" and name in self.values:
+            return f"Return: {RHX_NAMES.get(item, item.title())} {self.values[name]}"
         if name == "clearalldataoutputs":
             self.enabled = set()
-        elif name.endswith(".tcpdataoutputenabled"):
-            self.enabled.add(name.partition(".")[0])
+        elif name == "connecttcpwaveformdataoutput":
+            self._listeners[1] = sockets.create_server(("127.0.0.1", self.ports[1]))
+            threading.Thread(target=self._await_waveforms, daemon=True).start()
+        elif item == "tcpdataoutputenabled" and self._has_channel(owner):
+            self.enabled.add(owner)
+        elif verb == "set" and name in self.values:
+            if self.values["runmode"] != "Stop":
+                return "Board must be stopped in order to start running"
+            self.values[name] = value.title()
         else:
-            self.values[name] = value
+            return "Unrecognized action" if verb == "execute" else "Unrecognized parameter"
         return ""
 
+    def _has_channel(self, name):
+        if amplifier := re.fullmatch(r"([a-d])-(\d{3})", name):
+            return int(amplifier[2]) < self.values[f"{amplifier[1]}.numberamplifierchannels"]
+        return bool(re.fullmatch("analog-in-[1-8]", name))
+
     def accept(self):
-        self.listeners[1].settimeout(TIMEOUT_S)
-        self.clients.append(waveforms := self.listeners[1].accept()[0])
-        until(lambda: self.values["runmode"] != "stop")
-        return waveforms
+        """The waveform port's client, once RHX runs."""
+        return until(lambda: self.values["runmode"] != "Stop" and self.waveforms)
+
+    def play(self, first, counts):
+        if self.waveforms and self.values["runmode"] != "Stop":
+            with suppress(OSError):
+                self.waveforms.sendall(self.blocks(first, counts))
 
     def blocks(self, first, counts):
         columns = [8 * (name[0] == "b") + int(name[2:]) for name in sorted(self.enabled)]
@@ -252,18 +320,27 @@ def brand(path, channels=16, port=0):
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
             until(path.exists)
-            shapes = {"chan_per_stream": [4, channels], "samp_per_stream": [1, 30], "samp_freq": [1000, 30_000]}
-            adapter = {"parameters": {"stream_names": ["nsp_aux", "nsp_neural"], **shapes}}
             with redis.Redis(unix_socket_path=str(path)) as server:
-                server.xadd(
-                    "supergraph_stream", {"data": json.dumps({"nodes": {"other": {}, "cerebusAdapter": adapter}})}
-                )
+                brand_graph(server, channels)
                 yield server
         finally:
             process.terminate()
 
 
-def brand_entries(server, stamps, counts):
+def brand_graph(server, channels=16, log="INFO"):
+    """The supervisor publishes it anew at any node's change of a parameter. re_reference states no rate."""
+    shapes = {"chan_per_stream": [4, channels], "samp_per_stream": [1, 30], "samp_freq": [1000, 30_000]}
+    names = {"input_stream_name": "nsp_neural", "output_stream_name": "reref_neural", "output_dtype": "float32"}
+    parameters = {
+        "other": {"log": log},
+        "re_ref": names | {"chan_per_stream": channels, "samp_per_stream": 30, "start_channel": 0},
+        "nsp_in": {"stream_names": ["nsp_aux", "nsp_neural"], **shapes},
+    }
+    nodes = {name: {"parameters": each} for name, each in parameters.items()}
+    server.xadd("supergraph_stream", {"data": json.dumps({"nodes": nodes | {"bare": {}}})})
+
+
+def brand_entries(server, stamps, counts, stream="nsp_neural"):
     for start in range(0, len(counts), 30):
         rows = slice(start, start + 30)
-        server.xadd("nsp_neural", {"samples": counts[rows].T.tobytes(), "timestamps": stamps[rows].tobytes()})
+        server.xadd(stream, {"samples": counts[rows].T.tobytes(), "timestamps": stamps[rows].tobytes()})

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
-from spikeband.protocol.messages import REWARD, Trial
+from spikeband.protocol.messages import REWARD, REWARD_NOT_GIVEN, Trial
 from spikeband.store.session import history
 from spikeband.store.session.events import Event
 from spikeband.store.session.reader import Session
@@ -120,7 +120,12 @@ class Record:
         markers = self.of_kind("event")
         self.summary["events"] = counts = dict(Counter(each.detail["name"] for each in markers))
         rewards = [each for each in markers if each.detail["name"] == REWARD]
-        self.summary["rewards"] = len(rewards)
+        lost = [each.detail["data"] for each in markers if each.detail["name"] == REWARD_NOT_GIVEN]
+        for about in (each for each in lost if isinstance(each, dict)):
+            place = about.get("reward_seq"), about.get("reward")
+            if reward := next((each for each in rewards if (each.seq, each.detail["data"]) == place), None):
+                rewards.remove(reward)
+        self.summary["rewards"], self.summary["rewards_not_given"] = len(rewards), len(lost)
         if not markers:
             return
         yield page.heading("Rewards and markers")
@@ -132,6 +137,10 @@ class Record:
             free = [self.narrator.clock(each.unix_s) for each in rewards if each.is_free_reward]
             text = f"Rewards: {len(rewards):,}, of which {len(free):,} were free; {total_s:.1f} s in all."
             yield page.paragraph(f"{text} The free ones came at {', '.join(free)}." if free else text)
+        if lost:
+            yield page.paragraph(
+                f"Not counted there: {len(lost):,} rewards that no device gave. They are listed below."
+            )
         yield page.table(["marker", "count"], counts.items())
         if counted := [name for name in counts if name in _OF_TRIALS]:
             yield page.paragraph(f"These are only counted here, and the NWB export has each one: {', '.join(counted)}.")

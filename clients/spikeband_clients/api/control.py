@@ -105,6 +105,9 @@ class Control(Connection):
             timeout_s = 0
         return bool(self._replies.get(ticket))
 
+    def is_connected(self, timeout_s: float = 0) -> bool:
+        return bool(self._socket.poll(milliseconds(timeout_s), zmq.POLLOUT))
+
     def notify(self, op: str, **fields: Any) -> bool:
         """Send a request whose answer does not matter. False if there is no server."""
         self.is_answered(0)

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import json
 import signal
 import sys
 import time
@@ -13,6 +14,7 @@ from pydantic import ValidationError
 from spikeband import registry
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
+from spikeband.protocol.messages import REWARD
 from spikeband.service.system.scheduling import keep_freed_memory
 from spikeband.settings import Settings
 from spikeband.settings.mistakes import explain
@@ -23,9 +25,11 @@ from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices, HandCalibration
 from spikeband_clients.rigs import blackrock, lsl, meter, udp
 from spikeband_clients.rigs.bridge import OUTPUTS, Bridge, bridges, rig_named
-from spikeband_clients.rigs.pulses import INPUT, Pulser
+from spikeband_clients.rigs.pulses import INPUT, Pulser, wiring
+from spikeband_clients.rigs.reporter import Reporter
 from spikeband_clients.rigs.rig import DIGITAL, Request
 from spikeband_clients.rigs.settings import RigSettings
+from spikeband_clients.rigs.survey import Survey
 from spikeband_clients.tasks.settings import TaskSettings
 
 
@@ -41,9 +45,18 @@ from spikeband_clients.tasks.settings import TaskSettings
 @click.option("--comments", is_flag=True, help="Write each event into the rig's own recording.")
 @click.option("--input", "inputs", multiple=True, help="Log the changes of `digital`, or of this column, as events.")
 @click.option("--seconds", type=options.Number(), help="Stop after this long. Default: at Ctrl-C.")
+@click.option("--survey", type=click.Choice(["quiet", "pulsing"]), hidden=True)  # for `spikeband check`
 @options.client_settings("ingest", "updates", "control")
 @options.as_json
-def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings, as_json: bool, **flags: Any) -> None:
+def bridge(
+    rig: str,
+    choices: Choices,
+    seconds: float | None,
+    survey: str | None,
+    settings: Settings,
+    as_json: bool,
+    **flags: Any,
+) -> None:
     """Send a rig's samples to the server, or its positions to LSL or UDP.
 
     RIG is blackrock, brand, falcon, intan, lsl, open-ephys or spikeglx.
@@ -63,45 +76,64 @@ def bridge(rig: str, choices: Choices, seconds: float | None, settings: Settings
         wanted = RigSettings.model_validate(RigSettings.of(settings).model_dump() | given)
     except ValidationError as error:
         raise SpikebandError(explain(error)) from None
-    follow = functools.partial(Feed, endpoint=settings.updates, keys=settings.keys)
-    if rig in OUTPUTS:
-        # [rig] describes the amplifier, so only the flags count here.
-        name, address = choices.name or "spikeband", flags["address"]
-        with follow("position", *["event", "status"] * (rig == "lsl-out")) as feed:
-            where = f"as the LSL stream {name!r}" if rig == "lsl-out" else f"to {address or f'UDP port {udp.PORT}'}"
-            _say(f"Publishing the positions from {settings.updates} {where}.")
-            count = _run(
-                lsl.publish_positions(feed, name, TaskSettings.of(settings).fingers)
-                if rig == "lsl-out"
-                else udp.send_positions(feed, address),
-                seconds,
-            )
-        report, line = {"positions": count}, f"Published {count:,} positions."
-    else:
+    own_settings = vars(settings).get(registry.section_name(rig))
+    if survey:
         _check(rig, wanted)
-        with ExitStack() as stack:
-            sender = stack.enter_context(Sender(settings.ingest, keys=settings.keys, is_queued=not wanted.hand_only))
-            sender.sender_id = sender_id(f"bridge {rig}")
-            # A rig may repeat its fault with every message, so each warning is given once.
-            warn = functools.lru_cache(64)(_warn)
-            pulser = Pulser(wanted, lambda: follow("event", "status"), warn)
-            request = Request(
-                wanted, warn, pulser.driving, feed=follow, own_settings=vars(settings).get(registry.section_name(rig))
+        click.echo(json.dumps(Survey(rig, wanted, own_settings, survey == "pulsing").run(seconds or 0)))
+        return
+    connect = functools.partial(Control, settings.control, keys=settings.keys)
+    which = wanted.address, wanted.device, wanted.stream, wanted.name, wanted.hand_only
+    gives_rewards = rig not in OUTPUTS and any(name == REWARD for name, _, _ in wiring(wanted))
+    connect().close()  # a wrong endpoint or key is an error here, and not in the reporter's thread
+    with Reporter(rig, which, connect, _say, gives_rewards) as reporter:
+        if rig in OUTPUTS:
+            # [rig] describes the amplifier, so only the flags count here.
+            report, line = _give_positions(
+                rig, choices.name or "spikeband", flags["address"], settings, reporter, seconds
             )
-            if wanted.inputs:
-                control = stack.enter_context(Control(settings.control, keys=settings.keys))
-                request = dataclasses.replace(request, on_input=functools.partial(_log_input, control, wanted))
-            keep_freed_memory()
-            link = Bridge(rig_named(rig), request, sender, _say)
-            with closing(link.steps()) as steps:
-                _run(steps if rig == "serial" else meter.metered(steps, link.counts), seconds)
-        report = dataclasses.asdict(link.counts) | {"pulses": pulser.pulses}
-        received = f"Received {link.counts.samples:,} samples; {meter.losses(link.counts)}."
-        line = f"Gave {pulser.pulses:,} pulses." if rig == "serial" else received
+        else:
+            _check(rig, wanted)
+            report, line = _take_samples(rig, wanted, own_settings, settings, reporter, seconds)
     if as_json:
         options.print_json(report)
     else:
         click.echo(line)
+
+
+def _give_positions(
+    rig: str, name: str, address: str | None, settings: Settings, reporter: Reporter, seconds: float | None
+) -> tuple[dict[str, Any], str]:
+    topics = ["position", "event", "status"] if rig == "lsl-out" else ["position"]
+    with Feed(*topics, endpoint=settings.updates, keys=settings.keys) as feed:
+        if rig == "lsl-out":
+            where, steps = (
+                f"as the LSL stream {name!r}",
+                lsl.publish_positions(feed, name, TaskSettings.of(settings).fingers),
+            )
+        else:
+            where, steps = f"to {address or f'UDP port {udp.PORT}'}", udp.send_positions(feed, address, reporter.warn)
+        _say(f"Publishing the positions from {settings.updates} {where}.")
+        reporter.alert("rig", None)
+        count = _run(steps, seconds)
+    return {"positions": count}, f"Published {count:,} positions."
+
+
+def _take_samples(
+    rig: str, wanted: RigSettings, own_settings: Any, settings: Settings, reporter: Reporter, seconds: float | None
+) -> tuple[dict[str, Any], str]:
+    follow = functools.partial(Feed, endpoint=settings.updates, keys=settings.keys)
+    pulser = Pulser(wanted, lambda: follow("event", "status"), reporter.warn, reporter.alert, reporter.notify)
+    on_input = functools.partial(_log_input, reporter, wanted)
+    request = Request(wanted, reporter.warn, pulser.driving, on_input, follow, own_settings)
+    keep_freed_memory()
+    with Sender(settings.ingest, keys=settings.keys, is_queued=not wanted.hand_only) as sender:
+        sender.sender_id = sender_id(f"bridge {rig}")
+        link = Bridge(rig_named(rig), request, sender, _say, reporter.alert)
+        with closing(link.steps()) as steps:
+            _run(steps if rig == "serial" else meter.metered(steps, link.counts), seconds)
+    received = f"Received {link.counts.samples:,} samples; {meter.losses(link.counts)}."
+    line = f"Gave {pulser.pulses:,} pulses." if rig == "serial" else received
+    return dataclasses.asdict(link.counts) | {"pulses": pulser.pulses}, line
 
 
 def _check(rig: str, wanted: RigSettings) -> None:
@@ -115,10 +147,10 @@ def _check(rig: str, wanted: RigSettings) -> None:
         raise SpikebandError(f"{rig} has no input called {DIGITAL}; name the column that holds the lines, such as SY0")
 
 
-def _log_input(control: Control, wanted: RigSettings, sample: int, data: dict[str, Any]) -> None:
+def _log_input(reporter: Reporter, wanted: RigSettings, sample: int, data: dict[str, Any]) -> None:
     """Only the device of the electrodes counts in their samples. Another's inputs are placed by their arrival."""
     place = {} if wanted.hand_only else {"sample": sample, "stream": wanted.name or "neural"}
-    control.notify("event", name=INPUT, data=data, **place)
+    reporter.notify("event", name=INPUT, data=data, **place)
 
 
 def _run(steps: Generator[Any, None, None], seconds: float | None) -> int:
@@ -137,7 +169,3 @@ def _run(steps: Generator[Any, None, None], seconds: float | None) -> int:
 def _say(message: str) -> None:
     # Printed, because the meter keeps its line below what goes through sys.stderr.
     print(message, file=sys.stderr, flush=True)
-
-
-def _warn(message: str) -> None:
-    _say(f"warning: {message}")

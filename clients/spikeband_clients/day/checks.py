@@ -16,6 +16,12 @@ LATE_SHARE = 0.2  # of a bin
 Status = dict[str, Any]
 
 
+def hours(settings: Settings, free_bytes: int, features: int, neural: Sequence[dict[str, Any]]) -> float:
+    """For which a session with these streams has room."""
+    raw = sum(each["rate_hz"] * each["channels"] * np.dtype(each["dtype"]).itemsize for each in neural)
+    return free_bytes / ((4 * features + 300) / settings.bin_s + settings.record_raw * raw) / 3600
+
+
 def problems(
     settings: Settings, before: Status, after: Status, features: Sequence[np.ndarray], speed: float
 ) -> Iterator[str]:
@@ -25,12 +31,9 @@ def problems(
         refusal = after["last_rejection"]
         yield f"input: the server refuses it, because {refusal}" if refusal else "input: no samples are arriving"
         return
-    bytes_s = (4 * len(features[0]) + 300) / after["bin_s"]
-    bytes_s += settings.record_raw * sum(
-        each["rate_hz"] * each["channels"] * np.dtype(each["dtype"]).itemsize for each in neural
-    )
-    if (hours := after["free_disk_bytes"] / bytes_s / 3600) < RunSettings.of(settings).hours:
-        yield f"disk: {after['free_disk_bytes'] // limits.MIB:,} MB are free, which lasts {hours:.1f} hours"
+    free, server = after["free_disk_bytes"], settings.replace(bin_s=after["bin_s"])
+    if (room := hours(server, free, len(features[0]), neural)) < RunSettings.of(settings).hours:
+        yield f"disk: {free // limits.MIB:,} MB are free, which lasts {room:.1f} hours"
     seconds = (after["sent_ns"] - before["sent_ns"]) / 1e9
     pace = (after["samples"] - before["samples"]) / seconds / sum(each["rate_hz"] for each in neural) / speed
     if abs(pace - 1) > RATE_ERROR + after["bin_s"] / seconds:

@@ -6,6 +6,7 @@ from datetime import datetime, tzinfo
 from typing import Any
 
 from spikeband.engine.update import ASSIST, HAND
+from spikeband.protocol.messages import REWARD_NOT_GIVEN
 from spikeband.store.session.events import Event
 from spikeband_clients.display import words
 
@@ -50,7 +51,8 @@ class Narrator:
                 return "Gave a free reward"
             case "event":
                 because = detail["data"].get("because") if isinstance(detail["data"], dict) else detail["data"]
-                return f"The task stopped: {words.without_keys(str(because))}"
+                what = "A reward was not given" if detail["name"] == REWARD_NOT_GIVEN else "The task stopped"
+                return f"{what}: {words.without_keys(str(because))}"
             case "stream":
                 return _stream(detail)
             case "barred" | "admitted":

@@ -109,6 +109,7 @@ class _Setup:
             filters = [0 if is_raw else session.get_channel_smpfilter(id) for id in ids]
             if (ids, filters) != (self._ids, self._filters):
                 self._ids, self._filters, self._columns = ids, filters, _columns(session, ids, self._rate_hz)
+                self._request.describe({}, {"filters": ", ".join(map(str, sorted(set(filters))))})
                 self._columns.objection = self._objection()
         return self._columns
 

@@ -3,8 +3,8 @@
 import json
 import struct
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,17 @@ from spikeband_clients.rigs.rig import IDLE_S, Chunk, Chunks, Request, RigLostEr
 PORT, STREAM, SUPERGRAPH = 6379, "nsp_neural", "supergraph_stream"
 TIMEOUT_S = 2.0
 TICKS_HZ = 30_000
+# Of a stream's node: the parameters that say which electrodes it has, and how it treats them.
+IDENTITY = ("broadcast_ip", "broadcast_port", "start_channel")
+SETUP = ("packet_type", "input_stream_name", "coefs_stream_name")
 
 
 class Shape(NamedTuple):
     columns: Columns
     rows: int  # in an entry
     dtype: np.dtype
+    channels: int
+    rate_hz: float
 
 
 def chunks(request: Request) -> Chunks:
@@ -45,60 +50,70 @@ def chunks(request: Request) -> Chunks:
         ):
             if not (graphs := server.xrevrange(SUPERGRAPH, count=1)):
                 raise RigLostError("BRAND has no graph running yet")
-            shape = _shape(graphs[0][1], stream)
+            shape = _shape(graphs[0][1], stream, request)
             stamps = _Stamps(shape)
             last = next((id for id, _ in server.xrevrange(stream, count=1)), b"0")
-            for fields in _entries(server, stream, last, graphs[0][0]):
-                if fields is None:
-                    yield None
-                else:
+            for name, fields in _entries(server, {SUPERGRAPH: graphs[0][0], stream: last}):
+                if name == stream:
                     yield from stamps.chunks(fields.get(b"timestamps"), _samples(fields, field, shape))
+                    continue
+                # A new entry comes with any node's change of a parameter.
+                if name == SUPERGRAPH and (new := _shape(fields, stream, request))[1:] != shape[1:]:
+                    shape, stamps = new, _Stamps(new)
+                yield None
     except redis.ResponseError as error:
         raise SpikebandError(f"Redis refuses: {error}") from None
     except redis.RedisError as error:
         raise RigLostError(f"Redis: {error}") from None
 
 
-def _entries(server: Any, stream: str, last: bytes, graph: bytes) -> Iterator[dict[bytes, bytes] | None]:
-    """Those after the `last`, with None for each silence. The client's own `xread` would cost twice as much."""
+def _entries(server: Any, cursors: dict[str, bytes]) -> Iterator[tuple[str | None, dict[bytes, bytes]]]:
+    """Each stream's entries after its cursor, with None for a silence. The client's `xread` costs twice as much."""
     with server.client() as client:
-        connection, name = client.connection, stream.encode()
-        request = [b"XREAD", b"COUNT", b"100", b"BLOCK", b"%d" % (1000 * IDLE_S), b"STREAMS", SUPERGRAPH.encode(), name]
+        connection = client.connection
+        request = [b"XREAD", b"COUNT", b"100", b"BLOCK", b"%d" % (1000 * IDLE_S), b"STREAMS", *map(str.encode, cursors)]
         while True:
             # Not "$" each time, which would skip what comes between two reads.
-            connection.send_command(*request, graph, last, check_health=False)
-            replies = connection.read_response()
-            if not replies:
-                yield None
-            elif replies[0][0] != name:
-                raise RigLostError("BRAND has loaded another graph")
-            else:
-                for last, fields in replies[0][1]:  # noqa: B007 (the next request needs it)
-                    yield dict(zip(fields[::2], fields[1::2], strict=True))
+            connection.send_command(*request, *cursors.values(), check_health=False)
+            if not (replies := connection.read_response()):
+                yield None, {}
+            for name, entries in replies or ():
+                cursors[name.decode()] = entries[-1][0]
+                for _, fields in entries:
+                    yield name.decode(), dict(zip(fields[::2], fields[1::2], strict=True))
 
 
-def _shape(entry: dict[bytes, bytes], stream: str) -> Shape:
-    """An adapter lists its streams' shapes side by side. A node after it has one output, of float64 by default."""
-    shapes: dict[str, tuple] = {}
+def _shape(entry: dict[bytes, bytes], stream: str, request: Request) -> Shape:
     try:
-        for own in (node.get("parameters") or {} for node in json.loads(entry[b"data"])["nodes"].values()):
-            sizes = [own.get(key) for key in ("chan_per_stream", "samp_per_stream", "samp_freq")]
-            if None not in sizes and "stream_names" in own:
-                shapes |= {each[0]: (*each[1:], "int16") for each in zip(own["stream_names"], *sizes, strict=False)}
-            elif None not in sizes and "output_stream_name" in own:
-                shapes[own["output_stream_name"]] = *sizes, own.get("output_dtype", "float64")
-        if stream not in shapes:
-            raise RigLostError(
-                f"the graph gives no shape for {stream!r}; --stream can choose from: {abridged(list(shapes)) or 'none'}"
-            )
-        channels, rows, rate_hz, dtype = shapes[stream]
+        writers = _writers(json.loads(entry[b"data"])["nodes"].values())
+        if stream not in writers:
+            choices = abridged(list(writers)) or "none"
+            raise RigLostError(f"the graph gives no shape for {stream!r}; --stream can choose from: {choices}")
+        own = source = writers[stream]
+        for _ in writers:  # a node such as re_reference keeps its input's rate, and does not state it
+            source = source if "samp_freq" in source else writers[source["input_stream_name"]]
+        channels, rate_hz, dtype = own["chan_per_stream"], float(source["samp_freq"]), np.dtype(own["output_dtype"])
         names, unknown = [str(each) for each in range(channels)], np.full(channels, np.nan)
-        columns = Columns(
-            float(rate_hz), np.dtype(dtype).name, names, unknown, scale_hint="0.25 for a Blackrock front end"
-        )
-        return Shape(columns, int(rows), np.dtype(dtype))
+        columns = Columns(rate_hz, dtype.name, names, unknown, scale_hint="0.25 for a Blackrock front end")
+        facts = {key: str(value) for key, value in (source | own).items() if key in IDENTITY + SETUP}
+        request.describe(*({key: facts.get(key) for key in keys} for keys in (IDENTITY, SETUP)))
+        return Shape(columns, int(own["samp_per_stream"]), dtype, channels, rate_hz)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise SpikebandError(f"BRAND's {SUPERGRAPH} cannot be read: {type(error).__name__}: {error}") from None
+
+
+def _writers(nodes: Iterable[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """The parameters of each stream's node. An adapter lists its streams side by side, and a later node has one."""
+    writers: dict[str, dict[str, Any]] = {}
+    for own in (node.get("parameters") or {} for node in nodes):
+        if not {"chan_per_stream", "samp_per_stream"} <= own.keys():
+            continue
+        for index, name in enumerate(own.get("stream_names", ())):
+            listed = {key: each[index] for key, each in own.items() if isinstance(each, list) and index < len(each)}
+            writers[name] = own | listed | {"output_dtype": "int16"}
+        if "output_stream_name" in own:
+            writers[own["output_stream_name"]] = {"output_dtype": "float64"} | own
+    return writers
 
 
 def _samples(fields: dict[bytes, bytes], field: bytes, shape: Shape) -> np.ndarray:
@@ -106,7 +121,7 @@ def _samples(fields: dict[bytes, bytes], field: bytes, shape: Shape) -> np.ndarr
         raise SpikebandError(
             f"the stream has no field {field.decode()!r}; set rig.field to one of {b', '.join(fields).decode()}"
         )
-    channels, stamps = len(shape.columns.names), len(fields.get(b"timestamps", b""))
+    channels, stamps = shape.channels, len(fields.get(b"timestamps", b""))
     rows, spare = divmod(len(fields[field]), channels * shape.dtype.itemsize)
     # Twice the channels, or a type twice as wide, would pass for twice the samples.
     if spare or stamps not in (0, 4 * rows, 8 * rows) or rows > shape.rows or not (stamps or rows == shape.rows):
@@ -164,8 +179,10 @@ def _writing(server: Any, request: Request) -> Iterator[None]:
                 if is_over.is_set():
                     return
                 if update:
-                    with suppress(require("redis", "brand").RedisError):  # the reading finds that out too
+                    try:
                         server.xadd(request.settings.out_stream, _entry(update))
+                    except require("redis", "brand").RedisError as error:
+                        request.warn(f"positions cannot be written to Redis: {error}")
 
     thread = threading.Thread(target=write)
     if request.feed and request.settings.out_stream:

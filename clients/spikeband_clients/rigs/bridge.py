@@ -3,19 +3,19 @@
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from spikeband import registry
 from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import DRIFT, UNNUMBERED, Block, StreamFormat
-from spikeband_clients.api.source import Sender
 from spikeband_clients.recordings.choices import HandCalibration
 from spikeband_clients.recordings.columns import Columns, Conversion, hand_stream, neural_stream
 from spikeband_clients.rigs.blanking import BlankInput
 from spikeband_clients.rigs.pulses import OLD_S
-from spikeband_clients.rigs.rig import IDLE_S, Chunk, Request, Rig, RigLostError, word_columns
+from spikeband_clients.rigs.rig import IDLE_S, Chunk, Facts, Request, Rig, RigLostError, word_columns
 
 OUTPUTS = ("lsl-out", "udp-out")  # the bridges that only pass positions on
 RETRY_S = REPEAT_S = 0.4
@@ -30,6 +30,15 @@ def bridges() -> list[str]:
     return [*registry.names("rigs"), *OUTPUTS]
 
 
+class Outlet(Protocol):
+    """Where the packets go. `Sender` documents it."""
+
+    endpoint: str
+    dropped_samples: int
+
+    def send_block(self, block: Block) -> bool: ...
+
+
 @dataclass
 class Counts:
     channels: int = 0
@@ -42,9 +51,21 @@ class Counts:
 
 
 class Bridge:
-    def __init__(self, rig: Rig, request: Request, sender: Sender, say: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        request: Request,
+        sender: Outlet,
+        say: Callable[[str], None],
+        alert: Callable[[str, str | None], None] = lambda cause, text: None,
+    ) -> None:
         self.counts = Counts()
-        self._rig, self._request, self._sender, self._say = rig, request, sender, say
+        self.known: dict[str, str] = {}  # what the rig said of itself when its first samples were sent
+        self._rig, self._sender, self._say, self._alert = rig, sender, say, alert
+        self._request = replace(request, describe=self._hear)
+        self._identity: Facts = {}
+        self._setup: Facts = {}
+        self._trouble: str | None = None
         self._columns: Columns | None = None
         self._streams: list[tuple[StreamFormat, Conversion]] = []
         self._layout: tuple[float, list[str]] | None = None  # the first that was sent
@@ -56,25 +77,45 @@ class Bridge:
 
     def steps(self) -> Generator[None, None, None]:
         """Forwards samples for as long as it is iterated, and yields several times a second at least."""
-        trouble = None
         while True:
             try:
                 with closing(self._rig(self._request)) as chunks:
                     for chunk in chunks:
-                        if chunk and self._is_usable(chunk.columns) and len(chunk.samples):
-                            if trouble and self.counts.samples:
-                                self.counts.reconnections += 1
-                                self._say("The rig is back.")
-                            trouble = None
+                        if isinstance(chunk, RigLostError):
+                            self._lose(chunk)
+                        elif chunk and self._is_usable(chunk.columns) and len(chunk.samples):
+                            self._find()
                             self._forward(chunk)
                         yield
             except RigLostError as error:
-                if str(error) != trouble:
-                    self._say(f"Waiting for the rig: {error}")
-                trouble = str(error)
+                self._lose(error)
             for _ in range(round(RETRY_S / IDLE_S)):
                 time.sleep(IDLE_S)
                 yield
+
+    def _lose(self, error: RigLostError) -> None:
+        if str(error) != self._trouble:
+            self._say(f"Waiting for the rig: {error}")
+            self._alert("rig", f"waiting for the rig: {error}")
+        self._trouble = str(error)
+
+    def _find(self) -> None:
+        if self._trouble and self.counts.samples:
+            self.counts.reconnections += 1
+            self._say("The rig is back.")
+        if self._trouble or not self.counts.samples:
+            self._alert("rig", None)
+        self._trouble = None
+
+    def _hear(self, identity: Facts, setup: Facts) -> None:
+        if (identity, setup) != (self._identity, self._setup):
+            self._identity, self._setup, self._columns = identity, setup, None
+        if not (identity or setup):  # a device with outputs alone, which no samples will vouch for
+            self._find()
+
+    def _changes(self, facts: Facts) -> str:
+        changed = {key: new for key, new in facts.items() if new is not None and self.known.get(key, new) != new}
+        return "; ".join(f"its {key} was {self.known[key]}, and is {new}" for key, new in changed.items())
 
     def _forward(self, chunk: Chunk) -> None:
         counts, arrived_ns = self.counts, chunk.arrived_ns or time.perf_counter_ns()
@@ -141,12 +182,15 @@ class Bridge:
             raise SpikebandError(
                 "the rig's channels or rate have changed. Set them back, or start a new bridge, session and decoder"
             )
+        if other := self._changes(self._identity):
+            raise SpikebandError(f"this is not the rig that it was: {other}. Set it back, or start a new bridge")
         self._words = dict.fromkeys(word_columns(columns, self._request.settings))
         if self._request.settings.blank_input:
             self._blank_input = BlankInput(columns, self._request.settings)
         # The hand goes first, to be there when the neural block completes a bin.
         streams = [hand_stream(columns, choices)] if hand else []
         self._streams = streams if is_hand_only else [*streams, neural_stream(columns, choices)]
+        self._compare(columns)
         if self._layout is None:
             self._layout, self.counts.channels, self.counts.rate_hz = (
                 layout,
@@ -156,3 +200,17 @@ class Bridge:
             what = "only the hand" if is_hand_only else f"{self.counts.channels} channels at {columns.rate_hz:g} Hz"
             left_out = [] if is_hand_only else columns.left_out(choices)
             self._say(f"Sending {what} to {self._sender.endpoint}{f', leaving out {len(left_out)}' * bool(left_out)}.")
+
+    def _compare(self, columns: Columns) -> None:
+        """The samples still come from the same electrodes and in µV, but a decoder may no longer fit them."""
+        setup = dict(self._setup)
+        if not self._request.settings.hand_only:
+            choices = self._request.choices
+            gains = np.unique(np.abs(columns.microvolts[columns.neural(choices)]))
+            if np.isfinite(gains).all() and not choices.scale:
+                setup["µV a count"] = " to ".join(dict.fromkeys(f"{each:.6g}" for each in (gains[0], gains[-1])))
+        changes = self._changes(setup)
+        if changes:
+            self._say(f"warning: the rig is set up otherwise now: {changes}")
+        self._alert("changed", f"the rig is set up otherwise now: {changes}" if changes else None)
+        self.known = {key: value for key, value in (self._identity | setup).items() if value is not None} | self.known

@@ -48,7 +48,8 @@ def chunks(request: Request) -> Chunks:
     inlet = pylsl.StreamInlet(found[0], max_buflen=BUFFER_S, recover=False)
     clock = None
     try:
-        columns = _columns(pylsl, inlet.info(TIMEOUT_S))
+        columns = _columns(pylsl, info := inlet.info(TIMEOUT_S))
+        request.describe({"source id": info.source_id() or None, "type": info.type()}, {"host": info.hostname()})
         clock, most = Clock(columns.rate_hz, request.settings.gap_s), max(1, round(LONGEST_PULL_S * columns.rate_hz))
         inlet.open_stream(TIMEOUT_S)
         buffer = np.empty((most, len(columns.names)), columns.dtype)

@@ -10,10 +10,11 @@ from itertools import pairwise
 
 import zmq
 
+from spikeband.errors import SpikebandError
 from spikeband.protocol import access
 from spikeband_clients.rigs.addresses import endpoint, host_and_port, next_message, subscribed
 from spikeband_clients.rigs.open_ephys_blocks import DATA, Blocks, Piece, parse
-from spikeband_clients.rigs.pulses import Port, check_numbered
+from spikeband_clients.rigs.pulses import PULSE_S, Port, check_numbered, wiring
 from spikeband_clients.rigs.rig import DIGITAL, Chunks, Request, StreamChoice
 from spikeband_kernels import sockets
 
@@ -26,6 +27,8 @@ _GARBLED = (ValueError, TypeError, LookupError, AttributeError, OverflowError, R
 def chunks(request: Request) -> Chunks:
     blocks, stream = Blocks(request), StreamChoice(request)
     check_numbered(request.settings)
+    for _, line, length in wiring(request.settings):
+        _check_pulse(line, length or PULSE_S)
 
     def pieces_of(frames: list[bytes]) -> list[Piece]:
         try:
@@ -99,17 +102,35 @@ def _heart(context: zmq.Context, address: str | None) -> Iterator[Callable[[], N
         yield beat
 
 
+def _check_pulse(line: str, length_s: float) -> None:
+    if not (1 <= int(line) <= 8 and 10 <= round(1000 * length_s) <= 5000):
+        raise SpikebandError(
+            f"the acquisition board would ignore a pulse of {length_s:g} s on line {line}: "
+            "it pulses lines 1 to 8, for 0.01 to 5 s"
+        )
+
+
 def _port(request: Request) -> Port:
     """The GUI's HTTP server records a message, and passes it to the acquisition board, which times a pulse itself."""
 
-    def put(text: str) -> None:
+    def ask(method: str, path: str, body: str | None = None) -> tuple[int, bytes]:
         host = host_and_port(request.settings.address, PORT)[0]
         with closing(http.client.HTTPConnection(host, request.settings.http_port, timeout=1)) as connection:
-            connection.request("PUT", "/api/message", json.dumps({"text": text}), {"Content-Type": "application/json"})
-            if (status := connection.getresponse().status) != 200:
-                raise OSError(f"the GUI answered {status}")
+            connection.request(method, path, body, {"Content-Type": "application/json"})
+            response = connection.getresponse()
+            return response.status, response.read()
 
-    return Port(pulse=lambda line, length: put(f"ACQBOARD TRIGGER {line} {max(1, round(1000 * length))}"), comment=put)
+    def put(text: str) -> None:
+        if (status := ask("PUT", "/api/message", json.dumps({"text": text}))[0]) != 200:
+            raise OSError(f"the GUI answered {status}")
+        if b'"IDLE"' in ask("GET", "/api/status")[1]:
+            raise OSError("the GUI is not acquiring, and so has dropped it")
+
+    def pulse(line: str, length_s: float) -> None:
+        _check_pulse(line, length_s)
+        put(f"ACQBOARD TRIGGER {line} {round(1000 * length_s)}")
+
+    return Port(pulse=pulse, comment=put)
 
 
 def _report_ttl(frames: list[bytes], stream: str | None, request: Request) -> None:

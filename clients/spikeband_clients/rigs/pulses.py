@@ -11,6 +11,7 @@ from typing import Any
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.limits import LONGEST_PULSE_S
+from spikeband.protocol.messages import REWARD
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.rigs.settings import RigSettings
 
@@ -46,9 +47,19 @@ def check_numbered(settings: RigSettings) -> None:
 
 
 class Pulser:
-    def __init__(self, settings: RigSettings, feed: Callable[[], Feed], warn: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        settings: RigSettings,
+        feed: Callable[[], Feed],
+        warn: Callable[[str], None],
+        alert: Callable[[str, str | None], None] = lambda cause, text: None,
+        notify: Callable[..., None] = lambda op, **fields: None,
+    ) -> None:
+        """`alert` and `notify` are a `Reporter`'s."""
         self.pulses = 0
         self._wiring, self._comments, self._feed, self._warn = wiring(settings), settings.comments, feed, warn
+        self._alert, self._notify = alert, notify
+        self._failures: dict[str, str] = {}  # by line, until it next works
         self._run, self._least_transit, self._heard = None, math.inf, 0.0
         self._idle_at, self._is_gauged = -math.inf, False
 
@@ -86,7 +97,7 @@ class Pulser:
     def _lower(self, port: Port, low_at: dict[str, float], now: float) -> None:
         """A line that cannot be lowered is tried again."""
         for line in [line for line, due in low_at.items() if due <= now]:
-            if self._attempt(port.set_line, line, False):
+            if self._attempt(f"lowering line {line}", port.set_line, line, False):
                 del low_at[line]
             else:
                 low_at[line] = now + OLD_S
@@ -96,15 +107,19 @@ class Pulser:
         asked = data.get("duration_s") if isinstance(data, dict) else None
         for _, line, length in (each for each in self._wiring if each[0] == name):
             length = length or (min(asked, LONGEST_PULSE_S) if isinstance(asked, int | float) else PULSE_S)
-            if length > 0 and port.set_line:
-                self.pulses += self._attempt(port.set_line, line, True)
+            what = f"a pulse on line {line}"
+            if not length > 0:  # the operator has set the reward to nothing
+                self._failures.pop(what, None)
+            elif port.set_line:
+                self.pulses += self._attempt(what, port.set_line, line, True)
                 low_at[line] = max(low_at.get(line, 0), time.perf_counter() + length)
-            elif length > 0:
-                self.pulses += self._attempt(port.pulse, line, length)
+            else:
+                self.pulses += self._attempt(what, port.pulse, line, length)
+            if name == REWARD:
+                self._notify("given", sent_ns=event["sent_ns"], error=self._failures.get(what))
         if self._comments and name != INPUT:
-            self._attempt(
-                port.comment, f"spikeband {name} seq={event['seq']}" + f" {json.dumps(data)}" * (data is not None)
-            )
+            text = f"spikeband {name} seq={event['seq']}" + f" {json.dumps(data)}" * (data is not None)
+            self._attempt("a comment", port.comment, text)
 
     def _is_fresh(self, update: dict[str, Any]) -> bool:
         """By how much later it came than the promptest update of this server, which needs no shared clock.
@@ -125,11 +140,12 @@ class Pulser:
             self._warn("an event came too late, and was not passed on")
         return not is_old
 
-    def _attempt(self, act: Callable[..., object] | None, *arguments: object) -> bool:
+    def _attempt(self, what: str, act: Callable[..., object] | None, *arguments: object) -> bool:
         try:
             assert act
             act(*arguments)
+            self._failures.pop(what, None)
         except Exception as error:
-            self._warn(f"an output failed: {error}")
-            return False
-        return True
+            self._failures[what] = f"{what} failed: {error}"
+        self._alert("output", next(iter(self._failures.values()), None))
+        return what not in self._failures

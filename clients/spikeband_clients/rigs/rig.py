@@ -16,6 +16,7 @@ from spikeband_clients.rigs.settings import RigSettings
 
 DIGITAL = "digital"  # in `inputs`: the events of the rig's own digital port
 IDLE_S = 0.2  # a rig that has nothing for this long yields None, so the bridge can report and stop
+Facts = dict[str, str | None]  # None for what the rig does not say
 
 
 class Chunk(NamedTuple):
@@ -26,7 +27,7 @@ class Chunk(NamedTuple):
 
 
 class RigLostError(Exception):
-    """The rig is not there now. The bridge says why, and connects again."""
+    """The rig is not there now. The bridge says why, and connects again. A rig that keeps its connection yields it."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Request:
     on_input: Callable[[int, dict[str, Any]], None] = lambda sample, data: None  # for each change of a digital input
     feed: Callable[..., Feed] | None = None  # follows these topics of the server
     own_settings: Any = None  # a plug-in's: the section of its name
+    # What the rig says of itself, before its samples: what tells its electrodes from others, and how it is set up.
+    describe: Callable[[Facts, Facts], None] = lambda identity, setup: None
 
     @property
     def choices(self) -> Choices:
@@ -48,7 +51,7 @@ class Request:
         return columns.needed(self.choices) + digital
 
 
-Chunks = Generator[Chunk | None, None, None]
+Chunks = Generator[Chunk | RigLostError | None, None, None]
 Rig = Callable[[Request], Chunks]
 
 

@@ -3,8 +3,9 @@
 import re
 import socket
 import time
+import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from typing import BinaryIO
 
@@ -15,7 +16,7 @@ from spikeband.protocol import limits
 from spikeband_clients.recordings.columns import Columns
 from spikeband_clients.rigs.addresses import host_and_port
 from spikeband_clients.rigs.pulses import Port
-from spikeband_clients.rigs.rig import Chunk, Chunks, Request, RigLostError
+from spikeband_clients.rigs.rig import Chunk, Chunks, Facts, Request, RigLostError
 
 PORT = 4142
 TIMEOUT_S = 3.0
@@ -70,6 +71,35 @@ def _connected(host: str, port: int) -> Iterator[_Commands]:
         yield _Commands(connection, replies)
 
 
+class _Outputs:
+    """Pulses have a connection of their own, so that none waits for a fetch. SpikeGLX closes it when it is idle."""
+
+    def __init__(self, host: str, port: int) -> None:
+        self._address, self._stack = (host, port), ExitStack()
+        self._server: _Commands | None = None
+
+    def set_line(self, line: str, is_high: bool) -> None:
+        command = f"NIDOSET {line} {0xFFFFFFFF * is_high}"
+        try:
+            self._ask(command)
+        except ConnectionError:
+            self._ask(command)
+
+    def close(self) -> None:
+        self._server = None
+        self._stack.close()
+
+    def _ask(self, command: str) -> None:
+        try:
+            self._server = self._server or self._stack.enter_context(_connected(*self._address))
+            self._server.ask(command)
+        except OSError:
+            self.close()
+            raise
+        except _RefusedError as error:
+            raise OSError(f"SpikeGLX says: {error} (it sets lines since January 2025)") from None
+
+
 def chunks(request: Request) -> Chunks:
     host, port = host_and_port(request.settings.address, PORT)
     if not (name := re.fullmatch(r"(imec|obx|nidq)([0-9]{0,3})", (request.settings.stream or "imec0").casefold())):
@@ -77,11 +107,9 @@ def chunks(request: Request) -> Chunks:
     try:
         with ExitStack() as stack:
             server = stack.enter_context(_connected(host, port))
-            # Pulses have a connection of their own, so that none waits for a fetch.
-            outputs = stack.enter_context(_connected(host, port)) if request.settings.pulses else server
-            lines = Port(lambda line, is_high: outputs.ask(f"NIDOSET {line} {0xFFFFFFFF * is_high}"))
-            stack.enter_context(request.driving(lines))
-            yield from _run(server, name[1], int(name[2] or 0), request)
+            outputs = stack.enter_context(closing(_Outputs(host, port)))
+            stack.enter_context(request.driving(Port(outputs.set_line)))
+            yield from _run(server, name[1], int(name[2] or 0), request, (host, port))
     except SpikebandError:
         raise
     except _RefusedError as error:
@@ -92,13 +120,14 @@ def chunks(request: Request) -> Chunks:
         raise RigLostError(f"{host}:{port}: {error.strerror or error}; is SpikeGLX's command server on?") from None
 
 
-def _run(server: _Commands, kind: str, index: int, request: Request) -> Chunks:
+def _run(server: _Commands, kind: str, index: int, request: Request, address: tuple[str, int]) -> Chunks:
     if server.ask("ISRUNNING") != "1":
         raise RigLostError("SpikeGLX is not acquiring")
     if index >= (count := int(server.ask(f"GETSTREAMNP {STREAMS[kind][0]}"))):
         raise SpikebandError(f"SpikeGLX has {count} {kind} streams; choose with --stream, such as imec0, obx0 or nidq")
     stream = f"{STREAMS[kind][0]} {index}"
     columns = _columns(server, stream, STREAMS[kind][1])
+    request.describe(*_facts(address, kind, index))
     # The neural columns come first, so this leaves the LF and sync columns on the rig.
     channels = max(request.needed(columns)) + 1
     most = max(1, round(LONGEST_FETCH_S * columns.rate_hz))
@@ -123,6 +152,25 @@ def _run(server: _Commands, kind: str, index: int, request: Request) -> Chunks:
         else:
             time.sleep(0.0005)
         yield Chunk(columns, first, samples)
+
+
+def _facts(address: tuple[str, int], kind: str, index: int) -> tuple[Facts, Facts]:
+    """A probe's channels keep their names when other electrodes are chosen, and when it is another probe."""
+
+    def ask(command: str) -> str | None:
+        # An old SpikeGLX refuses these, and too many refusals end a connection.
+        with suppress(OSError, _RefusedError), _connected(*address) as server:
+            return server.ask(command)
+        return None
+
+    identity: Facts = {}
+    if kind != "nidq":
+        identity["serial number"] = ask(f"GETSTREAMSN {STREAMS[kind][0]} {index}")
+    if kind == "imec" and (geometry := ask(f"GETGEOMMAP {index}")):
+        # A channel's `u` only says whether SpikeGLX itself uses it.
+        places = re.sub(r"ch\d+_u=\S*", "", geometry).split()
+        identity["map of electrodes"] = f"number {zlib.crc32(' '.join(places).encode()):08x}"
+    return identity, {"version": ask("GETVERSION")}
 
 
 def _columns(server: _Commands, stream: str, kinds: tuple[str, ...]) -> Columns:

@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 from spikeband.errors import SpikebandError
@@ -26,7 +26,7 @@ def datagram(update: dict[str, Any]) -> bytes:
     return DATAGRAM.pack(*head, *position, *spare, *velocity, *spare)
 
 
-def send_positions(feed: Feed, address: str | None) -> Generator[bool, None, None]:
+def send_positions(feed: Feed, address: str | None, warn: Callable[[str], None]) -> Generator[bool, None, None]:
     """For as long as it is iterated."""
     host, port = host_and_port(address and address.removeprefix("udp://"), PORT)
     try:
@@ -35,6 +35,9 @@ def send_positions(feed: Feed, address: str | None) -> Generator[bool, None, Non
         raise SpikebandError(f"cannot send to {host}: {error.strerror}") from None
     with socket.socket(family, socket.SOCK_DGRAM) as out:
         for update in updates(feed):
-            if update:
-                out.sendto(datagram(update), peer)
+            try:
+                if update:
+                    out.sendto(datagram(update), peer)
+            except OSError as error:
+                warn(f"positions cannot be sent to {host}: {error.strerror}")
             yield bool(update)

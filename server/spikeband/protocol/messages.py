@@ -11,6 +11,7 @@ from spikeband.settings.base import Channel, Listed, Name, Positive, Share
 from spikeband.settings.training import Method
 
 REWARD = "reward"  # the event that a bridge turns into juice
+REWARD_NOT_GIVEN = "reward_not_given"
 TASK_STOPPED = "task stopped"  # the event by which a task says why it gave up
 TASK_TAKEN = "another task client owns the task"
 Count = Annotated[int, Field(ge=0, lt=limits.BIN_INDEX)]
@@ -104,6 +105,13 @@ class Event(Message):
     data: Annotated[Any, AfterValidator(_as_json)] = None
     sample: Count | None = None
     stream: Name | None = None  # whose sample that is; by default the first one's
+
+
+class Given(Message):
+    """From a program that gives the rewards. With `sent_ns`, it has given that event's, or says why it has not."""
+
+    sent_ns: int | None = None
+    error: Annotated[str, Field(max_length=10_000)] | None = None
 
 
 class Load(Message):

@@ -59,6 +59,8 @@ def opened(settings: ServerSettings, resumes: bool = False) -> Iterator[tuple[Se
             losses.append(
                 f"{lost:,} records of the {what} were not written ({writer.error or 'the disk was full or slow'})"
             )
+        if isinstance(writer, SessionLog) and writer.moved:
+            losses.append(writer.moved)
         if isinstance(writer, SessionLog) and writer.rescued and writer.rescued.parent != writer.folder:
             losses.append(
                 f"the last trials, notes and decoders are in {writer.rescued}; move that into {writer.folder}"

@@ -3,13 +3,15 @@
 import shutil
 from collections import deque
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import suppress
 
 from spikeband.protocol import limits
 from spikeband.service.alerts import Alert, Choice, alarm, warning
 from spikeband.service.data.ingest import Ingest
 from spikeband.service.data.pipeline import Pipeline
 from spikeband.store.session.background import BackgroundWriter
+from spikeband.store.session.log import SessionLog
+from spikeband.store.session.place import danger_of
 
 RECENT_S = 5.0  # how long a counted fault or a barred sender stays on show
 HELD_BACK_S = 2.0  # a source repeats its reason more often than this
@@ -19,19 +21,19 @@ RESTARTS, RESTARTS_S = 3, 2.5  # more than so many within so long are no restart
 
 
 class RigAlerts:
-    def __init__(self, ingest: Ingest, pipeline: Pipeline, writers: dict[str, BackgroundWriter], folder: Path) -> None:
-        self.free_disk_bytes = shutil.disk_usage(folder).free
+    def __init__(
+        self, ingest: Ingest, pipeline: Pipeline, writers: dict[str, BackgroundWriter], log: SessionLog
+    ) -> None:
+        self.free_disk_bytes = shutil.disk_usage(log.folder).free
         self._ingest, self._pipeline, self._engine = ingest, pipeline, pipeline.engine
-        self._writers, self._folder = writers, folder
+        self._writers, self._log, self._danger = writers, log, danger_of(log.folder)
         self._counts: dict[str, tuple[int, float]] = {}  # each with when it last rose
         self._epochs: deque[tuple[float, int]] = deque()  # as they were at these moments
 
     def measure_disk(self) -> None:
         """It may block, so the event loop calls it in a thread."""
-        try:
-            self.free_disk_bytes = shutil.disk_usage(self._folder).free
-        except OSError:
-            self.free_disk_bytes = 0
+        with suppress(OSError):  # the log finds that out too
+            self.free_disk_bytes = shutil.disk_usage(self._log.folder).free
 
     def found(self, now: float, counted: dict[str, tuple[int, str]]) -> Iterator[Alert]:
         """`counted` holds further fault counters by key, each with its text."""
@@ -81,6 +83,10 @@ class RigAlerts:
                 yield warning("uneven", text + f"the {engine.settings.bin_s:g} s bins in use here")
 
     def _disk(self) -> Iterator[Alert]:
+        if self._log.moved:
+            yield alarm("folder", self._log.moved)
+        elif self._danger:
+            yield warning("folder", self._danger)
         troubles = []
         for what, writer in self._writers.items():
             if writer.error:

@@ -11,6 +11,7 @@ from time import perf_counter
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.engine import Engine
 from spikeband.engine.update import Update
+from spikeband.protocol.messages import REWARD, REWARD_NOT_GIVEN
 from spikeband.service import status, task_alerts
 from spikeband.service.alerts import Alerts
 from spikeband.service.control.decoders import Decoders
@@ -68,14 +69,14 @@ class Server:
             pipeline.followers.append(self._forward)
 
         # Control.
-        self._trainer = Trainer(log.folder)
+        self._trainer = Trainer(lambda: log.folder)
         self.decoders = Decoders(engine, log, self._trainer.run, asyncio.to_thread)
         self._jobs: asyncio.Task | None = None
         self.task = TaskRelay(loop, self.decoders.library, publisher.send, log, self._awake_s)
         departures = sockets.departures(sockets.control)
         self._task_owner = TaskOwner(self.task, lambda: self._control.peer, departures)
         self._screen = ScreenWatch(lambda: self._control.peer, departures, lambda: self.task.is_at_work, self._awake_s)
-        self._markers = Markers(engine, publisher.send, log)
+        self._markers = Markers(engine, publisher.send, log, self._awake_s)
         parts = self._ingest, pipeline, self.decoders, self.task, self._task_owner, self._markers, self._screen
         answers = operations(*parts, self._alerts.take, log, self.status, self._publish_status)
         self._control: ControlSocket = ControlSocket(sockets.control, answers, lambda: self.decoders.channels or 0)
@@ -85,7 +86,7 @@ class Server:
         if raw:
             writers["raw recording"] = raw
         self._loop_alerts = LoopAlerts(pipeline, lambda: watchdog.last_fault)
-        self._rig_alerts = RigAlerts(self._ingest, pipeline, writers, log.folder)
+        self._rig_alerts = RigAlerts(self._ingest, pipeline, writers, log)
         self._status_sent = 0.0
         self._summary: tuple = ()
         self._latency_us: dict[str, float] | None = None
@@ -114,6 +115,7 @@ class Server:
                 self._jobs.cancel()
             self._ingest.close()
             self._control.close()
+            self._markers.review(is_stopping=True)
             self._trainer.close()
             self.decoders.close()
             self._alerts.close()
@@ -132,6 +134,7 @@ class Server:
             "backlog_s": self._ingest.backlog_s(now),
             "latency_us": self._latency_us,
             "rewards": self._markers.rewards,
+            "rewards_not_given": self._markers.rewards_not_given,
             "training": self.decoders.is_training,
             "task": self.task.current,
             "task_blocks": list(self.task.blocks)[-1000:],
@@ -153,7 +156,8 @@ class Server:
         self.decoders.resume(resumed, decoder)
         self.task.resume(resumed)
         self._alerts.resume(resumed.events)
-        self._markers.rewards = resumed.rewards
+        self._markers.rewards_not_given = resumed.count_of(REWARD_NOT_GIVEN)
+        self._markers.rewards = resumed.count_of(REWARD) - self._markers.rewards_not_given
         self.pipeline.gate.barred = dict.fromkeys(resumed.barred, -math.inf)
         for reason in history.lost:
             self.announcer.say(f"warning: {reason}")
@@ -200,6 +204,7 @@ class Server:
         self._control.drain()
         self._task_owner.review()
         self.task.review()
+        self._markers.review()
         if self._jobs is None or self._jobs.done():
             work = self.decoders.due_jobs()
             self._jobs = asyncio.create_task(work) if work else None
@@ -232,6 +237,7 @@ class Server:
         counted = {
             "dropped": (self._counters()["dropped_bins"], "bins came too late to join, or could not be forwarded"),
             "peers": (doorkeeper.refused_peers if doorkeeper else 0, "connections with an unlisted key refused"),
+            "rewards": (self._markers.rewards_not_given, "rewards were not given; check the device and its bridge"),
             "tasks": (self._task_owner.refused_reports, "reports of a second task client turned away"),
         }
         of_loop = self._loop_alerts.found(now, self.task.bad_swap, self.decoders.job_error)

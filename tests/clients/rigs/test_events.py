@@ -106,23 +106,17 @@ def test_open_ephys_gets_triggers_and_gives_its_ttl_edges(server):
 
 
 def test_spikeglx_sends_only_the_hand_sets_its_lines_and_reports_a_word(server):
-    class WithOutputs(SpikeGlx):
-        def answer(self, command, *arguments):
-            return (
-                commands.append(arguments) or b"OK\n" if command == "NIDOSET" else super().answer(command, *arguments)
-            )
-
-    commands, feed = [], server.feed("event")
-    with WithOutputs([(0, np.repeat([[100, 0], [300, 1]], 5, axis=0).astype("<i2"))], 30_000, stops=False) as rig:
+    feed = server.feed("event")
+    with SpikeGlx([(0, np.repeat([[100, 0], [300, 1]], 5, axis=0).astype("<i2"))], 30_000, stops=False) as rig:
         rig.blocks.extend((10 + 10 * each, np.full((10, 2), [300, 1], "<i2")) for each in range(3000))
         own = ["--hand-only", "--hand", "AP0:100:500", "--input", "AP1", "--pulse", "go:Dev1/port0/line2"]
         server.child(
             "bridge", "spikeglx", "--address", rig.address, *own, *server.flags("ingest", "updates", "control")
         )
         status = server.status_when(lambda status: status["streams"])
-        until(lambda: server.control.event("go") and (time.sleep(0.1) or len(commands) > 2))
+        until(lambda: server.control.event("go") and (time.sleep(0.1) or len(rig.lines) > 2))
     assert [each["kind"] for each in status["streams"]] == ["hand"]
-    assert [bits for _, bits in commands[:3]] == ["0", "4294967295", "0"]
+    assert [bits for _, bits in rig.lines[:3]] == ["0", "4294967295", "0"]
     positions = server.feed()
     server.send(noise(1500, 2))
     assert take(positions, 1)[0]["position"] == [0.5]

@@ -25,7 +25,7 @@ def redis_path():
 @pytest.mark.parametrize(("channels", "columns"), [(None, slice(None)), ("B-001,2", [9, 2])])
 def test_intan_gives_exact_samples_across_a_wrap_a_gap_and_a_restart(channels, columns):
     rhx, first = mocks.Rhx(), 2**32 - 256
-    with bridged("intan", address=f"127.0.0.1:{rhx.ports[0]}", data_port=rhx.ports[1], channels=channels) as bridge:
+    with bridged("intan", address=f"127.0.0.1:{rhx.ports[0]}", channels=channels) as bridge:
         with rhx:
             waveforms = rhx.accept()
             data = (
@@ -48,13 +48,43 @@ def test_intan_gives_exact_samples_across_a_wrap_a_gap_and_a_restart(channels, c
 def test_intan_takes_no_samples_whose_channels_are_not_those_that_it_asked_for():
     with (
         mocks.Rhx() as rhx,
-        bridged("intan", address=f"127.0.0.1:{rhx.ports[0]}", data_port=rhx.ports[1], channels="0-1") as bridge,
+        bridged("intan", address=f"127.0.0.1:{rhx.ports[0]}", channels="0-1") as bridge,
     ):
         waveforms = rhx.accept()
         rhx.enabled.add("a-005")
         waveforms.sendall(rhx.blocks(0, COUNTS) * 4)
         until(lambda: any("other channels" in line for line in bridge.said))
         assert bridge.counts.samples == 0
+
+
+def test_intan_keeps_its_one_command_connection_without_a_headstage_and_through_a_stop():
+    with mocks.Rhx() as rhx:
+        counts = {key: rhx.values[key] for key in ("a.numberamplifierchannels", "b.numberamplifierchannels")}
+        rhx.values |= dict.fromkeys(counts, 0)
+        with bridged("intan", address=f"127.0.0.1:{rhx.ports[0]}") as bridge:
+            until(lambda: any("connect a headstage" in line for line in bridge.said))
+            rhx.values |= counts
+            rhx.accept().sendall(rhx.blocks(0, COUNTS[:128]))
+            assert bridge.samples(128)[1].shape == (128, 16)
+            rhx.values |= {"runmode": "Stop", "version": "3.5.0"}
+            until(lambda: any("click Run" in line for line in bridge.said))
+            closed, rhx.waveforms = rhx.waveforms, None
+            closed.close()
+            until(lambda: rhx.waveforms)
+            assert rhx.commands.count("set runmode run") == 1
+            rhx.values["runmode"] = "Run"
+            rhx.play(0, COUNTS[:128])
+            assert bridge.samples(128)[0][0] == 0
+            assert any("version was 3.4.0, and is 3.5.0" in line for line in bridge.said)
+
+
+def test_intan_passes_a_refusal_on():
+    nowhere = [part for name in ("ingest", "updates", "control") for part in (f"--{name}", "inproc://nowhere")]
+    with mocks.Rhx() as rhx:
+        said = error_of(
+            "bridge", "intan", "--address", f"127.0.0.1:{rhx.ports[0]}", "--hand", "ANALOG-IN-00:0:9", *nowhere
+        )
+    assert "'set analog-in-00.tcpdataoutputenabled true': Unrecognized parameter" in said
 
 
 def is_read(redis):
@@ -80,6 +110,25 @@ def test_brand_gives_exact_samples_on_each_clock_and_after_a_restart(redis_path,
                 numbers, microvolts = bridge.samples(570)
             assert numbers == (first + kept).tolist()
             np.testing.assert_array_equal(microvolts, COUNTS[kept] / 4)
+
+
+@needs_redis
+def test_brand_reads_a_referenced_stream_without_a_gap_at_a_change_of_parameter(redis_path):
+    stamps, values = np.arange(600, dtype="<u4"), COUNTS[:600] / np.float32(2)
+    with (
+        mocks.brand(redis_path) as redis,
+        bridged("brand", address=str(redis_path), stream="reref_neural", scale=1) as bridge,
+    ):
+        until(lambda: is_read(redis))
+        mocks.brand_entries(redis, stamps[:300], values[:300], "reref_neural")
+        mocks.brand_graph(redis, log="DEBUG")
+        mocks.brand_entries(redis, stamps[300:], values[300:], "reref_neural")
+        numbers, microvolts = bridge.samples(600)
+        assert numbers == stamps.tolist()
+        np.testing.assert_array_equal(microvolts, values)
+        mocks.brand_graph(redis, channels=8)
+        mocks.brand_entries(redis, stamps[:30], values[:30, :8], "reref_neural")
+        assert "have changed" in bridge.block().refused
 
 
 @needs_redis

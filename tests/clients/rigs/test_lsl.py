@@ -26,7 +26,7 @@ SessionID = bci-test
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 
 
-@pytest.mark.parametrize("scenario", ["samples_in", "positions_out"])
+@pytest.mark.parametrize("scenario", ["samples_in", "positions_out", "first_day"])
 def test_lsl(tmp_path, scenario):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"], capture_output=True).returncode:
         pytest.skip("no private network namespace can be made here")

@@ -6,14 +6,26 @@ from typing import Any
 
 from spikeband.engine.engine import Engine
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import REWARD, Event
+from spikeband.protocol.messages import REWARD, REWARD_NOT_GIVEN, Event, Given
 from spikeband.store.session.log import SessionLog
+
+GIVING_S = 2.0  # within which a device must have taken a reward
 
 
 class Markers:
-    def __init__(self, engine: Engine, publish: Callable[[str, dict[str, Any]], None], log: SessionLog) -> None:
-        self.rewards = 0
-        self._engine, self._publish, self._log = engine, publish, log
+    """Once a program has said that it gives the rewards, one counts only when that program says it was given."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        publish: Callable[[str, dict[str, Any]], None],
+        log: SessionLog,
+        awake_s: Callable[[], float],
+    ) -> None:
+        self.rewards = self.rewards_not_given = 0
+        self._engine, self._publish, self._log, self._awake_s = engine, publish, log, awake_s
+        self._has_device = False
+        self._waiting: dict[int, tuple[float, dict[str, Any]]] = {}  # by sent_ns: the deadline, and what to log then
 
     def add(self, event: Event) -> dict[str, Any]:
         engine, t = self._engine, self._engine.time_s
@@ -25,7 +37,36 @@ class Markers:
             t = engine.time_of(stream, event.sample)
         place = {"seq": engine.loop.seq, "t": t}
         detail = {"name": event.name, "data": event.data, "epoch": engine.epoch, "t": t}
-        self._publish("event", detail | place | {"sent_ns": time.perf_counter_ns()})
+        sent_ns = time.perf_counter_ns()
+        self._publish("event", detail | place | {"sent_ns": sent_ns})
         self._log.event("event", engine.loop.seq, detail)
-        self.rewards += event.name == REWARD
+        if event.name == REWARD and self._has_device:
+            about = {"reward_seq": place["seq"], "reward": event.data, "because": "no bridge took it"}
+            self._waiting[sent_ns] = self._awake_s() + GIVING_S, about
+        else:
+            self.rewards += event.name == REWARD
         return place
+
+    def take_receipt(self, receipt: Given) -> dict[str, Any]:
+        self._has_device = True
+        if receipt.sent_ns is None or receipt.sent_ns not in self._waiting:
+            return {}
+        if receipt.error:  # another device may still give it
+            self._waiting[receipt.sent_ns][1]["because"] = receipt.error
+        else:
+            del self._waiting[receipt.sent_ns]
+            self.rewards += 1
+        return {}
+
+    def review(self, is_stopping: bool = False) -> None:
+        for sent_ns, (deadline, about) in list(self._waiting.items()):
+            if is_stopping or self._awake_s() > deadline:
+                del self._waiting[sent_ns]
+                self.rewards_not_given += 1
+                detail = {
+                    "name": REWARD_NOT_GIVEN,
+                    "data": about,
+                    "epoch": self._engine.epoch,
+                    "t": self._engine.time_s,
+                }
+                self._log.event("event", self._engine.loop.seq, detail)

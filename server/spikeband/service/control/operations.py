@@ -132,6 +132,7 @@ def operations(
         "progress": (messages.Progress, lasting(task.note_progress)),
         "run": (messages.Run, run),
         "event": (messages.Event, lasting(event)),
+        "given": (messages.Given, markers.take_receipt),
         "watch": (messages.Watch, watch),
         "load": (messages.Load, lasting(decoders.load)),
         "intend": (messages.Intend, task.intend),

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -19,14 +20,14 @@ from spikeband.store.training import Training, train_on_session
 
 
 class Trainer:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Callable[[], Path]) -> None:
         self._folder = folder
         self._process: subprocess.Popen | None = None
         self._is_closed = False
 
     def run(self, request: Train) -> Training:
         """It blocks, so the event loop calls it in a thread."""
-        command = [sys.executable, "-P", "-m", __name__, str(self._folder)]
+        command = [sys.executable, "-P", "-m", __name__, str(self._folder())]
         pipe = subprocess.PIPE
         with (
             tempfile.TemporaryFile() as errors,

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from spikeband.protocol.messages import REWARD, TASK_STOPPED
+from spikeband.protocol.messages import REWARD, REWARD_NOT_GIVEN, TASK_STOPPED
 
 # These come with every trial or packet, or matter only to `verify`.
 _ROUTINE = ("assist", "calibrated", "excused", "gap", "left_out", "shifted", "unreferenced")
@@ -24,5 +24,5 @@ class Event(NamedTuple):
     @property
     def is_history(self) -> bool:
         if self.kind == "event":
-            return self.is_free_reward or self.detail["name"] == TASK_STOPPED
+            return self.is_free_reward or self.detail["name"] in (TASK_STOPPED, REWARD_NOT_GIVEN)
         return self.kind not in _ROUTINE and not self.detail.get("recalibrated")

@@ -5,6 +5,7 @@ import json
 import os
 import sqlite3
 import struct
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -42,6 +43,13 @@ def _blob(values: list[float] | None) -> bytes | None:
     return None if values is None else struct.pack(f"<{len(values)}d", *values)
 
 
+def _connected(path: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(path, check_same_thread=False)
+    # Without fullfsync, macOS leaves a commit in the drive's own cache.
+    database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;")
+    return database
+
+
 class Tally(NamedTuple):
     """What has been written, by table."""
 
@@ -58,6 +66,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         """To resume a session, hold its `lock`."""
         self.folder = folder
         self.rescued: Path | None = None  # where `close` put the rows that the database would not take
+        self.moved: str | None = None  # for people: why `folder` is no longer the one that was asked for
+        self._settings = settings
         self.history: list[Event] = []  # for the console, also while the disk is full
         path = folder / schema.DATABASE
         if not resumes:
@@ -70,8 +80,7 @@ class SessionLog(BackgroundWriter[rescue.Row]):
                     "name a new folder, or go on with this one with --resume"
                 ) from None
         try:
-            self._database = sqlite3.connect(path, check_same_thread=False)
-            self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+            self._database, self._file = _connected(path), path.stat()
             self._tally = self._reopened() if resumes else self._created(settings)
             self._write(rescue.load(folder))
         except (sqlite3.Error, OSError) as error:
@@ -142,6 +151,7 @@ class SessionLog(BackgroundWriter[rescue.Row]):
 
     def _write(self, items: list[rescue.Row]) -> None:
         """The tally goes into the same transaction as the rows, so `verify` can tell if any go missing or change."""
+        self._move_if_gone()
         tally, execute = Tally(self._tally.rows.copy(), self._tally.checksums.copy()), self._database.execute
         with self._database:
             for table, row in items:
@@ -156,6 +166,32 @@ class SessionLog(BackgroundWriter[rescue.Row]):
             execute("REPLACE INTO meta VALUES ('tally', ?)", (json.dumps(tally.rows),))
             execute("REPLACE INTO meta VALUES ('checksums', ?)", (json.dumps(tally.checksums),))
         self._tally = tally
+
+    def _move_if_gone(self) -> None:
+        """A file that was deleted, or whose drive was ejected, may go on taking writes that nobody will ever read."""
+        with contextlib.suppress(OSError):
+            if os.path.samestat(self._file, (self.folder / schema.DATABASE).stat()):
+                return
+        folder, old = Path(tempfile.mkdtemp(prefix="spikeband-rescued-")), self._database
+        path, what = folder / schema.DATABASE, "The whole log"
+        try:
+            with contextlib.closing(sqlite3.connect(path)) as copy:
+                old.backup(copy)
+            self._database = _connected(path)
+        except sqlite3.Error:
+            path.unlink(missing_ok=True)
+            self._database, what = _connected(path), "From then on, the log"
+            self._tally = self._created(self._settings)
+        self.moved = f"the session's folder {self.folder} has gone. {what} is kept in {folder}; copy it to a safe place"
+        self.folder, self._file = folder, path.stat()
+        with contextlib.suppress(sqlite3.Error):
+            old.close()
+        for id, file in self._database.execute("SELECT * FROM decoders"):
+            self._save_decoder(id, file)
+
+    def _idle(self) -> None:
+        with self._lock, contextlib.suppress(OSError, sqlite3.Error):  # the next write reports that
+            self._move_if_gone()
 
     def _insert(self, table: str, row: tuple, tally: Tally) -> None:
         self._database.execute(_INSERT[table], row)
@@ -186,9 +222,12 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         # As a parameter, a large file would be copied with the interpreter locked.
         with self._database.blobopen("decoders", "file", added.lastrowid or 0) as blob:
             blob.write(file)
+        self._save_decoder(id, file)
+        tally.add("decoders", (id, file))
+
+    def _save_decoder(self, id: str, file: bytes) -> None:
         with archive.replacing(self.folder / schema.DECODERS / f"{id}.npz") as partial:
             partial.write_bytes(file)
-        tally.add("decoders", (id, file))
 
     def _rescue(self) -> None:
         """Bins would use up the reserve in a minute, so only what is precious gets it, a little at a time."""
@@ -202,6 +241,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
                 return
 
     def _finish(self) -> None:
+        with contextlib.suppress(OSError, sqlite3.Error):
+            self._move_if_gone()
         with contextlib.suppress(OSError):
             (self.folder / schema.RESERVE).unlink()
         # Out of WAL mode the session is one file, which also opens from read-only storage. If a

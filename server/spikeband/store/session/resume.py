@@ -6,7 +6,7 @@ from typing import Any
 from spikeband.engine import changes
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
-from spikeband.protocol.messages import REWARD, Progress
+from spikeband.protocol.messages import Progress
 from spikeband.settings import FeatureSettings
 from spikeband.settings.features import CALIBRATED
 from spikeband.settings.files import flatten
@@ -54,9 +54,8 @@ class ResumeState:
     def blocks(self) -> list[str]:
         return list(dict.fromkeys([*self.session.blocks(), *(trial.block for trial in self.trials)]))
 
-    @property
-    def rewards(self) -> int:
-        return sum(each.kind == "event" and each.detail["name"] == REWARD for each in self.events)
+    def count_of(self, marker: str) -> int:
+        return sum(each.kind == "event" and each.detail["name"] == marker for each in self.events)
 
     @property
     def progress(self) -> dict[str, Any] | None:

@@ -1,0 +1,83 @@
+"""Tells the operator of a bridge's troubles, as alerts in the server and on the bridge's own terminal."""
+
+import functools
+import queue
+import threading
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Self
+
+from spikeband_clients.api.control import Control
+
+REPEAT_S = 1.0  # a server that starts later must hear of them too
+WARNED_S = 10.0
+LEVELS = {"rig": "alarm", "output": "alarm", "changed": "warning", "warning": "warning"}  # by cause
+
+
+class Reporter:
+    """Any thread may use it. An error that ends the bridge stays as an alarm, until the bridge is back."""
+
+    def __init__(
+        self, rig: str, which: object, connect: Callable[[], Control], say: Callable[[str], None], gives_rewards: bool
+    ) -> None:
+        """`which` tells this bridge from others of its rig, and is the same when it is started again."""
+        self._rig, self._key = rig, f"bridge {zlib.crc32(repr((rig, which)).encode()):08x}"
+        self._connect, self._gives_rewards = connect, gives_rewards
+        self._say_once = functools.lru_cache(64)(say)  # a rig may repeat its fault with every message
+        self._texts: dict[str, str | None] = dict.fromkeys(LEVELS.keys() - {"rig"})
+        self._warned = 0.0
+        self._requests = queue.SimpleQueue[dict[str, Any] | None]()
+        self._is_over = False
+        self._thread = threading.Thread(target=self._run, name="Reporter")
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        for cause in LEVELS:
+            self.alert(cause, f"it has stopped: {error}" if cause == "rig" and isinstance(error, Exception) else None)
+        self._is_over = True
+        self._requests.put(None)
+        self._thread.join()
+
+    def alert(self, cause: str, text: str | None) -> None:
+        """Until it is cleared with None."""
+        if text and cause == "output":
+            self._say_once(f"ALARM: {text}")
+        text = text and f"the {self._rig} bridge: {text}"[:1000]
+        if self._texts.get(cause, "") != text:
+            self._texts[cause] = text
+            self._requests.put(None)
+
+    def warn(self, text: str) -> None:
+        self._say_once(f"warning: {text}")
+        self._warned = time.perf_counter()
+        self.alert("warning", text)
+
+    def notify(self, op: str, **fields: Any) -> None:
+        """Any other request. Without a server it is dropped."""
+        self._requests.put({"op": op, **fields})
+
+    def _run(self) -> None:
+        told: dict[str, str | None] = {}
+        repeated = 0.0
+        with self._connect() as control:
+            while not (self._is_over and self._requests.empty()):
+                with suppress(queue.Empty):
+                    if request := self._requests.get(timeout=0.1):
+                        control.notify(**request)
+                if (now := time.perf_counter()) - self._warned > WARNED_S:
+                    self.alert("warning", None)
+                if now - repeated > REPEAT_S and (not self._gives_rewards or control.notify("given")):
+                    repeated, told = now, {cause: text for cause, text in told.items() if not text}
+                for cause, text in self._texts.copy().items():
+                    if told.get(cause, "") != text and self._send(control, cause, text):
+                        told[cause] = text
+
+    def _send(self, control: Control, cause: str, text: str | None) -> bool:
+        # A bridge that fails at once has had no time to connect.
+        control.is_connected(0.2 if self._is_over and text else 0)
+        return control.notify("alert", key=f"{self._key} {cause}", level=LEVELS[cause], text=text)
