@@ -20,10 +20,11 @@ class Span(NamedTuple):
     name: str
     start_s: float
     stop_s: float
-    rate_hz: float
+    rate_hz: float | None = None
 
     def __str__(self) -> str:
-        return f"{self.name} runs from {self.start_s:,.1f} to {self.stop_s:,.1f} s at a rate of {self.rate_hz:g} Hz"
+        rate = f" at a rate of {self.rate_hz:g} Hz" if self.rate_hz else ""
+        return f"{self.name} runs from {self.start_s:,.1f} to {self.stop_s:,.1f} s{rate}"
 
 
 def meant_rate(name: object, stated: float, warnings: list[str]) -> float:

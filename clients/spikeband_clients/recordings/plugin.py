@@ -1,9 +1,7 @@
 """A file reader from another package."""
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +13,7 @@ from spikeband.features.calls import in_line
 from spikeband.settings import sections
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.columns import Columns, tracks_of
-from spikeband_clients.recordings.recording import Recording, Stretch, sliced
+from spikeband_clients.recordings.recording import Recording, Stretch, sliced, warn_once
 
 
 class Samples(NamedTuple):
@@ -40,7 +38,7 @@ def reader_for(name: str, path: Path) -> Callable[[Path, Choices], Recording] | 
         if not in_line(name, lambda: plugin.recognises(path)):
             return None
     except SpikebandError as error:
-        _warn_once(str(error))
+        warn_once(str(error))
         return None
 
     def read(path: Path, choices: Choices) -> Recording:
@@ -58,8 +56,3 @@ def _columns(samples: Samples) -> Columns:
     if len(names) != count:
         raise ValueError(f"it gave {len(names)} names for {count} channels")
     return Columns(samples.rate_hz, rows.dtype.name, names, gains.astype(float), [Stretch(0, 0, length, sliced(rows))])
-
-
-@cache
-def _warn_once(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)

@@ -4,8 +4,10 @@ import bisect
 import dataclasses
 import heapq
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -95,6 +97,12 @@ def numbered(numbers: np.ndarray, read: Reader, first_row: int = 0) -> list[Stre
 
 def truncated(path: object, samples: int) -> str:
     return f"{path} is truncated; reading its {samples:,} whole samples"
+
+
+@cache
+def warn_once(message: str) -> None:
+    """Where there is no recording to hold the warning."""
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def rows_in(path: Path, dtype: Any, warnings: list[str], offset: int = 0) -> tuple[int, Reader]:

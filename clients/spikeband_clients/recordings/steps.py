@@ -11,7 +11,9 @@ import numpy as np
 
 NEAR = 15  # so many steps later, a clock that only jitters has been back where it was
 LEAST_RETURNS = 3  # with so many, the clock jitters throughout
-REACH = 6  # and then a step of up to so many usual ones is jitter too
+REACH = 8  # and then a step of up to so many usual ones is jitter too
+MANY = 10  # more steps of one kind than this are a habit of the clock
+OUT_OF_ORDER = "are not all in order; the samples are read in the order in which they are stored"
 Say = Callable[[str], None]  # takes what is wrong with the stamps, as the end of a sentence about them
 
 
@@ -40,7 +42,12 @@ def settled(steps: Iterable[Step], length: int, say: Say) -> list[Run]:
     """The runs of so many rows, numbered from 0."""
     rows, sizes = np.array([each for each in steps if 0 < each.row < length], float).reshape(-1, 2).T
     packets = np.diff(rows, prepend=0)  # the length of what lies before each step
-    is_jitter = _is_jitter(sizes) & (sizes > -packets - 0.5)  # which leaves the packets in their order
+    is_jitter = _is_jitter(sizes)
+    is_overtaken = is_jitter & (sizes < -packets - 0.5)  # stamped before the packet that it follows
+    if is_jitter.sum() <= MANY:
+        is_jitter &= ~is_overtaken
+    elif is_overtaken.any():
+        say(OUT_OF_ORDER)
     if (np.abs(sizes[is_jitter]) > 0.5).any():
         most = np.abs(sizes[is_jitter]).max()
         say(
@@ -54,6 +61,8 @@ def settled(steps: Iterable[Step], length: int, say: Say) -> list[Run]:
     if is_set_back.any():
         say(f"are set back {_where(rows[is_set_back])}; the samples are read as stored, with a gap of one there")
     lost = np.where(is_set_back, 1, np.rint(sizes).clip(0) * ~is_jitter)
+    if np.count_nonzero(lost) > max(MANY, length / 20):
+        say(f"make {np.count_nonzero(lost):,} gaps in {length:,} samples. Is the clock too coarse for them?")
 
     runs, number, row = [], 0, 0
     for at in np.flatnonzero(is_repeat | (lost > 0)):

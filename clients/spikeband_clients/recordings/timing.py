@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from spikeband.errors import SpikebandError
-from spikeband_clients.recordings.steps import Run, Say, Step, settled, unsaid
+from spikeband_clients.recordings.steps import OUT_OF_ORDER, Run, Say, Step, settled, unsaid
 
 PIECE = 1 << 15
 LEAST_STEP = 0.2  # of a period: the levels on the two sides of a gap are further apart than this
+WINDOWS_TICK_S = 1 / 64
 SIDE, MOST_SIDE = 15, 4095  # how many stamps on each side of a step tell a gap from jitter
 
 
@@ -63,7 +64,7 @@ def lasting_steps(stamps: Any, period: float, say: Say) -> Iterator[Step]:
             around = lateness[np.minimum(suspects + SIDE, len(steps))] - lateness[np.maximum(suspects - SIDE, 0)]
             is_lasting |= (np.abs(steps[suspects] + 1) < 0.05) & (np.abs(around) > 0.5) & _is_calm(steps, suspects)
         if (steps[suspects[~is_lasting]] < -1.5).any():
-            say("are not all in order; the samples are read in the order in which they are stored")
+            say(OUT_OF_ORDER)
         # Where the stamps jitter, the step itself may be off by one; the levels on either side are not.
         rises = (later_low + later_high - earlier_low - earlier_high) / 2
         is_wide = np.maximum(earlier_high - earlier_low, later_high - later_low) > 1
@@ -112,9 +113,18 @@ def usual_step(stamps: Any) -> float:
     if not len(steps):
         return 0.0
     usual = float(np.quantile(steps, 0.5, method="lower"))
-    if not _is_coarse(stored, usual or np.inf):
-        return float(steps[np.abs(steps - usual) < usual / 2].mean()) if usual > 0 else 0.0
-    rises = np.flatnonzero(steps) + 1
+    if _is_coarse(stored, usual or np.inf):
+        return _step_over_many(times)
+    # On Windows's clock a loop of 20 ms mostly takes one tick, and else two, which is no gap.
+    ticks = steps / WINDOWS_TICK_S
+    is_in_ticks = (np.abs(ticks - np.rint(ticks)) < 0.1).mean() > 0.95 and usual < 2.5 * WINDOWS_TICK_S
+    if is_in_ticks and abs(_step_over_many(times) - usual) < WINDOWS_TICK_S:
+        return _step_over_many(times)
+    return float(steps[np.abs(steps - usual) < usual / 2].mean()) if usual > 0 else 0.0
+
+
+def _step_over_many(times: np.ndarray) -> float:
+    rises = np.flatnonzero(np.diff(times)) + 1
     if len(rises) < 2:
         return 0.0
     lag = max(1, min(64, len(rises) // 4))

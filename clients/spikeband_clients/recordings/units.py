@@ -8,6 +8,8 @@ import h5py
 import numpy as np
 
 from spikeband.errors import SpikebandError
+from spikeband_clients.recordings import agreement
+from spikeband_clients.recordings.recording import warn_once
 from spikeband_clients.recordings.signals import nev
 
 _HASH_LABELS = {"hash", "unsorted", "mua", "multi", "multiunit"}
@@ -36,6 +38,11 @@ def rates(
         raise SpikebandError(f"{path} has no sorted units")
     if not (found := counts(trains, bins, bin_s)).any():
         raise SpikebandError(f"no spike in {path} falls within the recording; do the two share a clock?")
+    edges_s, warnings = bins[found.any(axis=1)][[0, -1]] * bin_s, list[str]()
+    spikes = agreement.Span(f"the spiking in {path}", *edges_s)
+    agreement.compare_spans(agreement.Span("the recording", bins[0] * bin_s, bins[-1] * bin_s), spikes, warnings)
+    for each in warnings:
+        warn_once(each)
     return found / bin_s
 
 

@@ -11,6 +11,7 @@ import file_writers as writers
 from oracles import noise
 from readings import assert_reads, refusal
 from spikeband.store.behaviour import Behaviour
+from spikeband_clients.recordings import units
 from spikeband_clients.recordings.choices import Choices
 from spikeband_clients.recordings.formats import open_recording
 
@@ -109,6 +110,7 @@ def test_a_short_sev_file_does_not_move_the_next_hour(tmp_path):
     short.write_bytes(short.read_bytes()[: -4 * 48])
     kept = np.r_[0:2000, 2048:4096]
     assert_reads(tmp_path, kept, COUNTS[kept], scale=1.0)
+    assert "shorter than their headers say" in said(tmp_path, scale=1.0)
 
 
 def test_a_tdt_index_that_lacks_an_event_of_one_channel_is_refused(tmp_path):
@@ -138,3 +140,14 @@ def test_an_nwb_series_is_compared_with_its_electrodes_and_units_with_their_inde
 def test_positions_and_features_of_different_lengths_are_refused_by_name(tmp_path):
     io.savemat(tmp_path / "a.mat", {"sbp": COUNTS, "pos": COUNTS[1:, :2], "bin_s": 0.05})
     assert "sbp has 4,096 rows, but pos has 4,095" in refusal(tmp_path / "a.mat")
+
+
+def test_a_column_of_positions_that_is_empty_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("ch1,ch2,position\n1,2,\n3,4,\n")
+    assert "found no positions" in said(tmp_path / "a.csv", bin_s=0.05)
+
+
+def test_spikes_that_end_before_the_recording_are_named(tmp_path, capsys):
+    path = writers.write_nev(tmp_path / "a.nev", 10 * ROWS, 1, 1)
+    units.rates(path, np.arange(200), 0.05, False)
+    assert "a.nev runs from 0.0 to 1.4 s" in capsys.readouterr().err

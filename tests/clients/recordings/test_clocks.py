@@ -54,9 +54,10 @@ def test_blocks_that_were_stamped_on_arrival_keep_their_rate_and_show_a_lost_one
     [
         ROWS // 300 * 300 + late(len(ROWS), 300, 30),
         ROWS + late(len(ROWS), 1, 10),
+        ROWS + late(len(ROWS), 32, 50),
         np.where(ROWS // 1500 == 7, 12_000 + ROWS % 300, ROWS),
     ],
-    ids=["one stamp a block", "each sample late", "a burst after a stall"],
+    ids=["one stamp a block", "each sample late", "later than a block is long", "a burst after a stall"],
 )
 def test_other_kinds_of_jitter_make_no_gaps(stamps):
     assert timing.rate_of(stamps / 30_000) == 30_000
@@ -157,6 +158,29 @@ def test_rows_that_are_out_of_turn_or_written_twice_give_the_same_table(tmp_path
     assert warning in said(path)
 
 
+@pytest.mark.parametrize("bin_s", [0.02, 0.025, 0.032, 0.05])
+def test_the_ticks_of_windows_clock_make_no_gaps(bin_s):
+    stamps = np.round(np.floor(np.arange(2000) * bin_s * 64) / 64, 3)
+    assert timing.bin_length(stamps) == bin_s
+    assert timing.runs(stamps, timing.period_of(stamps)[0]) == [(0, 0, 2000)]
+
+
+def test_very_many_gaps_are_doubted(tmp_path):
+    assert "make 39 gaps in 160 samples" in said(write_csv(tmp_path / "a.csv", np.arange(200) % 5 > 0))
+
+
+def test_bin_numbers_that_the_time_contradicts_are_named(tmp_path):
+    io.savemat(path := tmp_path / "a.mat", {"sbp": FEATURES, "time": TIMES, "bin": np.r_[0:100, 110:210]})
+    assert "time and bin do not show the same gaps" in said(path)
+
+
+def test_trials_in_milliseconds_are_named(tmp_path):
+    path = writers.add_series(tmp_path / "a.nwb", "analysis/sbp", FEATURES, rate_hz=20.0, unit="uV")
+    for name, values in {"start_time": [0, 5000], "stop_time": [4000, 9000], "index_target_position": [0, 1]}.items():
+        writers.replace_dataset(path, f"intervals/trials/{name}", np.array(values, float))
+    assert "the table of trials runs from 0.0 to 9,000.0 s" in said(path)
+
+
 def test_a_time_that_starts_again_with_each_trial_is_not_sorted(tmp_path):
     table = table_in(write_csv(tmp_path / "a.csv", slice(None), np.tile(TIMES[:50], 4)))
     np.testing.assert_allclose(table.features, FEATURES, rtol=1e-6)
@@ -176,6 +200,8 @@ def test_a_time_of_another_length_does_not_give_the_bin_length(tmp_path):
 def test_a_bin_length_that_the_time_contradicts_is_named(tmp_path):
     io.savemat(path := tmp_path / "a.mat", {"sbp": FEATURES, "time": TIMES, "bin_ms": 20})
     assert "50 Hz by bin_ms, but 20 Hz by time" in said(path)
+    io.savemat(path, {"sbp": FEATURES, "time": TIMES, "bin_s": 20})
+    assert table_in(path).bin_s == 0.05
 
 
 @pytest.mark.parametrize("version", [2, 3])

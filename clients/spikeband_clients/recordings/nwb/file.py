@@ -119,7 +119,7 @@ class NwbFile:
             else None
         )
         tracks, clock = tracks_of(columns, choices, stated[1] if stated else None), _clock(series, runs)
-        shown = [(clock(np.array([start, stop])), target) for start, stop, target in self._trials()]
+        shown = [(clock(np.array([start, stop])), target) for start, stop, target in self._trials(series.span)]
         cues = [Cue(float(times[0]), float(times[1]), target) for times, target in shown]
         recording = Recording("NWB, raw", [tracks], cues, details=columns.described(choices), clock=clock)
         recording.details["clock"] = "its rate" if series.stamps is None else "its time stamps"
@@ -177,7 +177,11 @@ class NwbFile:
             np.where(units.is_observed(self.file, starts + bin_s / 2), counts, np.nan),
         )
         parts.add("bin_s", "bin_s", np.array([bin_s]))
-        span = agreement.Span("the units' table", first_s, first_s + bins * bin_s, 1 / bin_s)
+        span = agreement.Span(
+            "the units' table",
+            first_s,
+            first_s + bins * bin_s,
+        )
         recording = self._table(parts, starts + bin_s, -1e-6, span, "NWB, sorted units", choices)
         recording.clock = lambda times: times - first_s
         return recording
@@ -188,14 +192,14 @@ class NwbFile:
         if hand := self._hand(choices, span):
             parts.add("position", ", ".join(hand.names), hand.at(times, slack_s))
             parts.are_fingers = hand.are_fingers()
-        if trials := self._trials(hand.names if hand and choices.position else ()):
+        if trials := self._trials(span, hand.names if hand and choices.position else ()):
             target = np.full((len(times), len(trials[0].target)), np.nan)
             for start, stop, shown in trials:
                 target[(start - 1e-6 <= times) & (times <= stop + 1e-6)] = shown
             parts.add("target", "trials", target)
         return parts.recording(self.path, description, choices)
 
-    def _trials(self, only: Sequence[str] = ()) -> list[Cue]:
+    def _trials(self, neural: agreement.Span, only: Sequence[str] = ()) -> list[Cue]:
         """In the file's own time. `only` names the position series whose targets are wanted."""
         trials = self.file.get("intervals/trials", {})
         fingers = [name.rpartition("/")[2].removesuffix("_position") for name in only] or FINGERS
@@ -209,7 +213,11 @@ class NwbFile:
         else:
             return []
         cues = map(Cue, starts.tolist(), trials["stop_time"][()].tolist(), targets)
-        return sorted(cue for cue in cues if np.isfinite([cue.start_t, cue.stop_t, *cue.target]).all())
+        kept = sorted(cue for cue in cues if np.isfinite([cue.start_t, cue.stop_t, *cue.target]).all())
+        if kept and (kept[-1].start_t > neural.stop_s or kept[0].stop_t < neural.start_s):
+            span = agreement.Span("the table of trials", kept[0].start_t, kept[-1].stop_t)
+            agreement.compare_spans(neural, span, self.warnings)
+        return kept
 
 
 def _clock(series: Series, runs: list[steps.Run]) -> Callable[[np.ndarray], np.ndarray]:

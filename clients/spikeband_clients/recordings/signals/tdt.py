@@ -72,7 +72,7 @@ class Tdt(Streams):
     def _from_sev(self, name: str) -> Part:
         hours, store = self._sev[name], self._stores.get(name)
         first = next(iter(hours[min(hours)].values()))
-        rate_hz, dtype, count = self._sev_format(name, first)
+        rate_hz, dtype, count, _ = self._sev_format(name, first)
         if sorted(hours) != list(range(min(hours), max(hours) + 1)):
             raise SpikebandError(f"{first.parent} lacks an hour of {name}, and .sev files do not say when they began")
         numbers = range(1, 1 + max(count, *(max(each) for each in hours.values())))
@@ -110,6 +110,8 @@ class Tdt(Streams):
             own = _sev_header(file)
             if own and format and own[:2] != format[:2]:
                 raise SpikebandError(f"{first} and {file} are not one recording: their rates or types of number differ")
+            if own and own.size > file.stat().st_size:
+                self.warnings.append(f"{file.parent} has .sev files of {name} that are shorter than their headers say")
         if format and store:
             agreement.compare_rates(name, {first.name: format.rate_hz, "the index": store.rate_hz}, self.warnings)
             return format._replace(channels=max(format.channels, store.channels))
@@ -126,16 +128,17 @@ class _SevFormat(NamedTuple):
     rate_hz: float
     dtype: np.dtype
     channels: int
+    size: int = 0  # of the file, in bytes
 
 
 def _sev_header(path: Path) -> _SevFormat | None:
     """None if it is empty, as old streamers leave it."""
     with path.open("rb") as file:
         header = file.read(_SEV_HEADER.size).ljust(_SEV_HEADER.size, b"\0")
-    _, mark, version, _, _, count, _, _, format, decimate, power = _SEV_HEADER.unpack(header)
+    size, mark, version, _, _, count, _, _, format, decimate, power = _SEV_HEADER.unpack(header)
     if mark.upper() != b"SEV" or not version:
         return None
-    return _SevFormat(25e6 * 2.0 ** (power - 12) / decimate, np.dtype(data_formats_map[format & 7]), count)
+    return _SevFormat(25e6 * 2.0 ** (power - 12) / decimate, np.dtype(data_formats_map[format & 7]), count, size)
 
 
 def _columns(name: str, rate_hz: float, dtype: np.dtype, count: int, stretches: list[Stretch]) -> Columns:

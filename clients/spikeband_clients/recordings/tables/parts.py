@@ -53,7 +53,7 @@ class Parts:
         if self.problems or bin_s is None:
             raise SpikebandError(f"{path}: {'; and '.join(self.problems)}")
         arrays = self.arrays
-        if "position" not in arrays:
+        if "position" not in arrays or not np.isfinite(arrays["position"]).any():
             self.warnings.append(f"found no positions in {path}; to train on it, give --position or --position-file")
         if "target" in arrays and np.shape(arrays["target"]) != np.shape(arrays.get("position", arrays["target"])):
             self.warnings.append(f"the targets in {path} are left out: they do not match the positions in shape")
@@ -92,28 +92,36 @@ class Parts:
         stated_s, numbers = None, self.arrays.get("bin")
         if self._has_own_time():
             stated_s, numbers = self._by_time()
+            self._compare_bins(numbers)
         elif numbers is not None:
             if not np.isfinite(numbers).all() or (numbers % 1).any() or (numbers < 0).any():
                 raise SpikebandError("bin must hold whole numbers from 0 up")
             numbers = numbers.ravel() - numbers.min()
-        if "bin_s" in self.arrays:
-            if len(lengths := np.unique(self.arrays["bin_s"][np.isfinite(self.arrays["bin_s"])])) != 1:
-                raise SpikebandError(f"{self.origins['bin_s']} must be one number")
-            timed_s, stated_s = stated_s, float(f"{lengths[0]:.7g}")
-            if timed_s and timed_s < 1 and stated_s > 0 and not given_s:
-                rates = {self.origins["bin_s"]: 1 / stated_s, self.origins["time"]: 1 / timed_s}
-                agreement.compare_rates("the table", rates, self.warnings)
-            elif stated_s >= 1 and plain(self.origins["bin_s"]) == "bins" and not given_s:
-                self.warnings.append(f"bins of {stated_s:g} s are very long. If bin_s is a rate or in ms, give --bin-s")
-        # From 1 up it may as well be milliseconds or a row count.
-        if stated_s is not None and stated_s >= 1 and plain(self.origins.get("bin_s", "")) != "bins":
+        if stated_s is not None and stated_s >= 1:  # which may as well be milliseconds or a row count
             stated_s = None
+        if "bin_s" in self.arrays:
+            stated_s = self._stated_length(stated_s, [] if given_s else self.warnings)
         if given_s and stated_s and abs(given_s / stated_s - 1) > 0.01:
             self.warnings.append(f"--bin-s {given_s:g} overrides the {stated_s:g} s that the file states")
         if not (given_s or stated_s):
             self.problems.append("the bin length is not stated in seconds; give it with --bin-s")
         is_plain = numbers is None or np.array_equal(numbers, np.arange(len(numbers)))
         return given_s or stated_s, None if is_plain else numbers
+
+    def _stated_length(self, timed_s: float | None, warnings: list[str]) -> float | None:
+        """The bin length that the file states, held against the one that its time shows."""
+        name, lengths = self.origins["bin_s"], self.arrays["bin_s"]
+        if len(lengths := np.unique(lengths[np.isfinite(lengths)])) != 1:
+            raise SpikebandError(f"{name} must be one number")
+        stated_s = float(f"{lengths[0]:.7g}")
+        if stated_s < 1:
+            if timed_s and stated_s > 0:
+                agreement.compare_rates("the table", {name: 1 / stated_s, self.origins["time"]: 1 / timed_s}, warnings)
+            return stated_s
+        if timed_s:
+            warnings.append(f"{name} is {stated_s:g}, which is not in seconds; the time gives bins of {timed_s:g} s")
+            return timed_s
+        return stated_s if plain(name) == "bins" else None
 
     def _has_own_time(self) -> bool:
         """A file of variables may hold the time of another signal under the plainest name."""
@@ -147,6 +155,13 @@ class Parts:
         rows, numbers = timing.numbers_of(timing.runs(time[:length], timing.period_of(time)[0], length, say))
         self._keep(rows, length)
         return timing.bin_length(time), numbers
+
+    def _compare_bins(self, numbers: np.ndarray) -> None:
+        """Unless the file's own numbers start again, as within each trial."""
+        own = np.diff(self.arrays.get("bin", numbers).ravel().astype(float))
+        if len(own) == len(numbers) - 1 and (own > 0).all() and (own != np.diff(numbers)).any():
+            time, bin = self.origins["time"], self.origins["bin"]
+            self.warnings.append(f"{time} and {bin} do not show the same gaps; those of {time} are used")
 
     def _keep(self, rows: np.ndarray, length: int) -> None:
         """These rows, of all that has so many."""
