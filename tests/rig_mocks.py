@@ -258,10 +258,13 @@ class Rhx:
         while self._is_open:
             with suppress(OSError):
                 client = self._first_client(0)
+                client.setsockopt(sockets.IPPROTO_TCP, sockets.TCP_NODELAY, 1)
                 while text := client.recv(4096).decode().lower():
                     for command in filter(None, text.split(";")):
                         self.commands.append(command)
-                        client.sendall(self._answer(*command.split()).encode())
+                        reply = self._answer(*command.split()).encode()
+                        client.sendall(reply[:-2])  # TCP may cut it anywhere
+                        client.sendall(reply[-2:])
             if not (self._is_attended and self._is_open):
                 return
             self._listeners[0] = sockets.create_server(("127.0.0.1", self.ports[0]))

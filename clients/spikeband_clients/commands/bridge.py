@@ -23,7 +23,7 @@ from spikeband_clients.api.feed import Feed
 from spikeband_clients.api.source import Sender, sender_id
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices, HandCalibration
-from spikeband_clients.rigs import blackrock, lsl, meter, udp
+from spikeband_clients.rigs import blackrock, lsl, meter, open_ephys, udp
 from spikeband_clients.rigs.bridge import OUTPUTS, Bridge, bridges, rig_named
 from spikeband_clients.rigs.pulses import INPUT, Pulser, wiring
 from spikeband_clients.rigs.reporter import Reporter
@@ -78,7 +78,7 @@ def bridge(
         raise SpikebandError(explain(error)) from None
     own_settings = vars(settings).get(registry.section_name(rig))
     if survey:
-        _check(rig, wanted)
+        _check(rig, wanted, settings)
         click.echo(json.dumps(Survey(rig, wanted, own_settings, survey == "pulsing").run(seconds or 0)))
         return
     connect = functools.partial(Control, settings.control, keys=settings.keys)
@@ -92,7 +92,7 @@ def bridge(
                 rig, choices.name or "spikeband", flags["address"], settings, reporter, seconds
             )
         else:
-            _check(rig, wanted)
+            _check(rig, wanted, settings)
             report, line = _take_samples(rig, wanted, own_settings, settings, reporter, seconds)
     if as_json:
         options.print_json(report)
@@ -136,13 +136,17 @@ def _take_samples(
     return dataclasses.asdict(link.counts) | {"pulses": pulser.pulses}, line
 
 
-def _check(rig: str, wanted: RigSettings) -> None:
+def _check(rig: str, wanted: RigSettings, settings: Settings) -> None:
     for each in wanted.hand:
         HandCalibration.readings(each)
     if wanted.hand_only and not wanted.hand:
         raise SpikebandError("--hand-only needs a --hand for each finger group")
     if (wanted.pulses or wanted.comments) and rig in ("brand", "falcon", "intan", "lsl"):
         raise SpikebandError(f"{rig} has no outputs; `spikeband bridge serial` can give the pulses")
+    if rig == "open-ephys" and (reward_s := TaskSettings.of(settings).reward_s):
+        for name, line, length in wiring(wanted):
+            if name == REWARD and line.isdecimal():
+                open_ephys.check_pulse(line, length or reward_s)
     if DIGITAL in wanted.inputs and rig not in ("blackrock", "open-ephys"):
         raise SpikebandError(f"{rig} has no input called {DIGITAL}; name the column that holds the lines, such as SY0")
 

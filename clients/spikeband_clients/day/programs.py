@@ -19,12 +19,13 @@ class Program:
         self._environment, self._stack = environment, ExitStack()
         self._retry_s = RETRY_S
         self._due: float | None = None
+        self._last_line = ""
         self._start()
 
     @property
     def last_words(self) -> str:
-        lines = self.log.read_text(errors="replace").strip().splitlines()
-        return lines[-1].removeprefix("Error: ") if lines else "it gave no reason"
+        self._read_log()
+        return self._last_line.removeprefix("Error: ") or "it gave no reason"
 
     def review(self) -> str | None:
         """Says so if it has just died."""
@@ -43,8 +44,16 @@ class Program:
 
     def _start(self) -> None:
         self._stack.close()
-        log = self._stack.enter_context(self.log.open("a"))
+        self.log.parent.mkdir(parents=True, exist_ok=True)
+        self._file = self._stack.enter_context(self.log.open("a+", errors="replace"))
+        self._stack.callback(self._read_log)
         self.process: subprocess.Popen[str] = self._stack.enter_context(
-            child(self.arguments, stderr=log, environment=self._environment)
+            child(self.arguments, stderr=self._file, environment=self._environment)
         )
         self._started, self._due = time.perf_counter(), None
+
+    def _read_log(self) -> None:
+        """From the open file, since its folder may have been deleted."""
+        if not self._file.closed:
+            self._file.seek(0)
+            self._last_line = "".join(self._file.read().strip().splitlines()[-1:])

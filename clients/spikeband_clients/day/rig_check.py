@@ -5,12 +5,15 @@ import shutil
 import subprocess
 import tempfile
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
+from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import DRIFT
 from spikeband.settings import Settings
+from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.place import danger_of
 from spikeband.store.versions import versions
 from spikeband_clients.api.processes import as_arguments, child
@@ -21,6 +24,7 @@ from spikeband_clients.recordings.choices import abridged
 from spikeband_clients.rigs.bridge import OUTPUTS
 
 LOUD_HUM = 5  # times the noise
+TASK_EVENTS = ("target", "success", "failure", "reward")
 PATIENCE_S = 60
 Report = dict[str, Any]
 
@@ -37,9 +41,13 @@ def check(settings: Settings, seconds: float, pulses: bool) -> Report:
             errors = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
             running[name] = stack.enter_context(child([verb, *shared, *arguments, *own], stderr=errors)), errors
         bridges = {name: _outcome(process, errors, seconds) for name, (process, errors) in running.items()}
-    disk = _disk(settings, [stream for each in bridges.values() for stream in each.get("streams", ())])
+    streams = [stream for each in bridges.values() for stream in each.get("streams", ())]
+    disk = _disk(settings, streams)
     problems = [f"{name}: {text}" for name, each in bridges.items() for text in _problems(each)]
     warnings = [f"{name}: {text}" for name, each in bridges.items() for text in _warnings(each)]
+    if not commands:
+        problems.append("run.bridges names no bridge, so there is nothing to check")
+    problems += _misfits(settings, streams)
     problems += disk.pop("problems")
     if disk["hours"] < RunSettings.of(settings).hours:
         problems.append(f"disk: there is room for {disk['hours']:.1f} hours, and run.hours asks for more")
@@ -72,7 +80,7 @@ def _disk(settings: Settings, streams: list[Report]) -> Report:
     folder = (settings.session or dated_folder(settings)).absolute()
     present = next(each for each in (folder, *folder.parents) if each.exists())
     neural = [each for each in streams if each["kind"] != "hand"]
-    features = sum(each["channels"] for each in neural) * len(settings.features) * settings.values_per_channel
+    features = _features(settings, streams)
     free = shutil.disk_usage(present).free
     found = {"folder": str(folder.parent), "free_bytes": free, "hours": checks.hours(settings, free, features, neural)}
     try:
@@ -81,6 +89,31 @@ def _disk(settings: Settings, streams: list[Report]) -> Report:
     except OSError as error:
         problems = [f"disk: nothing can be written in {present} ({error.strerror})"]
     return found | {"problems": problems, "warnings": [f"disk: {each}" for each in [danger_of(folder)] if each]}
+
+
+def _misfits(settings: Settings, streams: list[Report]) -> Iterator[str]:
+    """Between the bridges, and between them and the server's settings."""
+    names = Counter(each["stream"] for each in streams)
+    yield from (
+        f"{count} bridges send the stream {name!r}; give each a --name" for name, count in names.items() if count > 1
+    )
+    neural = {each["stream"] for each in streams if each["kind"] != "hand"}
+    try:
+        decoder = Decoder.load(settings.decoder) if settings.decoder else None
+        settings = decoder.adopted_by(settings) if decoder else settings
+        if neural and neural != set(settings.streams or sorted(neural)[:1]):
+            raise SpikebandError(
+                f"the bridges send {sorted(neural)}, but the setting streams is {list(settings.streams)}"
+            )
+        if decoder and neural:
+            decoder.check_width(_features(settings, streams))
+    except (SpikebandError, OSError) as error:
+        yield f"server: {error}"
+
+
+def _features(settings: Settings, streams: list[Report]) -> int:
+    channels = sum(each["channels"] for each in streams if each["kind"] != "hand")
+    return channels * len(settings.features) * settings.values_per_channel
 
 
 def _problems(bridge: Report) -> Iterator[str]:
@@ -98,6 +131,9 @@ def _problems(bridge: Report) -> Iterator[str]:
 
 def _warnings(bridge: Report) -> Iterator[str]:
     yield from bridge.get("warnings", ())
+    for event in (each.partition(":")[0] for each in bridge.get("outputs", ())):
+        if event not in TASK_EVENTS:
+            yield f"the task sends no event {event!r}; it sends {', '.join(TASK_EVENTS)}"
     for stream in bridge.get("streams", ()):
         if DRIFT < abs(stream["drift_ppm"] or 0) / 1e6 <= checks.RATE_ERROR:
             yield "the rig's clock seems to drift, which would make its samples stale; check again for longer"

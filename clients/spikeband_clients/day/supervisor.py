@@ -97,6 +97,9 @@ class Supervisor:
                 if not (update := feed.get(0.1)) or update["topic"] == "features":
                     features += [update["features"]] if update and not has_trials and len(features) < 200 else []
                     continue
+                # The server moves its log if the folder goes away, and that is where a new one must resume.
+                server = self._programs[0].arguments
+                server[server.index("--session") + 1] = update["session"]
                 summary = _summary(update)
                 if (key := (summary[0], *(each.partition(":")[0] + each[-25:] for each in summary[1:]))) != said:
                     said = key

@@ -19,6 +19,7 @@ from spikeband_clients.rigs.rig import IDLE_S, Chunk, Facts, Request, Rig, RigLo
 
 OUTPUTS = ("lsl-out", "udp-out")  # the bridges that only pass positions on
 RETRY_S = REPEAT_S = 0.4
+PATIENCE_S = 4.0  # for the first samples
 MOST_EDGES = 20  # in a chunk
 
 
@@ -66,6 +67,7 @@ class Bridge:
         self._identity: Facts = {}
         self._setup: Facts = {}
         self._trouble: str | None = None
+        self._was_found = False
         self._columns: Columns | None = None
         self._streams: list[tuple[StreamFormat, Conversion]] = []
         self._layout: tuple[float, list[str]] | None = None  # the first that was sent
@@ -77,21 +79,30 @@ class Bridge:
 
     def steps(self) -> Generator[None, None, None]:
         """Forwards samples for as long as it is iterated, and yields several times a second at least."""
+        began = time.perf_counter()
         while True:
             try:
                 with closing(self._rig(self._request)) as chunks:
                     for chunk in chunks:
                         if isinstance(chunk, RigLostError):
                             self._lose(chunk)
-                        elif chunk and self._is_usable(chunk.columns) and len(chunk.samples):
-                            self._find()
-                            self._forward(chunk)
+                        elif chunk:
+                            self._take(chunk)
+                        elif not (self._was_found or self._trouble) and time.perf_counter() - began > PATIENCE_S:
+                            self._lose(RigLostError("no samples have come; is it acquiring, and is the address right?"))
                         yield
             except RigLostError as error:
                 self._lose(error)
             for _ in range(round(RETRY_S / IDLE_S)):
                 time.sleep(IDLE_S)
                 yield
+
+    def _take(self, chunk: Chunk) -> None:
+        is_usable = self._is_usable(chunk.columns)
+        if len(chunk.samples):
+            self._find()
+            if is_usable:
+                self._forward(chunk)
 
     def _lose(self, error: RigLostError) -> None:
         if str(error) != self._trouble:
@@ -103,9 +114,9 @@ class Bridge:
         if self._trouble and self.counts.samples:
             self.counts.reconnections += 1
             self._say("The rig is back.")
-        if self._trouble or not self.counts.samples:
+        if self._trouble or not self._was_found:
             self._alert("rig", None)
-        self._trouble = None
+        self._trouble, self._was_found = None, True
 
     def _hear(self, identity: Facts, setup: Facts) -> None:
         if (identity, setup) != (self._identity, self._setup):
@@ -142,7 +153,8 @@ class Bridge:
             edges = np.flatnonzero(np.diff(words, prepend=words[0] if last is None else last)).tolist()
             if len(edges) > MOST_EDGES:
                 self._request.warn(f"input {chunk.columns.names[column]} changes too fast to log; is it connected?")
-            for row in edges[:MOST_EDGES]:
+            is_noise = len(edges) > max(MOST_EDGES, len(words) // 2)
+            for row in () if is_noise else edges[:MOST_EDGES]:
                 self._request.on_input(
                     chunk.first_sample + row, {"line": chunk.columns.names[column], "value": int(words[row])}
                 )

@@ -61,7 +61,7 @@ class _Rhx:
     def chunks(self) -> Chunks:
         """Sets RHX up and reads it, until that has to be done again."""
         columns = self._columns()
-        needed, is_stopped = sorted(set(self._request.needed(columns))), self._is_stopped()
+        needed, is_stopped = sorted(set(self._request.needed(columns))), self._commands.is_stopped
         self._choose([columns.names[each] for each in needed], is_stopped)
         self._waveforms = self._waveforms or self._connected()
         if is_stopped and not self._was_started:  # a run that the operator has ended stays ended
@@ -75,7 +75,9 @@ class _Rhx:
                 elif time.perf_counter() - heard > SILENCE_S:
                     if self._columns().names != columns.names:
                         return
-                    yield RigLostError("RHX is stopped; click Run" if self._is_stopped() else "RHX sends no samples")
+                    yield RigLostError(
+                        "RHX is stopped; click Run" if self._commands.is_stopped else "RHX sends no samples"
+                    )
                     heard = time.perf_counter()
         self.close()
         raise RigLostError("RHX has closed its waveform port")
@@ -84,9 +86,6 @@ class _Rhx:
         if self._waveforms:
             self._waveforms.close()
         self._waveforms = None
-
-    def _is_stopped(self) -> bool:
-        return (self._commands.get("runmode") or "stop").casefold() == "stop"
 
     def _columns(self) -> Columns:
         """In the order in which RHX sends them: the amplifiers by port, and then the analog inputs that are named."""

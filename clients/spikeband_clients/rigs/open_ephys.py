@@ -28,7 +28,7 @@ def chunks(request: Request) -> Chunks:
     blocks, stream = Blocks(request), StreamChoice(request)
     check_numbered(request.settings)
     for _, line, length in wiring(request.settings):
-        _check_pulse(line, length or PULSE_S)
+        check_pulse(line, length or PULSE_S)
 
     def pieces_of(frames: list[bytes]) -> list[Piece]:
         try:
@@ -102,7 +102,7 @@ def _heart(context: zmq.Context, address: str | None) -> Iterator[Callable[[], N
         yield beat
 
 
-def _check_pulse(line: str, length_s: float) -> None:
+def check_pulse(line: str, length_s: float) -> None:
     if not (1 <= int(line) <= 8 and 10 <= round(1000 * length_s) <= 5000):
         raise SpikebandError(
             f"the acquisition board would ignore a pulse of {length_s:g} s on line {line}: "
@@ -127,7 +127,7 @@ def _port(request: Request) -> Port:
             raise OSError("the GUI is not acquiring, and so has dropped it")
 
     def pulse(line: str, length_s: float) -> None:
-        _check_pulse(line, length_s)
+        check_pulse(line, length_s)
         put(f"ACQBOARD TRIGGER {line} {round(1000 * length_s)}")
 
     return Port(pulse=pulse, comment=put)

@@ -82,7 +82,7 @@ class Pulser:
     def _drive(self, port: Port, is_over: threading.Event) -> None:
         low_at = {line: 0.0 for _, line, _ in self._wiring if port.set_line}
         try:
-            self._idle_at = time.perf_counter()
+            self._idle_at, self._failures = time.perf_counter(), {}
             with self._feed() as feed:
                 while not is_over.is_set():
                     self._lower(port, low_at, time.perf_counter())
@@ -93,6 +93,7 @@ class Pulser:
                         self._send(port, update, low_at)
         finally:
             self._lower(port, low_at, math.inf)
+            self._alert("output", None)  # the rig's own alarm takes over
 
     def _lower(self, port: Port, low_at: dict[str, float], now: float) -> None:
         """A line that cannot be lowered is tried again."""

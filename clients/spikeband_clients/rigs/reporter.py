@@ -11,13 +11,15 @@ from typing import Any, Self
 
 from spikeband_clients.api.control import Control
 
-REPEAT_S = 1.0  # a server that starts later must hear of them too
+# An alert is repeated for as long as it holds, so none outlasts a bridge that was killed.
+REPEAT_S, LASTS_S = 1.0, 5.0
+STOPPED_S = 60.0
 WARNED_S = 10.0
-LEVELS = {"rig": "alarm", "output": "alarm", "changed": "warning", "warning": "warning"}  # by cause
+LEVELS = {"stopped": "alarm", "rig": "alarm", "output": "alarm", "changed": "warning", "warning": "warning"}  # by cause
 
 
 class Reporter:
-    """Any thread may use it. An error that ends the bridge stays as an alarm, until the bridge is back."""
+    """Any thread may use it. An error that ends the bridge is an alarm for a minute, or until it works again."""
 
     def __init__(
         self, rig: str, which: object, connect: Callable[[], Control], say: Callable[[str], None], gives_rewards: bool
@@ -26,7 +28,7 @@ class Reporter:
         self._rig, self._key = rig, f"bridge {zlib.crc32(repr((rig, which)).encode()):08x}"
         self._connect, self._gives_rewards = connect, gives_rewards
         self._say_once = functools.lru_cache(64)(say)  # a rig may repeat its fault with every message
-        self._texts: dict[str, str | None] = dict.fromkeys(LEVELS.keys() - {"rig"})
+        self._texts: dict[str, str | None] = {}
         self._warned = 0.0
         self._requests = queue.SimpleQueue[dict[str, Any] | None]()
         self._is_over = False
@@ -37,14 +39,17 @@ class Reporter:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        for cause in LEVELS:
-            self.alert(cause, f"it has stopped: {error}" if cause == "rig" and isinstance(error, Exception) else None)
+        self._texts = dict.fromkeys(LEVELS)
+        if isinstance(error, Exception):
+            self.alert("stopped", f"it has stopped: {error}")
         self._is_over = True
         self._requests.put(None)
         self._thread.join()
 
     def alert(self, cause: str, text: str | None) -> None:
         """Until it is cleared with None."""
+        if cause == "rig" and not text:
+            self.alert("stopped", None)
         if text and cause == "output":
             self._say_once(f"ALARM: {text}")
         text = text and f"the {self._rig} bridge: {text}"[:1000]
@@ -69,7 +74,7 @@ class Reporter:
                 with suppress(queue.Empty):
                     if request := self._requests.get(timeout=0.1):
                         control.notify(**request)
-                if (now := time.perf_counter()) - self._warned > WARNED_S:
+                if (now := time.perf_counter()) - self._warned > WARNED_S and self._texts.get("warning"):
                     self.alert("warning", None)
                 if now - repeated > REPEAT_S and (not self._gives_rewards or control.notify("given")):
                     repeated, told = now, {cause: text for cause, text in told.items() if not text}
@@ -80,4 +85,5 @@ class Reporter:
     def _send(self, control: Control, cause: str, text: str | None) -> bool:
         # A bridge that fails at once has had no time to connect.
         control.is_connected(0.2 if self._is_over and text else 0)
-        return control.notify("alert", key=f"{self._key} {cause}", level=LEVELS[cause], text=text)
+        for_s = STOPPED_S if cause == "stopped" else LASTS_S
+        return control.notify("alert", key=f"{self._key} {cause}", level=LEVELS[cause], text=text, for_s=for_s)

@@ -5,9 +5,11 @@ import socket
 
 from spikeband_clients.rigs.rig import RigLostError
 
-# Every request ends with this question, whose answer shows that the reply is whole.
-_LAST_QUESTION = "get sampleratehertz;"
-_LAST_ANSWER = re.compile(r"Return: SampleRateHertz (\d+(?:\.\d+)?)", re.IGNORECASE)
+# Every request ends with these questions. No run mode begins with another, so that answer shows that a reply is whole.
+_LAST_QUESTIONS = "get sampleratehertz;get runmode;"
+_LAST_ANSWERS = re.compile(
+    r"Return: SampleRateHertz ([\d.]+)\s*Return: RunMode (Stop|Run|Record|Trigger)", re.IGNORECASE
+)
 _LONGEST_REPLY = 65_536
 
 
@@ -15,7 +17,7 @@ class Commands:
     """A time-out leaves the connection usable, since RHX listens for another only when somebody clicks Connect."""
 
     def __init__(self, connection: socket.socket) -> None:
-        self.rate_hz = 0.0
+        self.rate_hz, self.is_stopped = 0.0, True  # as of the last reply
         self._connection, self._unread, self._unanswered = connection, "", 0
 
     def get(self, name: str) -> str | None:
@@ -27,7 +29,7 @@ class Commands:
         """What RHX says to these."""
         while self._unanswered:
             self._reply()
-        self._connection.sendall(("".join(f"{each};" for each in commands) + _LAST_QUESTION).encode())
+        self._connection.sendall(("".join(f"{each};" for each in commands) + _LAST_QUESTIONS).encode())
         self._unanswered += 1
         return self._reply()
 
@@ -36,7 +38,7 @@ class Commands:
         self._connection.sendall(b"set runmode run;")
 
     def _reply(self) -> str:
-        while not (last := _LAST_ANSWER.search(self._unread)):
+        while not (last := _LAST_ANSWERS.search(self._unread)):
             try:
                 more = self._connection.recv(_LONGEST_REPLY)
             except TimeoutError:
@@ -45,5 +47,6 @@ class Commands:
                 raise ConnectionError("it does not answer as RHX does" if more else "it closed the connection")
             self._unread += more.decode("latin-1")
         reply, self._unread = self._unread[: last.start()], self._unread[last.end() :]
-        self.rate_hz, self._unanswered = float(last[1]), self._unanswered - 1
+        self.rate_hz, self.is_stopped = float(last[1]), last[2].casefold() == "stop"
+        self._unanswered -= 1
         return reply.strip()

@@ -40,7 +40,7 @@ def absence(settings: RigSettings) -> str | None:
     """Says so if there is no such port, without opening it."""
     _check(settings)
     ports = [each.device for each in require("serial.tools.list_ports", "serial").comports()]
-    if settings.address in ports or Path(settings.address or "").exists():
+    if settings.address in ports or Path(settings.address or "").is_char_device():
         return None
     return f"there is no port {settings.address}; these are: {', '.join(ports) or 'none'}"
 

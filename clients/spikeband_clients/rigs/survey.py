@@ -16,7 +16,7 @@ from spikeband_clients.rigs.pulses import PULSE_S, Port, wiring
 from spikeband_clients.rigs.rig import Request
 from spikeband_clients.rigs.settings import RigSettings
 
-FIRST_SAMPLES_S = 8.0
+FIRST_SAMPLES_S, SILENCE_S = 10.0, 1.0
 KEPT_S = 1.0  # a whole number of periods of either mains frequency
 MAINS_HZ = (50, 60)
 NOISE_BAND_HZ = (300, 5000)
@@ -97,6 +97,7 @@ class Survey:
         self._alerts: dict[str, str | None] = {}
         self._warnings: dict[str, None] = {}
         self._pulsed: list[str] = []
+        self._heard = 0.0
         request = Request(settings, self._warnings.setdefault, self._driving, own_settings=own_settings)
         self._bridge = Bridge(rig_named(rig), request, self, lambda line: None, self._alerts.__setitem__)
 
@@ -105,6 +106,7 @@ class Survey:
             self._alerts["held back"] = block.refused
         else:
             self._streams.setdefault(block.format.stream, Stream(block)).add(block)
+            self._heard = time.perf_counter()
         return True
 
     def run(self, seconds: float) -> dict[str, Any]:
@@ -133,8 +135,8 @@ class Survey:
                     has_begun, end = True, time.perf_counter() + seconds * bool(self._streams)
                 if time.perf_counter() >= end:
                     break
-        if not (self._streams or self._rig == "serial" or self._alerts.get("rig")):
-            self._alerts["rig"] = f"no samples came in {FIRST_SAMPLES_S:g} s; is the rig acquiring?"
+        if self._rig != "serial" and not self._alerts.get("rig") and time.perf_counter() - self._heard > SILENCE_S:
+            self._alerts["rig"] = "the samples stopped coming" if self._streams else "no samples came"
 
     @contextmanager
     def _driving(self, port: Port) -> Iterator[None]:

@@ -209,6 +209,7 @@ class Alert(Message):
     key: Name
     level: Literal["alarm", "warning"] = "alarm"
     text: Annotated[str, Field(max_length=1000)] | None
+    for_s: Annotated[float, Field(gt=0)] | None = None  # after which it clears, unless it is raised again
 
 
 class Note(Message):

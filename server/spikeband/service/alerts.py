@@ -1,6 +1,8 @@
 """What the operator should know now. Each alert's start and end are logged, and it is said on the terminal."""
 
+import math
 from collections.abc import Callable, Iterable
+from time import perf_counter
 from typing import Any, Literal, NamedTuple
 
 from spikeband.errors import SpikebandError
@@ -46,6 +48,7 @@ class Alerts:
         self._log, self._announcer = log, announcer
         self._own: dict[str, Alert] = {}
         self._of_programs: dict[str, Alert] = {}
+        self._until: dict[str, float] = {}  # of those programs' that clear by themselves
 
     @property
     def current(self) -> list[Alert]:
@@ -54,6 +57,8 @@ class Alerts:
 
     def review(self, found: Iterable[Alert], now: float) -> None:
         """These are all of the server's own."""
+        for key in [key for key, until in self._until.items() if now > until]:
+            self.take(messages.Alert(key=key, text=None))
         before, self._own = self._own, {each.key: each for each in found}
         for key in before.keys() - self._own.keys():
             self._end(before[key], {})
@@ -68,6 +73,7 @@ class Alerts:
     def take(self, request: messages.Alert) -> None:
         """From a program. It cannot clear one of the server's own, even under the same key."""
         earlier = self._of_programs.get(request.key)
+        self._until.pop(request.key, None)
         if not request.text:
             if earlier:
                 self._end(earlier, {"by": "program"})
@@ -76,8 +82,10 @@ class Alerts:
         if earlier is None and len(self._of_programs) >= MOST_OF_PROGRAMS:
             raise SpikebandError(f"programs have raised {MOST_OF_PROGRAMS} alerts, which is the limit; clear some")
         alert = self._of_programs[request.key] = Alert(request.key, request.level, request.text)
+        if request.for_s:
+            self._until[request.key] = perf_counter() + request.for_s
         if alert != earlier:
-            self._start(alert, {"by": "program"})
+            self._start(alert, {"by": "program"} | ({"for_s": request.for_s} if request.for_s else {}))
 
     def resume(self, events: Iterable[Event]) -> None:
         """The last server's own have ended with it. Those whose cause is still there begin again."""
@@ -87,6 +95,8 @@ class Alerts:
             if kind in ("alarm", "warning"):
                 level: Level = "alarm" if kind == "alarm" else "warning"
                 alerts[detail["condition"]] = Alert(detail["condition"], level, detail["message"])
+                if alerts is self._of_programs:
+                    self._until[detail["condition"]] = perf_counter() + detail.get("for_s", math.inf)
             elif kind == "cleared":
                 alerts.pop(detail["condition"], None)
         for alert in own.values():
@@ -96,7 +106,7 @@ class Alerts:
         for alert in self._own.values():
             self._end(alert, {})
 
-    def _start(self, alert: Alert, more: dict[str, str]) -> None:
+    def _start(self, alert: Alert, more: dict[str, Any]) -> None:
         self._log(alert.level, {"condition": alert.key, "message": alert.text} | more)
 
     def _end(self, alert: Alert, more: dict[str, str]) -> None:

@@ -11,7 +11,6 @@ from time import perf_counter
 from spikeband.decoders.decoder import Decoder
 from spikeband.engine.engine import Engine
 from spikeband.engine.update import Update
-from spikeband.protocol.messages import REWARD, REWARD_NOT_GIVEN
 from spikeband.service import status, task_alerts
 from spikeband.service.alerts import Alerts
 from spikeband.service.control.decoders import Decoders
@@ -156,8 +155,7 @@ class Server:
         self.decoders.resume(resumed, decoder)
         self.task.resume(resumed)
         self._alerts.resume(resumed.events)
-        self._markers.rewards_not_given = resumed.count_of(REWARD_NOT_GIVEN)
-        self._markers.rewards = resumed.count_of(REWARD) - self._markers.rewards_not_given
+        self._markers.resume(resumed.events)
         self.pipeline.gate.barred = dict.fromkeys(resumed.barred, -math.inf)
         for reason in history.lost:
             self.announcer.say(f"warning: {reason}")

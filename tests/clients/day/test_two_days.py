@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import select
+import shutil
 import signal
 from contextlib import contextmanager
 
@@ -14,6 +15,7 @@ from pynwb import NWBHDF5IO
 from pages import browser, cells, click, expect, needs_chromium, open_page, run_block  # noqa: F401
 from rig import TIMEOUT_S, error_of, run_json, until
 from spikeband import Session
+from spikeband_clients import Control
 from spikeband_clients.api.processes import child
 
 pytestmark = pytest.mark.slow
@@ -135,3 +137,20 @@ def test_the_checks_say_what_is_wrong(tmp_path):
     (config := tmp_path / "rig.toml").write_text(text.replace("tuning = 2", "can_move = false, noise_uv = 5000"))
     with day(config) as (_, _, log):
         until(lambda: all(f"{word}:" in log.read_text() for word in ("disk", "units", "hand")))
+
+
+@pytest.mark.slow
+def test_a_day_goes_on_when_its_folder_is_deleted_and_its_server_dies(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    free = "".join(f'{name} = "tcp://127.0.0.1:*"\n' for name in ("ingest", "updates", "control"))
+    (config := tmp_path / "rig.toml").write_text(free + 'console.port = 0\nsubject.kind = "features"\n')
+    log = tmp_path / "run.log"
+    with log.open("w") as errors, child(["run", config, "--json", "--session", tmp_path / "day"], stderr=errors) as run:
+        ready = json.loads(run.stdout.readline())
+        until(lambda: "input running" in log.read_text())
+        shutil.rmtree(tmp_path / "day")
+        until(lambda: "has gone" in log.read_text())
+        next(each for each in psutil.Process(run.pid).children() if "serve" in each.cmdline()).kill()
+        until(lambda: "the server died" in log.read_text())
+        with Control(ready["control"], timeout_s=TIMEOUT_S) as control:
+            assert "spikeband-rescued-" in control.status()["session"]

@@ -1,5 +1,6 @@
 """`spikeband check`, and each shipped config against a mock of its rig. No hardware is involved."""
 
+import json
 import os
 import pty
 import select
@@ -37,6 +38,18 @@ def test_a_wrong_scale_a_flat_channel_and_a_missing_port_are_named_and_nothing_i
     assert (result.exit_code, rig.lines) == (1, [])
     for words in ("check rig.scale", "flat: 2", "no port nowhere", "is synced", "at 60 Hz", "serial number: 1842"):
         assert words in result.stdout
+
+
+def test_bridges_that_do_not_fit_each_other_or_the_server_and_samples_that_stop_are_problems():
+    with (
+        mocks.RunningSpikeGlx(playing_rigs.second_of(4)) as rig,
+        mocks.SpikeGlx([(0, playing_rigs.second_of(4)[:3000])], 30_000, stops=False) as short,
+    ):
+        bridges = json.dumps([f"spikeglx --address {each.address}" for each in (rig, short)])
+        flags = ["--set", f"run.bridges={bridges}", "--set", 'streams=["a"]', "--seconds", 1.5]
+        said = run("check", CONFIGS / "spikeglx.toml", *flags).stdout
+    for words in ("2 bridges send the stream 'neural'", "streams is ['a']", "2-spikeglx: the samples stopped"):
+        assert words in said
 
 
 def test_an_output_is_pulsed_when_that_is_asked_for(tmp_path):

@@ -38,7 +38,7 @@ def test_an_unplugged_reward_device_is_an_alarm_and_its_rewards_do_not_count(ser
         return server.control.status()["rewards"] > before
 
     port = tmp_path / "juice"
-    server.child("bridge", "serial", "--address", port, "--pulse", "reward:0", *server.flags(*ALL))
+    bridge = server.child("bridge", "serial", "--address", port, "--pulse", "reward:0", *server.flags(*ALL))
     server.status_when(has_alarm("gives no pulses"))
     ends = plug_in()
     server.status_when(alarms=[])
@@ -51,10 +51,13 @@ def test_an_unplugged_reward_device_is_an_alarm_and_its_rewards_do_not_count(ser
     ends = plug_in()
     server.status_when(alarms=[], rewards=given)
     until(rewarded)
+    bridge.kill()
     server.stop()
     assert run_json("report", server.session, "--out", tmp_path / "day.html")["sessions"][0]["rewards"] == given + 1
     assert "A reward was not given: no bridge took it" in (tmp_path / "day.html").read_text()
-    assert server.resumed().control.status()["rewards"] == given + 1
+    resumed = server.resumed()
+    resumed.control.event("reward")
+    assert resumed.control.status()["rewards"] == given + 1
     for end in ends:
         os.close(end)
 
@@ -72,6 +75,18 @@ def test_spikeglx_gives_a_reward_after_it_has_closed_the_idle_connection_and_say
         rig.has_outputs = False
         server.control.event("reward")
         server.status_when(has_alarm("January 2025"), rewards=2, rewards_not_given=1)
+
+
+def test_an_alert_that_is_not_repeated_clears_by_itself(server):
+    server.control.request("alert", key="valve", text="stuck", for_s=1)
+    server.control.alert("lamp", "off")
+    server.status_when(alarms=["off"])
+
+
+def test_a_rig_that_has_never_sent_is_an_alarm(server):
+    with mocks.publisher() as plugin:
+        server.child("bridge", "falcon", "--address", plugin.last_endpoint.decode(), *server.flags(*ALL))
+        server.status_when(has_alarm("no samples have come"))
 
 
 def test_a_bridge_that_fails_leaves_its_reason_as_an_alarm(server):
@@ -96,10 +111,12 @@ def test_a_rig_that_comes_back_is_compared_with_the_one_that_left(change, words)
         until(lambda: any(each.startswith(words) for each in bridge.said))
 
 
-@pytest.mark.parametrize("pulse", ["reward:0", "reward:9", "mark:1:0.005"])
+@pytest.mark.parametrize("pulse", ["reward:0", "reward:9", "mark:1:0.005", "reward:1"])
 def test_a_pulse_that_the_open_ephys_board_would_ignore_is_refused_at_the_start(pulse):
     nowhere = [part for name in ALL for part in (f"--{name}", "inproc://nowhere")]
-    assert "lines 1 to 8" in error_of("bridge", "open-ephys", "--pulse", pulse, *nowhere)
+    assert "lines 1 to 8" in error_of(
+        "bridge", "open-ephys", "--pulse", pulse, "--set", "task.reward_s=0.005", *nowhere
+    )
 
 
 def test_an_open_ephys_pulse_fails_if_it_is_too_short_or_the_gui_is_not_acquiring():

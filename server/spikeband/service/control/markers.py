@@ -1,12 +1,14 @@
 """Events: markers on the neural clock, for rewards and for lining a session up with other recordings."""
 
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from spikeband.engine.engine import Engine
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import REWARD, REWARD_NOT_GIVEN, Event, Given
+from spikeband.store.session import events
 from spikeband.store.session.log import SessionLog
 
 GIVING_S = 2.0  # within which a device must have taken a reward
@@ -27,6 +29,13 @@ class Markers:
         self._has_device = False
         self._waiting: dict[int, tuple[float, dict[str, Any]]] = {}  # by sent_ns: the deadline, and what to log then
 
+    def resume(self, logged: Sequence[events.Event]) -> None:
+        markers = [each.detail for each in logged if each.kind == "event"]
+        names = Counter(each["name"] for each in markers)
+        self.rewards_not_given = names[REWARD_NOT_GIVEN]
+        self.rewards = names[REWARD] - self.rewards_not_given
+        self._has_device = any(each.get("has_device") for each in markers)
+
     def add(self, event: Event) -> dict[str, Any]:
         engine, t = self._engine, self._engine.time_s
         if event.sample is not None:
@@ -39,8 +48,9 @@ class Markers:
         detail = {"name": event.name, "data": event.data, "epoch": engine.epoch, "t": t}
         sent_ns = time.perf_counter_ns()
         self._publish("event", detail | place | {"sent_ns": sent_ns})
-        self._log.event("event", engine.loop.seq, detail)
-        if event.name == REWARD and self._has_device:
+        is_awaited = event.name == REWARD and self._has_device
+        self._log.event("event", engine.loop.seq, detail | {"has_device": True} if is_awaited else detail)
+        if is_awaited:
             about = {"reward_seq": place["seq"], "reward": event.data, "because": "no bridge took it"}
             self._waiting[sent_ns] = self._awake_s() + GIVING_S, about
         else:

@@ -183,6 +183,7 @@ class SessionLog(BackgroundWriter[rescue.Row]):
             self._database, what = _connected(path), "From then on, the log"
             self._tally = self._created(self._settings)
         self.moved = f"the session's folder {self.folder} has gone. {what} is kept in {folder}; copy it to a safe place"
+        self.moved += ". The raw samples stay with the old folder" * self._settings.record_raw
         self.folder, self._file = folder, path.stat()
         with contextlib.suppress(sqlite3.Error):
             old.close()

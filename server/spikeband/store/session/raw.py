@@ -103,7 +103,9 @@ class RawRecorder(BackgroundWriter[tuple[Block, int]]):
         self.put((block, epoch), block.samples.nbytes + 1000)
 
     def _write(self, items: list[tuple[Block, int]]) -> None:
-        if shutil.disk_usage(self._folder).free < RESERVE_BYTES:
+        # The open files go on taking samples if the folder is renamed.
+        place = next(each for each in (self._folder, *self._folder.absolute().parents) if each.exists())
+        if shutil.disk_usage(place).free < RESERVE_BYTES:
             raise OSError("the disk is nearly full, and the rest is kept for the session log")
         by_run: dict[tuple[str, int], list[Block]] = {}
         for block, epoch in items:

@@ -54,9 +54,6 @@ class ResumeState:
     def blocks(self) -> list[str]:
         return list(dict.fromkeys([*self.session.blocks(), *(trial.block for trial in self.trials)]))
 
-    def count_of(self, marker: str) -> int:
-        return sum(each.kind == "event" and each.detail["name"] == marker for each in self.events)
-
     @property
     def progress(self) -> dict[str, Any] | None:
         """Of the protocol or the block that was under way, with that block's finished trials."""
