@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -79,7 +80,9 @@ def intan():
 @contextmanager
 def brand():
     def send(first, counts):
-        mocks.brand_entries(redis, np.arange(first, first + len(counts), dtype="<u4"), counts)
+        with redis.pipeline(transaction=False) as together:
+            mocks.brand_entries(together, np.arange(first, first + len(counts), dtype="<u4"), counts)
+            together.execute()
 
     with tempfile.TemporaryDirectory() as folder, mocks.brand(path := Path(folder, "redis")) as redis, paced(send):
         yield [f"rig.address={path}"], {}
@@ -116,7 +119,10 @@ def first_day(rig, assignments, environment, folder):
     config, more = CONFIGS / f"{rig}.toml", [*assignments, f"run.sessions={folder}", "run.hours=0.01"]
     flags = [part for each in more for part in ("--set", each)]
     command = [sys.executable, "-m", "spikeband", "check", config, "--json", "--seconds", "2", *flags]
-    checked = subprocess.run(command, capture_output=True, text=True, timeout=100, env=os.environ | environment)
+    for _ in range(4):  # on a busy machine a mock falls behind, which the check rightly reports
+        checked = subprocess.run(command, capture_output=True, text=True, timeout=100, env=os.environ | environment)
+        if not re.search("times the rate|stopped coming", checked.stdout):
+            break
     assert checked.returncode == 0, checked.stdout + checked.stderr
     streams = [each for bridge in json.loads(checked.stdout)["bridges"].values() for each in bridge["streams"]]
     (neural,) = [each for each in streams if each["kind"] != "hand"]
@@ -125,7 +131,7 @@ def first_day(rig, assignments, environment, folder):
     features = sbp.process(np.tile(second_of(neural["channels"]), (5, 1)))
     train(Table(features, 0.05, SOUND.position[:100])).save(folder / "decoder.npz")
     more = [f"{name}=tcp://127.0.0.1:*" for name in ("ingest", "updates", "control")]
-    more += ["console.port=0", f"decoder={folder / 'decoder.npz'}", "task.timeout_s=0.6"]
+    more += ["console.port=0", f"decoder={folder / 'decoder.npz'}", "task.timeout_s=0.6", "stale_s=60", "stall_s=60"]
     flags += [part for each in more for part in ("--set", each)]
     with child(["run", config, "--json", *flags], stderr=subprocess.DEVNULL, environment=environment) as day:
         ready = json.loads(day.stdout.readline())

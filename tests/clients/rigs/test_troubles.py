@@ -24,6 +24,14 @@ def has_alarm(words):
     return lambda status: any(words in each for each in status["alarms"])
 
 
+def is_given(server):
+    """Asks for a reward, and waits to hear what became of it."""
+    before = server.control.status()
+    server.control.event("reward", {"duration_s": 0.01})
+    after = server.status_when(lambda now: any(now[key] > before[key] for key in ("rewards", "rewards_not_given")))
+    return after["rewards"] > before["rewards"]
+
+
 def test_an_unplugged_reward_device_is_an_alarm_and_its_rewards_do_not_count(server, tmp_path):
     def plug_in():
         ends = pty.openpty()
@@ -31,26 +39,20 @@ def test_an_unplugged_reward_device_is_an_alarm_and_its_rewards_do_not_count(ser
         port.symlink_to(os.ttyname(ends[1]))
         return ends
 
-    def rewarded():
-        before = server.control.status()["rewards"]
-        server.control.event("reward", {"duration_s": 0.01})
-        time.sleep(0.3)
-        return server.control.status()["rewards"] > before
-
     port = tmp_path / "juice"
     bridge = server.child("bridge", "serial", "--address", port, "--pulse", "reward:0", *server.flags(*ALL))
     server.status_when(has_alarm("gives no pulses"))
     ends = plug_in()
     server.status_when(alarms=[])
-    until(rewarded)
+    until(lambda: is_given(server))
     for end in ends:
         os.close(end)
     given = server.status_when(has_alarm(str(port)))["rewards"]
-    server.control.event("reward", {"duration_s": 0.7})
+    assert not is_given(server)
     server.status_when(lambda status: any("not given" in each for each in status["warnings"]))
     ends = plug_in()
     server.status_when(alarms=[], rewards=given)
-    until(rewarded)
+    until(lambda: is_given(server))
     bridge.kill()
     server.stop()
     assert run_json("report", server.session, "--out", tmp_path / "day.html")["sessions"][0]["rewards"] == given + 1
@@ -67,14 +69,12 @@ def test_spikeglx_gives_a_reward_after_it_has_closed_the_idle_connection_and_say
         wiring = ["--pulse", "reward:Dev1/port0/line0"]
         server.child("bridge", "spikeglx", "--address", rig.address, *wiring, *server.flags(*ALL))
         server.status_when(state="running")
-        for count in (1, 2):
-            time.sleep(1.5 * rig.idle_s)
-            server.control.event("reward")
-            server.status_when(rewards=count)
+        for _ in range(2):
+            until(lambda: time.sleep(1.5 * rig.idle_s) or is_given(server))
         assert [bits for _, bits in rig.lines].count("4294967295") == 2
         rig.has_outputs = False
-        server.control.event("reward")
-        server.status_when(has_alarm("January 2025"), rewards=2, rewards_not_given=1)
+        assert not is_given(server)
+        server.status_when(has_alarm("January 2025"), rewards=2)
 
 
 def test_an_alert_that_is_not_repeated_clears_by_itself(server):
