@@ -13,7 +13,7 @@ from spikeband_clients.api.control import Control
 
 # An alert is repeated for as long as it holds, so none outlasts a bridge that was killed.
 REPEAT_S, LASTS_S = 1.0, 5.0
-STOPPED_S = 60.0
+CONNECT_S, STOPPED_S = 0.5, 60.0
 WARNED_S = 10.0
 LEVELS = {"stopped": "alarm", "rig": "alarm", "output": "alarm", "changed": "warning", "warning": "warning"}  # by cause
 
@@ -70,6 +70,7 @@ class Reporter:
         told: dict[str, str | None] = {}
         repeated = 0.0
         with self._connect() as control:
+            control.is_connected(CONNECT_S)  # or the first inputs, or an error at the start, would be dropped
             while not (self._is_over and self._requests.empty()):
                 with suppress(queue.Empty):
                     if request := self._requests.get(timeout=0.1):
@@ -83,7 +84,5 @@ class Reporter:
                         told[cause] = text
 
     def _send(self, control: Control, cause: str, text: str | None) -> bool:
-        # A bridge that fails at once has had no time to connect.
-        control.is_connected(0.2 if self._is_over and text else 0)
         for_s = STOPPED_S if cause == "stopped" else LASTS_S
         return control.notify("alert", key=f"{self._key} {cause}", level=LEVELS[cause], text=text, for_s=for_s)

@@ -120,7 +120,8 @@ def test_spikeglx_sends_only_the_hand_sets_its_lines_and_reports_a_word(server):
     positions = server.feed()
     server.send(noise(1500, 2))
     assert take(positions, 1)[0]["position"] == [0.5]
-    assert take(feed, 1)[0]["data"] == {"line": "AP1", "value": 1}
+    edge = next(each for each in iter(lambda: take(feed, 1)[0], None) if each["name"] == "input")
+    assert edge["data"] == {"line": "AP1", "value": 1}
 
 
 def test_blackrock_sets_an_output_cuts_a_comment_and_places_an_input():

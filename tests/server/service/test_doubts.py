@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from oracles import tuned_table
-from rig import run_json, take
+from rig import run_json, take, until
 from spikeband import Session, SpikebandError, TrainingSettings, train
 
 TABLE = tuned_table(12_000, channels=32, noise_sd=1.5)
@@ -60,7 +60,12 @@ class Day:
         return {each["key"]: each for each in self.control.status()["alerts"] if each["key"] != "disk"}
 
     def crash(self, *arguments):
-        self.control.note("on disk")
+        def is_logged():
+            with Session(self.server.session) as session:
+                return len(list(session.column("seq"))) == bins
+
+        bins = self.control.note("on disk")  # it goes ahead of the bins that wait
+        until(is_logged, "the last bin in the log")
         self.server.crash()
         self.join(self.server.resumed(*arguments))
         self.control.freeze(False)
