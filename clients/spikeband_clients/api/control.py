@@ -92,9 +92,7 @@ class Control(Connection):
     def result(self, ticket: int, timeout_s: float | None, meanwhile: Callable[[], object] | None = None) -> Reply:
         """The answer to a submitted request. `meanwhile` is called a few times a second until then."""
         deadline = time.perf_counter() + (math.inf if timeout_s is None else timeout_s)
-        while (
-            not self.is_answered(ticket, 0.2) and self._socket.poll(0, zmq.POLLOUT) and time.perf_counter() <= deadline
-        ):
+        while not self.is_answered(ticket, 0.2) and self.is_connected() and time.perf_counter() <= deadline:
             if meanwhile:
                 meanwhile()
         return self._answer(ticket, timeout_s)
@@ -124,7 +122,7 @@ class Control(Connection):
     def _answer(self, ticket: int, timeout_s: float | None) -> Reply:
         """Ends a wait: the reply, or why there is none."""
         if not self._replies.get(ticket):
-            is_there = self._socket.poll(0, zmq.POLLOUT) and timeout_s is not None
+            is_there = self.is_connected() and timeout_s is not None
             why = f"did not answer within {timeout_s:g} s" if is_there else "went away before it answered"
             raise SpikebandError(f"the server at {self.endpoint} {why}")
         reply = self._replies.pop(ticket) or {}
@@ -134,7 +132,7 @@ class Control(Connection):
 
     def _send(self, fields: Reply, timeout_s: float) -> bool:
         try:
-            if self._socket.poll(milliseconds(timeout_s), zmq.POLLOUT):
+            if self.is_connected(timeout_s):
                 # The envelope comes back even with the refusal of a request that was too large to read.
                 envelope = [str(fields["id"]).encode()] if isinstance(fields.get("id"), int) else []
                 self._socket.send_multipart([*envelope, wire.pack(fields)], zmq.NOBLOCK)

@@ -2,8 +2,6 @@
 
 import time
 
-import zmq
-
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband.settings.server import INGEST
@@ -34,7 +32,7 @@ class Receipt(Control):
             self._asked = now
             if self._ticket and self.is_answered(self._ticket):
                 self._taken(self.result(self._ticket, 0))
-            self._ticket = self.submit("status") if self._socket.poll(0, zmq.POLLOUT) else 0
+            self._ticket = self.submit("status") if self.is_connected() else 0
 
     def is_confirmed(self) -> bool:
         """Waits until the server has taken every block. False if that cannot be learnt."""

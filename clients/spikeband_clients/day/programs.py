@@ -5,10 +5,17 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import IO
 
 from spikeband_clients.api.processes import child
 
 RETRY_S, LONGEST_RETRY_S, STEADY_S = 0.25, 8.0, 10.0
+
+
+def last_words_in(log: IO[str]) -> str:
+    log.seek(0)
+    lines = log.read().strip().splitlines()
+    return lines[-1].removeprefix("Error: ") if lines else "it gave no reason"
 
 
 class Program:
@@ -19,13 +26,13 @@ class Program:
         self._environment, self._stack = environment, ExitStack()
         self._retry_s = RETRY_S
         self._due: float | None = None
-        self._last_line = ""
+        self._last_words = ""
         self._start()
 
     @property
     def last_words(self) -> str:
         self._read_log()
-        return self._last_line.removeprefix("Error: ") or "it gave no reason"
+        return self._last_words
 
     def review(self) -> str | None:
         """Says so if it has just died."""
@@ -55,5 +62,4 @@ class Program:
     def _read_log(self) -> None:
         """From the open file, since its folder may have been deleted."""
         if not self._file.closed:
-            self._file.seek(0)
-            self._last_line = "".join(self._file.read().strip().splitlines()[-1:])
+            self._last_words = last_words_in(self._file)

@@ -8,16 +8,17 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import IO, Any
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.wire import DRIFT
 from spikeband.settings import Settings
 from spikeband.store.decoder_files import Decoder
-from spikeband.store.session.place import danger_of
+from spikeband.store.session.place import danger_of, nearest_present
 from spikeband.store.versions import versions
 from spikeband_clients.api.processes import as_arguments, child
 from spikeband_clients.day import checks
+from spikeband_clients.day.programs import last_words_in
 from spikeband_clients.day.settings import RunSettings
 from spikeband_clients.day.supervisor import dated_folder, sources
 from spikeband_clients.recordings.choices import abridged
@@ -62,7 +63,7 @@ def check(settings: Settings, seconds: float, pulses: bool) -> Report:
     }
 
 
-def _outcome(process: "subprocess.Popen[str]", errors: Any, seconds: float) -> Report:
+def _outcome(process: "subprocess.Popen[str]", errors: IO[str], seconds: float) -> Report:
     assert process.stdout
     timer = threading.Timer(seconds + PATIENCE_S, process.kill)
     timer.start()
@@ -72,13 +73,12 @@ def _outcome(process: "subprocess.Popen[str]", errors: Any, seconds: float) -> R
         timer.cancel()
     if not process.wait():
         return json.loads(printed.splitlines()[-1])
-    errors.seek(0)
-    return {"troubles": [(errors.read().strip().splitlines() or ["it gave no reason"])[-1].removeprefix("Error: ")]}
+    return {"troubles": [last_words_in(errors)]}
 
 
 def _disk(settings: Settings, streams: list[Report]) -> Report:
     folder = (settings.session or dated_folder(settings)).absolute()
-    present = next(each for each in (folder, *folder.parents) if each.exists())
+    present = nearest_present(folder)
     neural = [each for each in streams if each["kind"] != "hand"]
     features = _features(settings, streams)
     free = shutil.disk_usage(present).free

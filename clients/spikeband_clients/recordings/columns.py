@@ -57,10 +57,14 @@ class Columns:
         needed = set(self.needed(choices))
         return [name for column, name in enumerate(self.names) if name and column not in needed]
 
+    def count_sizes(self, choices: Choices) -> str:
+        """The µV in a count of the neural columns, as a number or a range."""
+        gains = np.unique(np.abs(self.microvolts[self.neural(choices)]))
+        return " to ".join(dict.fromkeys(f"{each:.6g}" for each in (gains[0], gains[-1])))
+
     def described(self, choices: Choices) -> dict[str, Any]:
         """For `inspect`."""
-        gains, left_out = np.unique(np.abs(self.microvolts[self.neural(choices)])), self.left_out(choices)
-        sizes = " to ".join(dict.fromkeys(f"{each:.6g}" for each in (gains[0], gains[-1])))
+        sizes, left_out = self.count_sizes(choices), self.left_out(choices)
         units = (
             f"{choices.scale:g} µV a count, as --scale says"
             if choices.scale

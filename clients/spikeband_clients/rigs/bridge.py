@@ -215,12 +215,9 @@ class Bridge:
 
     def _compare(self, columns: Columns) -> None:
         """The samples still come from the same electrodes and in µV, but a decoder may no longer fit them."""
-        setup = dict(self._setup)
-        if not self._request.settings.hand_only:
-            choices = self._request.choices
-            gains = np.unique(np.abs(columns.microvolts[columns.neural(choices)]))
-            if np.isfinite(gains).all() and not choices.scale:
-                setup["µV a count"] = " to ".join(dict.fromkeys(f"{each:.6g}" for each in (gains[0], gains[-1])))
+        setup, choices = dict(self._setup), self._request.choices
+        if not (self._request.settings.hand_only or choices.scale):
+            setup["µV a count"] = columns.count_sizes(choices)
         changes = self._changes(setup)
         if changes:
             self._say(f"warning: the rig is set up otherwise now: {changes}")

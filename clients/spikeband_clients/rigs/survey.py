@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeband.engine.input.streams import INT16_RAIL
+from spikeband.engine.input.streams import rail_of
 from spikeband.protocol.wire import UNNUMBERED, Block
 from spikeband_clients.rigs import serial
 from spikeband_clients.rigs.bridge import Bridge, rig_named
@@ -50,8 +50,7 @@ class Stream:
         found = self.format.describe() | {"drift_ppm": self._drift_ppm()}
         if self.format.kind == "hand":
             return found | {"positions": values.mean(axis=0).tolist()}
-        rail = min(self.format.rail or np.inf, INT16_RAIL if self.format.dtype == "int16" else np.inf)
-        is_railed = ~(np.abs(counts.astype(np.float32)).max(axis=0) < rail)
+        is_railed = ~(np.abs(counts.astype(np.float32)).max(axis=0) < rail_of(self.format))
         return found | _spectrum(np.nan_to_num(values), self.format.rate_hz) | {"railed": _listed(is_railed)}
 
     def _last_end(self) -> int:

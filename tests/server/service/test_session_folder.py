@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from oracles import SOUND
-from rig import run_json
+from rig import RunningServer, run_json
 from spikeband import Session
 from spikeband.settings import Settings
 from spikeband.store.session.log import SessionLog
@@ -76,3 +76,10 @@ def test_a_network_or_synced_folder_is_told_from_a_local_one(folder, words, tmp_
     monkeypatch.setattr(psutil, "disk_partitions", lambda all: mounts)
     danger = danger_of(tmp_path / folder)
     assert danger is None if words is None else words in danger
+
+
+@pytest.mark.slow
+def test_a_server_warns_of_a_synced_folder(tmp_path):
+    (tmp_path / "Dropbox").mkdir()
+    with RunningServer(tmp_path / "Dropbox" / "day") as server:
+        assert any("is synced" in each for each in server.control.status()["warnings"])

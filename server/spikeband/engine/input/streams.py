@@ -45,7 +45,7 @@ class NeuralStream:
         call: Caller = in_line,
     ) -> None:
         self.format, self.epoch = format, epoch
-        self.binner = binner_for(format, settings, _rail(format, settings), on_calibrated, call=call)
+        self.binner = binner_for(format, settings, rail_of(format, settings.rail_uv), on_calibrated, call=call)
         self._can_blank = format.kind != "features" and not settings.is_field_potential
         self.freshness: Freshness | None = None  # from its first live block on
         self.drift: float | None = None  # that of its last block
@@ -100,14 +100,14 @@ class NeuralStream:
             self.binner.extractor.leave_out(channels)
 
 
-def _rail(format: StreamFormat, settings: ServerSettings) -> float:
+def rail_of(format: StreamFormat, rail_uv: float | None = None) -> float:
     """In the stream's own unit."""
     if format.kind == "features":
         return np.inf
     return min(
         INT16_RAIL if format.dtype == "int16" else np.inf,
         format.rail or np.inf,
-        (settings.rail_uv or np.inf) / abs(format.scale),
+        (rail_uv or np.inf) / abs(format.scale),
     )
 
 

@@ -14,6 +14,11 @@ _SYNCED = re.compile(
 _SYNC_MARKS = (".dropbox.cache", ".stfolder")  # in the top folder of Dropbox and of Syncthing
 
 
+def nearest_present(folder: Path) -> Path:
+    """Itself, or the closest folder above it that exists."""
+    return next(each for each in (folder, *folder.absolute().parents) if each.exists())
+
+
 def danger_of(folder: Path) -> str | None:
     """What speaks against it, if anything does."""
     folder = folder.resolve()

@@ -15,6 +15,7 @@ from spikeband.protocol.wire import Block
 from spikeband.store import archive
 from spikeband.store.flat_binary import BLANK_SUFFIX, Description
 from spikeband.store.session.background import BackgroundWriter
+from spikeband.store.session.place import nearest_present
 
 # Raw samples stop short of filling the disk, which leaves hours of room for the session log.
 RESERVE_BYTES = 256 * limits.MIB
@@ -104,8 +105,7 @@ class RawRecorder(BackgroundWriter[tuple[Block, int]]):
 
     def _write(self, items: list[tuple[Block, int]]) -> None:
         # The open files go on taking samples if the folder is renamed.
-        place = next(each for each in (self._folder, *self._folder.absolute().parents) if each.exists())
-        if shutil.disk_usage(place).free < RESERVE_BYTES:
+        if shutil.disk_usage(nearest_present(self._folder)).free < RESERVE_BYTES:
             raise OSError("the disk is nearly full, and the rest is kept for the session log")
         by_run: dict[tuple[str, int], list[Block]] = {}
         for block, epoch in items:
