@@ -19,7 +19,7 @@ class BuildWithExamples(build_py):
 
     def run(self) -> None:
         super().run()
-        for folder in () if self.editable_mode else ("configs", "replay_data"):
+        for folder in () if self.editable_mode else ("configs", "protocols", "replay_data"):
             self.copy_tree(folder, str(Path(self.build_lib, "spikeband_clients", "shipped", folder)))
 
 

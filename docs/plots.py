@@ -1,4 +1,4 @@
-"""Draws guard.png and days.png beside this file, by running the closed loop on a simulated subject's features."""
+"""Draws the manual's plots beside this file, by running the closed loop on a simulated subject."""
 
 import dataclasses
 from pathlib import Path
@@ -7,12 +7,18 @@ import numpy as np
 
 from spikeband import Decoder, Session, Table, train
 from spikeband.engine.update import Update
+from spikeband.protocol.messages import Trial
 from spikeband.settings import Settings
 from spikeband_analysis.evaluation.days import served
+from spikeband_analysis.reports import session_plots
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_analysis.studies.demo import prepared
+from spikeband_clients.api.examples import SHIPPED
 from spikeband_clients.display import plotting
 from spikeband_clients.tasks.movement import MovementTask
+from spikeband_clients.tasks.protocol_files import reading
+from spikeband_clients.tasks.protocols import task_named
+from spikeband_clients.tasks.scoring import by_block
 
 FOLDER = Path(__file__).parent
 HAND = {"color": "0.7", "linewidth": 3, "label": "hand"}
@@ -78,9 +84,26 @@ def draw_days(decoder: Decoder, table: Table) -> None:
     plotting.save(figure, FOLDER / "days.png")
 
 
+def experiment(name: str) -> list[Trial]:
+    settings = Settings()
+    with local_link(settings, seed=0) as link:
+        task = task_named(reading.read(SHIPPED / "protocols" / name, settings), link, settings, 0)
+        task.run_protocol()
+    return task.trials
+
+
+def draw_experiments() -> None:
+    compared = by_block(experiment("compare-decoders.toml"))["compare"]
+    plotting.save(session_plots.by_conditions(compared, "compare, simulated", "bit_rate"), FOLDER / "conditions.png")
+    figure = session_plots.course(experiment("rotation.toml"))
+    figure.suptitle("Simulated")
+    plotting.save(figure, FOLDER / "rotation.png")
+
+
 if __name__ == "__main__":
     whole = hand_block()
     cut = len(whole) * 2 // 3
     trained, rest = train(whole.rows(slice(cut))), whole.rows(slice(cut, None))
     draw_guard(trained, rest)
     draw_days(trained, rest)
+    draw_experiments()

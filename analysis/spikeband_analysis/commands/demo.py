@@ -13,7 +13,8 @@ from spikeband.protocol.messages import Run
 from spikeband.settings import Settings
 from spikeband.store.session.reader import Session, is_session
 from spikeband_analysis.studies import demo as experiment
-from spikeband_clients.api.processes import child, first_line
+from spikeband_clients.api.processes import as_arguments, child, first_line
+from spikeband_clients.commands import protocol_option
 from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.tasks import display
 from spikeband_clients.tasks.link import LiveLink
@@ -25,9 +26,10 @@ from spikeband_clients.tasks.task import Task
 @options.seed
 @click.option(
     "--protocol",
-    type=click.Choice([name for name in registry.names("tasks") if name != "carry-over"]),
+    type=protocol_option.NameOrFile([name for name in registry.names("tasks") if name != "carry-over"]),
     default="fingers",
     show_default=True,
+    help="One of ours, or a protocol file of your own.",
 )
 @click.option("--full", is_flag=True, help="Run the paper's trial counts and durations.")
 @click.option("--watch", is_flag=True, help="Run in real time and open the console; Ctrl-C ends it.")
@@ -35,7 +37,7 @@ from spikeband_clients.tasks.task import Task
 @options.with_settings("like", "record_raw")
 @options.as_json
 def demo(
-    seed: int, protocol: str, full: bool, watch: bool, out: Path | None, settings: Settings, as_json: bool
+    seed: int, protocol: str | Path, full: bool, watch: bool, out: Path | None, settings: Settings, as_json: bool
 ) -> None:
     """Run a whole experiment with a simulated subject: by default hand control, Kalman filter, ReFIT.
 
@@ -45,14 +47,22 @@ def demo(
     Example:
       spikeband demo --seed 3
       spikeband demo --protocol biofeedback
+      spikeband demo --protocol protocols/compare-decoders.toml
     """
-    settings, folder = experiment.prepared(settings, protocol, full), out or experiment.new_folder()
+    files = (protocol,) if isinstance(protocol, Path) else ()
+    settings = experiment.prepared(protocol_option.offering(settings, files), str(protocol), full)
+    chosen = experiment.checked(protocol, settings) if isinstance(protocol, Path) else protocol
+    folder = out or experiment.new_folder()
     if is_session(folder):
         raise SpikebandError(f"{folder} already holds a session, which is never overwritten; name a new folder")
     with experiment.experiment(settings, folder, seed, watch) as link:
-        task = task_named(protocol, link, settings, seed)
+        task = task_named(chosen, link, settings, seed)
+        task.has_operator = watch
         with display.live_progress(task):
-            _watch(task, link) if watch else task.run_protocol()
+            if watch:
+                _watch(task, link, settings)
+            else:
+                task.run_protocol()
     subject = SubjectSettings.of(settings)
     title = f"Simulated subject, {subject.channels} channels, seed {seed}" + (
         f", like {subject.like.name}" if subject.like else ""
@@ -77,7 +87,7 @@ def demo(
     click.echo(f"Session: {folder}\nPlot:    {report['plot']}")
 
 
-def _watch(task: Task, link: LiveLink) -> None:
+def _watch(task: Task, link: LiveLink, settings: Settings) -> None:
     """The protocol, and then whatever the operator requests."""
     arguments = [
         "console",
@@ -89,11 +99,12 @@ def _watch(task: Task, link: LiveLink) -> None:
         "--control",
         link.control.endpoint,
     ]
+    arguments += as_arguments(settings, "updates", "control", "keys")
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         address = first_line(stack.enter_context(child(arguments)), "console").strip()
         click.echo(f"Console: {address}", err=True)
         threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
-        task.serve(Run(action="protocol"))
+        task.serve(Run(action="protocol", protocol=task.protocol_name))
 
 
 def _analysed(folder: Path, title: str, blocks: list[dict[str, Any]]) -> dict[str, Any]:

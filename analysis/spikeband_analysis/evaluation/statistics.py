@@ -1,8 +1,9 @@
-"""The significance tests of Nason et al. 2020."""
+"""Significance tests and intervals: those of Nason et al. 2020, and those for a lab's own comparisons."""
 
 import math
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -34,6 +35,48 @@ def greater_p(a: Sequence[float], b: Sequence[float]) -> float:
         return math.nan
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return float(stats.ttest_ind(a, b, alternative="greater").pvalue)
+
+
+class Difference(NamedTuple):
+    """Between the means of a and b. Whatever too few values leave unknown is NaN."""
+
+    n_a: int
+    n_b: int
+    mean_a: float
+    mean_b: float
+    difference: float  # a less b
+    interval: tuple[float, float]  # its 95% confidence interval
+    t: float
+    df: float
+    p: float  # two-sided
+
+
+def difference(a: Sequence[float], b: Sequence[float], is_paired: bool) -> Difference:
+    """A paired t-test, or Welch's."""
+    mean_a, mean_b = (float(np.mean(each)) if len(each) else math.nan for each in (a, b))
+    described = len(a), len(b), mean_a, mean_b, mean_a - mean_b
+    has_spread = len(a) > 1 and len(b) > 1 and (np.ptp(np.subtract(a, b)) if is_paired else np.ptp(a) + np.ptp(b)) > 0
+    if not has_spread:
+        return Difference(*described, (math.nan, math.nan), math.nan, math.nan, math.nan)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # one of the two may be constant
+        test = stats.ttest_rel(a, b) if is_paired else stats.ttest_ind(a, b, equal_var=False)
+    low, high = test.confidence_interval()
+    return Difference(*described, (float(low), float(high)), float(test.statistic), float(test.df), float(test.pvalue))
+
+
+def mean_interval(values: Sequence[float]) -> tuple[float, float, float]:
+    """The mean, and the ends of its 95% interval by Student's t. One value has none."""
+    mean, half = float(np.mean(values)), math.nan
+    if len(values) > 1:
+        half = float(stats.t.ppf(0.975, len(values) - 1) * np.std(values, ddof=1) / math.sqrt(len(values)))
+    return mean, mean - half, mean + half
+
+
+def share_interval(values: Sequence[float]) -> tuple[float, float, float]:
+    """The share of ones among zeros and ones, and the ends of its 95% interval (Wilson 1927)."""
+    test = stats.binomtest(round(sum(values)), len(values))
+    low, high = test.proportion_ci(method="wilson")
+    return float(test.statistic), float(low), float(high)
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

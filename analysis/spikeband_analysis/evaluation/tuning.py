@@ -15,6 +15,7 @@ from spikeband.engine.update import ASSIST, HAND
 from spikeband.errors import SpikebandError
 from spikeband.protocol.quality import STILL, Flag, Quality
 from spikeband.settings import live
+from spikeband.settings.server import OutputSettings
 from spikeband.store.session import history
 from spikeband.store.session.reader import Session
 
@@ -73,12 +74,15 @@ def _stretches(session: Session, block: str | None) -> Iterator[tuple[tuple[str 
     for key, own in itertools.groupby(filter(_is_steered, rows), conditions):
         stretches.append((key, [b"".join(row[4:7]) for row in own][-MOST_BINS:]))
     for (name, source, current, radius, _), blobs in reversed(stretches):
+        if current.is_perturbed:  # the subject's commands cannot be read from such a screen
+            continue
         if not _integrates(session, source):
             raise SpikebandError(
                 f"decoder {source} estimates position, so it has no gain; train it with --mode integrate"
             )
         arrays = np.frombuffer(b"".join(blobs), "<f8").reshape(len(blobs), 3, -1).swapaxes(0, 1).copy()
-        yield (name, source, current), Seen(arrays[0], arrays[1], arrays[2], radius, session.settings.bin_s)
+        seen = Seen(arrays[0], arrays[1], arrays[2], radius, session.settings.bin_s)
+        yield (name, source, OutputFilter(current.gain, current.smoothing_s)), seen
 
 
 def _is_steered(row: tuple) -> bool:
@@ -91,11 +95,11 @@ def _integrates(session: Session, source: str) -> bool:
     return source not in session.decoder_ids() or session.decoder(source).model.integrates
 
 
-def _outputs(session: Session) -> Iterator[tuple[int, OutputFilter]]:
+def _outputs(session: Session) -> Iterator[tuple[int, OutputSettings]]:
     for part in history.parts(session):
         settings = part.settings
-        yield part.first_seq, OutputFilter(**settings.output.model_dump())
+        yield part.first_seq, settings.output
         for event in part.events:
             if event.kind == "set":
                 settings = live.changed(settings, event.detail["settings"])
-                yield event.seq, OutputFilter(**settings.output.model_dump())
+                yield event.seq, settings.output

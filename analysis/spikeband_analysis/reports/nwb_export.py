@@ -237,7 +237,8 @@ def _add_trials(nwb: NWBFile, trials: Iterator[Trial], offsets: dict[int, float]
     nwb.add_trial_column("target", "the target's centre, by finger group", index=True)
     for trial in itertools.chain([first], trials):
         cells = {name: math.nan if getattr(trial, name) is None else getattr(trial, name) for name in _TRIAL_COLUMNS}
-        more = trial.settings | (trial.model_extra or {})
+        design = {"condition": trial.condition, "paired_round": trial.paired_round}
+        more = design | trial.settings | (trial.model_extra or {})
         cells["more"] = as_text(flat(more))
         columns.add_row(more)
         offset = offsets[trial.epoch]
@@ -248,7 +249,7 @@ def _add_trials(nwb: NWBFile, trials: Iterator[Trial], offsets: dict[int, float]
             check_ragged=False,
             **cells,
         )
-    columns.add_to(nwb.trials, "the live setting or the lab's own field")
+    columns.add_to(nwb.trials, "the protocol's condition, the live setting or the lab's own field")
 
 
 def _add_raw(nwb: NWBFile, file: FlatFile, offset_s: float, regions: dict[str, Any]) -> None:

@@ -47,6 +47,11 @@ def facts(rows: dict[str, str]) -> str:
     return f'<table class="listing">{cells}</table>'
 
 
+def folded(title: str, text: str) -> str:
+    """Text as it was typed, which a click on its title shows."""
+    return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
+
+
 def section(title: str, body: str) -> str:
     """Nothing, if the body is empty."""
     return body and heading(title) + body

@@ -14,7 +14,7 @@ from spikeband.store.session.reader import Session
 from spikeband_analysis.reports import page
 from spikeband_clients.display import words
 from spikeband_clients.display.history import Narrator
-from spikeband_clients.tasks.scoring import conditions, parts_of, summarise
+from spikeband_clients.tasks.scoring import parts_of, settings_of, summarise, was_changed
 
 # A task or a rig sends these with every trial.
 _OF_TRIALS = ("target", "success", "failure", REWARD, "input")
@@ -71,10 +71,18 @@ class Record:
         rows = [[self.narrator.clock(each.unix_s), each.detail["text"]] for each in self.of_kind("note")]
         yield page.section("Notes", page.listing(["time", "note"], rows))
 
+    def protocols(self) -> Iterator[str]:
+        self.summary["protocols"] = []
+        for plan in (event.detail for event in self.of_kind("plan")):
+            self.summary["protocols"].append({key: plan[key] for key in ("name", "seed", "steps", "text")})
+            yield page.heading(f"Protocol {plan['name']}")
+            yield page.listing(["step", ""], enumerate(plan["steps"], 1))
+            yield page.folded(f"The file. Its conditions' order came from the seed {plan['seed']}", plan["text"])
+
     def blocks(self) -> Iterator[str]:
         self.summary["parts"], rows = [], []
         for name, trials in parts_of(self.trials).items():
-            part, settings = summarise(name, trials), conditions(trials[0])
+            part, settings = summarise(name, trials), settings_of(trials[0])
             started, ended = (
                 self.narrator.clock(self._time_of(seq)) for seq in (trials[0].start_seq, trials[-1].end_seq)
             )
@@ -86,9 +94,7 @@ class Record:
             )
             rows.append([name, started, ended, "; ".join(map(self.narrator.name, part["sources"])), shown])
         yield page.section("Blocks", page.listing(["block", "started", "ended", "driven by", "settings"], rows))
-        if split := [
-            each["name"] for each in self.summary["blocks"] if each["mixed_settings"] or len(each["sources"]) > 1
-        ]:
+        if split := [each["name"] for each in self.summary["blocks"] if was_changed(each)]:
             text = f"The decoder or the settings changed within {', '.join(split)}. Each numbered part had one of each."
             yield page.paragraph(text)
 

@@ -1,22 +1,19 @@
 """A session's report: its task, its channels, its gaps and its latency."""
 
-import itertools
-import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from spikeband.protocol.messages import Trial
+from spikeband import registry
 from spikeband.protocol.quality import Flag
 from spikeband.store.session.reader import Session
-from spikeband_analysis.evaluation import statistics
-from spikeband_analysis.reports import biofeedback, decoders, page, session_plots
+from spikeband_analysis.reports import biofeedback, comparisons, decoders, page, paper_tests, session_plots
 from spikeband_analysis.reports.record import Record
 from spikeband_clients.display import plotting
 from spikeband_clients.tasks import display
-from spikeband_clients.tasks.scoring import parts_of, with_totals
+from spikeband_clients.tasks.scoring import by_block, with_totals
 
 LISTED = 200
 TRACE_BINS = 2400
@@ -29,61 +26,44 @@ MEASURES = (
 )
 
 
-def section(session: Session) -> tuple[dict[str, Any], list[str]]:
-    """The figures for --json, and the page's parts."""
-    summary: dict[str, Any] = {"session": session.folder, "bins": len(session)}
+def section(session: Session, measures: Sequence[str] = ()) -> tuple[dict[str, Any], list[str]]:
+    """The figures for --json, and the page's parts. `measures` are those to compare, in place of the protocol's."""
+    summary: dict[str, Any] = {"session": session.folder, "bins": len(session), "comparisons": []}
     record = Record(session, summary)
     summary["blocks"] = display.summaries(record.trials)
-    parts = [*record.heading(), *record.notes(), *record.blocks()]
+    parts = [*record.heading(), *record.notes(), *record.protocols(), *record.blocks()]
     if any(trial.distance is not None for trial in record.trials):
         parts += biofeedback.parts(session, summary)
     elif record.trials:
-        parts += _movement_task(session, record.trials, summary)
+        parts += _movement_task(record, measures)
     parts += [*decoders.parts(record), *record.alerts(), *record.history(), *record.markers()]
     if summary["bins"]:
         parts += _signal(session, summary, with_trace=not record.trials)
     return summary, parts
 
 
-def _movement_task(session: Session, trials: list[Trial], summary: dict[str, Any]) -> Iterator[str]:
-    blocks = parts_of(trials)
+def _movement_task(record: Record, measures: Sequence[str]) -> Iterator[str]:
+    session, trials, summary = record.session, record.trials, record.summary
     yield page.heading("Task")
     if any(block["open_loop"] for block in summary["blocks"]):
         yield page.paragraph("This includes a replay, which is open loop: nobody steered.")
     yield page.table(*display.table(with_totals(trials)))
     yield page.paragraph(MEASURES)
     yield page.image(session_plots.overview(session, "", trials=trials), "traces, targets and bit rates by block")
+    if any(trial.bit_rate is not None for trial in trials):
+        yield page.image(session_plots.course(trials), "each trial's bit rate in the order of the day")
 
-    def values(block: str, measure: str) -> list[float]:
-        return [getattr(trial, measure) for trial in blocks[block] if getattr(trial, measure) is not None]
-
-    scored = [name for name in blocks if values(name, "bit_rate")]
-    summary["t_tests"] = [
-        {
-            "later": later,
-            "earlier": earlier,
-            "higher_bit_rate_p": statistics.greater_p(values(later, "bit_rate"), values(earlier, "bit_rate")),
-            "shorter_acquisition_p": statistics.greater_p(
-                values(earlier, "acquisition_s"), values(later, "acquisition_s")
-            ),
-        }
-        for earlier, later in itertools.islice(itertools.combinations(scored, 2), LISTED)
-    ]
-    tests = summary["t_tests"]
-    keys = ("higher_bit_rate_p", "shorter_acquisition_p")
-    corrected = iter(statistics.holm([each[key] for each in tests for key in keys]))
-    for each in tests:
-        each |= {f"{key}_holm": next(corrected) for key in keys}
-    rows = (
-        [f"{each['later']} against {each['earlier']}", *map(page.p_value, list(each.values())[2:])]
-        for each in summary["t_tests"]
-    )
-    if summary["t_tests"]:
-        columns = ["p, higher bit rate", "p, shorter acquisition", "the first, corrected", "the second, corrected"]
-        yield page.table(["one-tailed two-sample t-test", *columns], rows)
-        yield page.paragraph(f"Corrected for these {2 * len(tests)} comparisons by Holm's method.")
-    if (pairs := math.comb(len(scored), 2)) > LISTED:
-        yield page.paragraph(f"These are only the first {LISTED} of {pairs:,} pairs of blocks.")
+    for name, block in by_block(trials).items():
+        if any(trial.condition is not None for trial in block):
+            figure = session_plots.by_conditions(block, name, measures[0] if measures else "bit_rate")
+            yield page.image(figure, f"each trial of {name} by its condition, and their course over time")
+    summary["comparisons"] = comparisons.compared(trials, record.events, measures)
+    yield from comparisons.parts(summary["comparisons"])
+    protocols = {event.detail["protocol"] for event in record.of_kind("protocol")} - {None}
+    has_own_file = any(event.detail["name"] not in registry.names("tasks") for event in record.of_kind("plan"))
+    summary["t_tests"] = [] if has_own_file else paper_tests.one_tailed(trials)
+    if protocols == {"fingers"}:
+        yield from paper_tests.parts(summary["t_tests"])
 
 
 def _percentiles(values: Any) -> dict[str, Any]:

@@ -10,8 +10,13 @@ from matplotlib.patches import Patch
 
 from spikeband.protocol.messages import Trial
 from spikeband.store.session.reader import Session
+from spikeband_analysis.evaluation import statistics
+from spikeband_analysis.reports.comparisons import MEASURE_NAMES, values
 from spikeband_clients.display import plotting
-from spikeband_clients.tasks.scoring import parts_of
+from spikeband_clients.tasks.scoring import by_condition, parts_of, value_of
+
+REACH = 4  # trials to each side, in a running mean
+MOST_NAMED = 20
 
 
 def draw_traces(axes: Axes, session: Session, trials: Sequence[Trial], span_s: float) -> None:
@@ -35,11 +40,9 @@ def draw_measure(axes: Axes, blocks: dict[str, list[Trial]], measure: str) -> No
     """Every trial as a dot, and each block's mean as a line."""
     jitter = np.random.default_rng(0)
     for index, trials in enumerate(blocks.values()):
-        if values := [getattr(trial, measure) for trial in trials if getattr(trial, measure) is not None]:
-            axes.scatter(
-                index + jitter.uniform(-0.25, 0.25, len(values)), values, 7, "#888888", alpha=0.5, linewidths=0
-            )
-            axes.hlines(np.mean(values), index - 0.35, index + 0.35, "black")
+        if found := values(trials, measure):
+            axes.scatter(index + jitter.uniform(-0.25, 0.25, len(found)), found, 7, "#888888", alpha=0.5, linewidths=0)
+            axes.hlines(np.mean(found), index - 0.35, index + 0.35, "black")
     axes.set_xticks(range(len(blocks)), list(blocks), parse_math=False, rotation=0 if len(blocks) < 4 else 45)
 
 
@@ -70,6 +73,48 @@ def overview(
         ncols=6,
         frameon=False,
     )
+    return figure
+
+
+def draw_course(axes: Axes, trials: Sequence[Trial], groups: dict[str, list[Trial]], measure: str) -> None:
+    """Each trial at its place among `trials`, and each group's running mean."""
+    places = {id(trial): place for place, trial in enumerate(each for each in trials if each.outcome != "interrupted")}
+    for index, own in enumerate(groups.values()):
+        scored = [trial for trial in own if value_of(trial, measure) is not None]
+        at, found = [places[id(trial)] + 1 for trial in scored], np.array(values(scored, measure))
+        means = [found[max(0, each - REACH) : each + REACH + 1].mean() for each in range(len(found))]
+        axes.scatter(at, found, 7, plotting.colour(index), alpha=0.4, linewidths=0)
+        axes.plot(at, means, color=plotting.colour(index))
+    plotting.label(axes, "trial", MEASURE_NAMES[measure], f"each trial, and the mean of {2 * REACH + 1}")
+
+
+def course(trials: Sequence[Trial]) -> Figure:
+    """A session's bit rates in the order of its trials."""
+    groups = {name: own for name, own in parts_of(trials).items() if values(own, "bit_rate")}
+    figure = plotting.figure(10, 3.2)
+    draw_course(figure.subplots(), trials, groups, "bit_rate")
+    plotting.legend(figure, list(groups)[:MOST_NAMED])
+    return figure
+
+
+def by_conditions(trials: Sequence[Trial], block: str, measure: str) -> Figure:
+    """One block's trials by condition, with each mean's 95% interval, and their course over the block."""
+    groups = {str(name): own for name, own in by_condition(trials).items()}
+    if not values(trials, measure):
+        measure = "success"
+    figure = plotting.figure(10, 3.6, f"Block {block}")
+    left, right = figure.subplots(1, 2, width_ratios=(1, 2), sharey=True)
+    jitter = np.random.default_rng(0)
+    for index, own in enumerate(groups.values()):
+        if found := values(own, measure):
+            places = index + jitter.uniform(-0.25, 0.25, len(found))
+            left.scatter(places, found, 9, plotting.colour(index), alpha=0.5, linewidths=0)
+            mean, low, high = statistics.mean_interval(found)
+            left.errorbar(index, mean, [[mean - low], [high - mean]], fmt="ko", capsize=4)
+    left.set_xticks(range(len(groups)), list(groups), parse_math=False, rotation=0 if len(groups) < 4 else 45)
+    plotting.label(left, "", MEASURE_NAMES[measure], "mean and 95% interval")
+    draw_course(right, trials, groups, measure)
+    plotting.legend(figure, list(groups)[:MOST_NAMED])
     return figure
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from spikeband.engine import changes
 from spikeband.engine.engine import Engine
-from spikeband.protocol.messages import Progress, TaskReport, Train, Trial, Use
+from spikeband.protocol.messages import Condition, Load, Plan, Progress, TaskReport, Train, Trial, Use
 from spikeband.service import status
 from spikeband.service.control.decoders import Decoders, finished, in_line
 from spikeband.service.control.task_relay import TaskRelay
@@ -28,7 +28,7 @@ from spikeband_clients.tasks.scoring import Shown
 class LocalLink:
     """A task's link that steps the subject and the engine whenever the task wants a position."""
 
-    is_new_server = has_waiting_swap = False
+    is_new_server = has_waiting_swap = may_go_on = False
 
     def __init__(self, settings: Settings, seed: int, log: SessionLog, decoder: Decoder | None) -> None:
         self.bin_s, self.log = settings.bin_s, log
@@ -77,8 +77,8 @@ class LocalLink:
         values = live.values(self.engine.loop.settings)
         return values, {key: values[key] for key in self.engine.loop.snapshot().changed_keys}
 
-    def wait_for_resume(self) -> None:
-        raise Stopped
+    def check_same_session(self) -> None:
+        pass
 
     def submit(self, op: str, **fields: Any) -> int:
         """The operations that tasks and studies need."""
@@ -87,16 +87,23 @@ class LocalLink:
             self._reply = finished(self._decoders.train(Train(**fields)))
         elif op == "use":
             self._reply = {"seq": finished(self._decoders.use(Use(**fields)))}
+        elif op == "condition":
+            self._reply = {"seq": finished(self._decoders.take_up(Condition(**fields)))}
+        elif op == "load":
+            self._reply = finished(self._decoders.load(Load(**fields)))
         elif op == "set":
-            loop.apply(changes.Set(fields["settings"]))
-        elif op == "status":
-            self._reply = status.of_loop(loop, self._decoders.library)
+            self._reply = {"seq": loop.apply(changes.Set(fields["settings"], fields.get("not_before_seq", 0)))}
+        elif op == "plan":
+            self._relay.note_plan(Plan(**fields))
         else:
             self.log.event(op, loop.seq, fields)
         return 0
 
     def result(self, ticket: int) -> dict[str, Any]:
         return self._reply
+
+    def status(self) -> dict[str, Any]:
+        return status.of_loop(self.engine.loop, self._decoders.library)
 
     def new_block_name(self, name: str) -> str:
         return unused_name(name, self._relay.blocks)

@@ -12,6 +12,8 @@ from spikeband_clients.simulation.likeness import read_table
 from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.subject import completed
 from spikeband_clients.tasks.link import LiveLink
+from spikeband_clients.tasks.protocol_files import checks, reading
+from spikeband_clients.tasks.protocol_files.steps import INITIAL, Protocol
 
 _NEEDED: dict[str, dict[str, Any]] = {
     "biofeedback": {"features": ["lfp"], "bin_s": 0.02, "subject": {"field_potentials": True}},
@@ -57,6 +59,15 @@ def prepared(settings: Settings, protocol: str = "fingers", is_full: bool = Fals
         settings, _NEEDED.get(protocol, {}) | {"task": {"fingers": SubjectSettings.of(settings).fingers}}
     )
     return settings if is_full else with_defaults(settings, _SHORTENED.get(protocol, _SHORTENED["fingers"]))
+
+
+def checked(path: Path, settings: Settings) -> Protocol:
+    """A protocol file that this subject can do, with no decoder but those that it makes."""
+    protocol = reading.read(path, settings)
+    checks.check_sources(protocol, [INITIAL] if settings.decoder else [])
+    with checks.within(protocol.name):
+        checks.check(protocol, settings, SubjectSettings.of(settings).fingers)
+    return protocol
 
 
 def new_folder(stem: str = "spikeband-demo") -> Path:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import stats
 
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband.store.session.reader import Session
-from spikeband_analysis.evaluation import tuning
+from spikeband_analysis.evaluation import statistics, tuning
 from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_analysis.studies.demo import prepared, with_defaults
@@ -121,7 +120,8 @@ def by_subject(title: str, names: list[str], bars: dict[str, tuple[Any, ...]]) -
 
 
 def _interval(values: np.ndarray) -> float:
-    return float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)) if len(values) > 1 else np.nan
+    mean, _, high = statistics.mean_interval(values.tolist())
+    return high - mean
 
 
 def _cell(measured: dict[str, Any]) -> str:

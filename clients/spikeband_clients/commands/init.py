@@ -4,20 +4,16 @@ import click
 
 from spikeband.commands import options
 from spikeband.store import archive
-
-FOLDERS = ("configs", "replay_data")
-_PACKAGE = Path(__file__).parents[1]
-# setup.py copies the folders into a wheel. An editable install has them in its checkout.
-SHIPPED = _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parents[1]
+from spikeband_clients.api.examples import FOLDERS, SHIPPED
 
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
 @options.as_json
 def init(folder: Path, as_json: bool) -> None:
-    """Write the example settings and a small simulated recording into a folder.
+    """Write the example settings and protocols and a small simulated recording into a folder.
 
-    They go into DIR/configs and DIR/replay_data. A file that is there already is kept as it is.
+    They go into DIR/configs, DIR/protocols and DIR/replay_data. A file that is there already is kept as it is.
 
     \b
     Example:
@@ -37,4 +33,4 @@ def init(folder: Path, as_json: bool) -> None:
         return
     for target in kept:
         click.echo(f"Kept {target}, which exists.")
-    click.echo(f"Wrote {len(written)} files to {' and '.join(str(folder / name) for name in FOLDERS)}.")
+    click.echo(f"Wrote {len(written)} files to {', '.join(str(folder / name) for name in FOLDERS)}.")

@@ -7,7 +7,9 @@ import click
 from spikeband.commands import options
 from spikeband.service.system.children import noted_signals
 from spikeband.settings.files import load_settings
+from spikeband_clients.commands import protocol_option
 from spikeband_clients.day.supervisor import Supervisor
+from spikeband_clients.tasks.settings import TaskSettings
 
 
 @click.command()
@@ -15,8 +17,16 @@ from spikeband_clients.day.supervisor import Supervisor
 @click.option("--session", type=options.PATH, metavar="DIR", help="The folder. Default: a dated one in run.sessions.")
 @click.option("--resume", is_flag=True, help="Go on with the session in --session.")
 @click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="One setting; repeatable.")
+@protocol_option.to_offer
 @options.as_json
-def run(config: Path, session: Path | None, resume: bool, assignments: tuple[str, ...], as_json: bool) -> None:
+def run(
+    config: Path,
+    session: Path | None,
+    resume: bool,
+    assignments: tuple[str, ...],
+    protocols: tuple[Path, ...],
+    as_json: bool,
+) -> None:
     """Run a whole rig from one file: the server, the bridges or the simulator, the task and the console.
 
     It prints the console's address, checks the set-up, and starts again whatever dies. Ctrl-C stops it all.
@@ -24,8 +34,10 @@ def run(config: Path, session: Path | None, resume: bool, assignments: tuple[str
     \b
     Example:
       spikeband run configs/simulated-day.toml
+      spikeband run configs/simulated-day.toml --protocol protocols/rotation.toml
     """
     settings, signals = load_settings(config, assignments, session=session), noted_signals()
+    settings = protocol_option.offering(settings, protocols + TaskSettings.of(settings).protocols)
     if resume and not settings.session:
         raise click.UsageError("--resume needs the session's folder; name it with --session")
     supervisor = Supervisor(settings, resume, lambda line: click.echo(f"{datetime.now():%H:%M:%S} {line}", err=True))

@@ -6,9 +6,14 @@ from contextlib import suppress
 from typing import Any
 
 from spikeband.errors import SpikebandError
+from spikeband.settings import Settings, text
 from spikeband_clients.api.control import Control, Reply, file_parts
+from spikeband_clients.console import blinding
 from spikeband_clients.console.board import SILENCE_S, Board
 from spikeband_clients.console.task_client import TaskClient
+from spikeband_clients.tasks.protocol_files import checks, reading
+from spikeband_clients.tasks.protocol_files.steps import INITIAL
+from spikeband_clients.tasks.protocols import offered
 
 OPERATIONS = (
     "status",
@@ -37,7 +42,8 @@ REVIEW_S, RETRY_S = 0.1, 2.0
 class Actions:
     """No request waits for another, so a freeze goes out at once during a long training."""
 
-    def __init__(self, control: Control, board: Board, task_client: TaskClient) -> None:
+    def __init__(self, control: Control, board: Board, task_client: TaskClient, settings: Settings) -> None:
+        self._settings = settings
         self._control, self._board, self._task_client = control, board, task_client
 
     async def perform(self, request: Any) -> Reply:
@@ -45,7 +51,16 @@ class Actions:
             raise SpikebandError(f"expected a JSON object whose op is one of {', '.join(OPERATIONS)}")
         if request["op"] == "run" and request.get("action") in ("block", "protocol"):
             await self._have_task_client()
-        return await self._ask(request)
+        reply = await self._ask(request)
+        if request["op"] == "status" and blinding.is_blind(reply):
+            return blinding.without_conditions("status", reply, reply)
+        return reply
+
+    async def check_protocol(self, name: str, file: bytes) -> Reply:
+        name = name if name.endswith(".toml") else f"{name}.toml"
+        protocol = await asyncio.to_thread(reading.parse, text.decode(file), name, self._settings)
+        checks.check_sources(protocol, [INITIAL, *protocol.heading.external, *self._board.status.get("decoders", ())])
+        return {"ok": True, "text": protocol.text} | offered(protocol, self._settings)
 
     async def load(self, file: bytes) -> Reply:
         return [await self._ask({"op": "load", **part}) for part in file_parts(file)][-1]

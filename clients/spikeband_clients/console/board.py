@@ -12,11 +12,11 @@ import numpy as np
 from spikeband.commands.options import plain
 from spikeband.protocol.messages import Trial
 from spikeband.store.session.events import Event
+from spikeband_clients.console import blinding
 from spikeband_clients.console.scope import Trace
 from spikeband_clients.console.scoreboard import Scoreboard, logged_trials
 from spikeband_clients.display import words
 from spikeband_clients.display.history import Narrator
-from spikeband_clients.tasks.protocols import described
 
 SILENCE_S = 3.0  # a server sends its status every second
 LEVELS_S = 0.25
@@ -35,11 +35,18 @@ def _levels(features: np.ndarray, values_per_channel: int) -> np.ndarray:
 class Board:
     """Its parts are `status` (null without a server), `position`, `task`, `trial`, `levels`, `blocks` and so on."""
 
-    def __init__(self, reads_session: bool, is_simulated: bool, layout: list[dict[str, Any]] | None = None) -> None:
+    def __init__(
+        self,
+        reads_session: bool,
+        is_simulated: bool,
+        layout: list[dict[str, Any]] | None = None,
+        protocols: list[dict[str, Any]] | None = None,
+    ) -> None:
         self.status: dict[str, Any] = {}  # the last one heard, also after its server has gone
         self.task: dict[str, Any] | None = None
         self._reads_session, self._is_simulated = reads_session, is_simulated
-        self._parts: dict[str, str] = {}  # as JSON, encoded once for all pages
+        self._values: dict[str, Any] = {}
+        self._parts: dict[str, str] = {}  # as JSON, encoded once for all pages, and without what is blind
         self._changed = asyncio.Event()
         self._scoreboard = Scoreboard()
         self._features: list[np.ndarray] = []
@@ -47,7 +54,7 @@ class Board:
         self._catching_up: asyncio.Task | None = None
         self._trace = Trace()
         self._post("layout", layout)
-        self._post("tasks", described())
+        self._post("tasks", protocols)
         self._forget_history()
 
     @property
@@ -57,6 +64,8 @@ class Board:
     def take(self, update: dict[str, Any]) -> None:
         self._heard = time.perf_counter()
         match topic := update["topic"]:
+            case _ if topic != "status" and not self.status:  # it is not known yet whether a block is blind
+                pass
             case "status":
                 self._take_status(update)
             case "features":
@@ -78,6 +87,8 @@ class Board:
         """These follow the `history_length` that it has."""
         self.history_length += len(events)
         for event in (Event(**each) for each in events):
+            if event.kind == "plan":
+                self._post("plan", {key: event.detail[key] for key in ("name", "steps")})
             if text := self._narrator.tell(event):
                 self._history.append({"unix_s": event.unix_s, "kind": event.kind, "text": text})
         self._post("history", self._history)
@@ -110,6 +121,9 @@ class Board:
         return "{" + ",".join(f'"{part}":{value}' for part, value in fresh.items()) + "}"
 
     def _post(self, part: str, value: Any) -> None:
+        self._values[part] = value
+        if value and blinding.is_blind(self.status):
+            value = blinding.without_conditions(part, value, self.status)
         if (encoded := json.dumps(plain(value))) != self._parts.get(part):
             self._parts[part] = encoded
             self._changed.set()
@@ -124,11 +138,14 @@ class Board:
             self._scoreboard = Scoreboard()
             self._features.clear()
             self._forget_history()
-            for part in ("position", "trial", "levels", "blocks", "history"):
+            for part in ("position", "trial", "levels", "blocks", "history", "plan"):
                 self._post(part, None)
             if self._reads_session:
                 self._catching_up = asyncio.create_task(self._catch_up(self._scoreboard, status["session"]))
-        self.status = status
+        was_blind, self.status = blinding.is_blind(self.status), status
+        if was_blind != blinding.is_blind(status):
+            for part in ("blocks", "history", "position", "trial"):
+                self._post(part, self._values[part])
         notes = [words.without_keys(each) for each in status["decoder_notes"]]
         self._post("status", status | {"simulated": self._is_simulated, "decoder_notes": notes})
         self._take_task(status["task"])

@@ -23,6 +23,7 @@ from spikeband_clients.console.board import Board
 from spikeband_clients.console.settings import TOKEN_VARIABLE, ConsoleSettings
 from spikeband_clients.console.site import Site
 from spikeband_clients.console.task_client import TaskClient
+from spikeband_clients.tasks.protocols import described
 
 LOOPBACK, PORT = "127.0.0.1", 5580
 TOPICS = ("position", "features", "task", "trial", "signal", "status")
@@ -46,8 +47,8 @@ def serve(
             os.environ.pop(TOKEN_VARIABLE, None) or secrets.token_urlsafe(24),
             f"http://{LOOPBACK}:{listener.getsockname()[1]}",
         )
-        board = Board(access.is_local(settings.updates), is_simulated, electrodes or None)
-        actions = Actions(control, board, task_client)
+        board = Board(access.is_local(settings.updates), is_simulated, electrodes or None, described(settings))
+        actions = Actions(control, board, task_client, settings)
         site = Site(board, actions, token)
 
         async def run() -> None:

@@ -14,7 +14,7 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.store import archive
 from spikeband_clients.api.control import Reply
-from spikeband_clients.console import guard
+from spikeband_clients.console import blinding, guard
 from spikeband_clients.console.actions import Actions
 from spikeband_clients.console.board import Board
 from spikeband_clients.console.report import report_of
@@ -27,7 +27,7 @@ TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".s
 SUBJECT_PARTS = ("status", "position", "task", "trial")
 PARTS = {
     "subject": SUBJECT_PARTS,
-    "operator": (*SUBJECT_PARTS, "levels", "blocks", "layout", "tasks", "signal", "history", "names"),
+    "operator": (*SUBJECT_PARTS, "levels", "blocks", "layout", "tasks", "signal", "history", "names", "plan"),
 }
 HEARTBEAT_S = 0.5
 FRAME_S = 1 / 240  # no display shows more
@@ -53,6 +53,7 @@ class Site:
                 web.post("/control", self._control),
                 web.post("/freeze", self._freeze),
                 web.post("/decoder", self._decoder),
+                web.post("/protocol", self._protocol),
                 web.get("/report", self._report),
             ]
         )
@@ -111,10 +112,17 @@ class Site:
         file = await request.clone(client_max_size=archive.DECODER_BYTES).read()
         return await _answer(self._actions.load(file))
 
+    async def _protocol(self, request: web.Request) -> web.Response:
+        """Checks a protocol file that the page sends. The answer has its text, for the request that will run it."""
+        guard.require_token(request, self._token)
+        return await _answer(self._actions.check_protocol(request.query.get("name", ""), await request.read()))
+
     async def _report(self, request: web.Request) -> web.Response:
         guard.require_token(request, self._token)
         if not self._board.status:
             raise web.HTTPConflict(text="there is no session to report on: no server has answered yet")
+        if blinding.is_blind(self._board.status):
+            raise web.HTTPConflict(text="the block is blind, so the report has to wait until it is over")
         try:
             async with self._reporting:
                 page = await report_of(self._board.status["session"])

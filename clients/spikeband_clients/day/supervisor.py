@@ -13,6 +13,7 @@ from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.api.processes import as_arguments
+from spikeband_clients.console import blinding
 from spikeband_clients.console.settings import TOKEN_VARIABLE
 from spikeband_clients.day import checks
 from spikeband_clients.day.programs import Program
@@ -147,6 +148,8 @@ class Supervisor:
 
 
 def _summary(status: dict[str, Any]) -> list[str]:
+    if blinding.is_blind(status):
+        status = blinding.without_conditions("status", status, status)
     task = status["task"] and (status["task"]["block"] or ("idle" if status["task"]["state"] == "idle" else None))
     blocks = status["task_blocks"]
     doing = (

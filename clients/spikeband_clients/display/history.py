@@ -38,7 +38,13 @@ class Narrator:
             case "freeze":
                 return "Output frozen" if detail["frozen"] else "Output resumed"
             case "set":
-                return "Set " + ", ".join(words.setting(key, value) for key, value in detail["settings"].items())
+                return f"Set {words.settings(detail['settings'])}"
+            case "condition" if detail["settings"]:
+                return f"Set for this block: {words.settings(detail['settings'])}"
+            case "condition":
+                return "The block's own source and settings have ended"
+            case "plan":
+                return f"Began protocol {detail['name']}, of {len(detail['steps'])} steps"
             case "mask":
                 return _mask(detail)
             case "use" | "scheduled" | "trained" | "loaded" | "training_failed" | "bad_swap" | "relearn" | "control":

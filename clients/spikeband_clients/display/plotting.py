@@ -1,9 +1,11 @@
 """What the figures have in common. None needs a display."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from spikeband.errors import SpikebandError
 from spikeband.store import archive
@@ -28,6 +30,13 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     axes.set_ylabel(y, parse_math=False)
     axes.set_title(title, loc="left", fontsize=10, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def legend(made: Figure, names: Sequence[str]) -> None:
+    """Under the figure, with the `colour` of each name's place."""
+    lines = [Line2D([], [], color=colour(index), marker="o") for index in range(len(names))]
+    for text in made.legend(lines, names, loc="outside lower center", ncols=5, frameon=False).get_texts():
+        text.set_parse_math(False)
 
 
 def check_suffix(path: Path) -> None:

@@ -1,5 +1,6 @@
 """What the console and the report call each setting. The console's fields have the same names."""
 
+import json
 import re
 from typing import Any
 
@@ -14,6 +15,9 @@ SETTINGS = {
     "task.reward_s": ("reward", "s"),
     "output.gain": ("output gain", ""),
     "output.smoothing_s": ("smoothing", "s"),
+    "output.rotation_deg": ("rotation", "degrees"),
+    "output.mixing": ("mixing", ""),
+    "output.delay_s": ("added delay", "s"),
     "adapt.align": ("adaptive z-scoring", ""),
     "hold_s": ("hold", "s"),
 }
@@ -31,7 +35,13 @@ def setting(key: str, value: Any) -> str:
         value = "on" if value else "off"
     elif isinstance(value, float):
         value = f"{value:g}"
+    elif isinstance(value, list | tuple):
+        value = json.dumps(value) if value else "none"
     return f"{name} {value} {unit}".strip()
+
+
+def settings(values: dict[str, Any]) -> str:
+    return ", ".join(setting(key, value) for key, value in values.items())
 
 
 def without_keys(text: str) -> str:

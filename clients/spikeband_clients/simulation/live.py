@@ -65,6 +65,8 @@ class Screen:
             self._task_bin, self.is_task_done = None, True
         elif report["state"] == "idle" and report["takes_requests"] and report["bin"] is None:
             self._task_bin = None  # it has had no position to answer, and may never have one
+        elif report["state"] == "idle" and report["bin"] is None and self._task_bin not in (None, -1):
+            self._task_bin = self._position_bin  # a task has taken a dead one's place, and has seen none of these
         elif report["seq"] is not None and report["bin"] is not None and self._epoch in (None, report["epoch"]):
             self._task_bin, self.is_task_done = report["bin"], False
             self._reports[report["bin"]] = report

@@ -25,7 +25,7 @@ from spikeband_clients.tasks.settings import TaskSettings
 class _HandLink:
     """A task's link with no server in it: the screen simply shows the hand."""
 
-    is_new_server = has_waiting_swap = False
+    is_new_server = has_waiting_swap = may_go_on = False
 
     def __init__(self, subject: Subject, file: IO[bytes], bins: int, on_bin: Callable[[], object]) -> None:
         self.bin_s = subject.bin_s
@@ -59,13 +59,16 @@ class _HandLink:
     def live_settings(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return {}, {}
 
-    def wait_for_resume(self) -> None:
-        raise Stopped
+    def check_same_session(self) -> None:
+        pass
 
     def submit(self, op: str, **fields: Any) -> int:
         raise SpikebandError(f"{op} needs a server")
 
     def result(self, ticket: int) -> dict[str, Any]:
+        raise SpikebandError("there is no server")
+
+    def status(self) -> dict[str, Any]:
         raise SpikebandError("there is no server")
 
     def new_block_name(self, name: str) -> str:

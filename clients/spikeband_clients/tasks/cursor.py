@@ -36,12 +36,12 @@ class Grid(TaskPlugin):
         own = CursorSettings.of(screen.settings)
         side, screen.hold_s = own.grid, own.dwell_s
 
-        def cell_now() -> int:
-            column, row = (min(int(each * side), side - 1) for each in screen.position)
+        def cell_at(position: list[float]) -> int:
+            column, row = (min(int(each * side), side - 1) for each in position)
             return row * side + column
 
-        cell, entered = cell_now(), math.inf
-        wanted = (cell + int(screen.rng.integers(1, side**2))) % side**2
+        cell, entered = cell_at(screen.position), math.inf
+        wanted = (cell_at(screen.home) + int(screen.rng.integers(1, side**2))) % side**2
         target, radius = [(wanted % side + 0.5) / side, (wanted // side + 0.5) / side], 0.5 / side
         scene = [
             {"shape": "grid", "cells": side},
@@ -50,8 +50,8 @@ class Grid(TaskPlugin):
         while screen.t < screen.timeout_s:
             dwelt = max(0.0, screen.t - entered) / own.dwell_s
             screen.show("dwell" if dwelt else "reach", target, radius=radius, hold=dwelt, scene=scene)
-            if cell_now() != cell:
-                cell, entered = cell_now(), screen.t
+            if cell_at(screen.position) != cell:
+                cell, entered = cell_at(screen.position), screen.t
             if screen.t - entered >= own.dwell_s - 1e-9:
                 return {"outcome": "success" if cell == wanted else "wrong", "choices": side**2}
         return {"outcome": "timeout", "choices": side**2}
@@ -59,4 +59,3 @@ class Grid(TaskPlugin):
 
 class Cursor(CentreOut):
     about = "The centre-out protocol, and then a block of the grid task."
-    then = "grid"

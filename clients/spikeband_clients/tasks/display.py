@@ -8,7 +8,7 @@ import click
 
 from spikeband.protocol.messages import Trial
 from spikeband_clients.display import progress
-from spikeband_clients.tasks.scoring import by_block, summarise
+from spikeband_clients.tasks.scoring import by_block, by_condition, summarise, was_changed
 from spikeband_clients.tasks.task import Task
 
 
@@ -18,7 +18,7 @@ def live_progress(task: Task) -> Iterator[None]:
     with progress.bars() as bars:
         block: list[Trial] = []
 
-        def on_block(name: str, trials: int) -> None:
+        def on_block(name: str, trials: int | None) -> None:
             block.clear()
             bars.add_task(f"{name:13}", total=trials, detail="")
 
@@ -34,6 +34,8 @@ def live_progress(task: Task) -> Iterator[None]:
                 detail = f"{shown(means['achieved_bit_rate'])} bit/s achieved | last: {trial.outcome}"
             if trial.distance is not None:
                 detail = f"distance {shown(means['distance'], 3)}"
+            if task.is_blind:
+                detail = "blind"
             bars.update(bars.task_ids[-1], completed=means["trials"], detail=detail)
 
         task.on_step = lambda: bars.advance(bars.task_ids[-1])
@@ -42,7 +44,12 @@ def live_progress(task: Task) -> Iterator[None]:
 
 
 def summaries(trials: Sequence[Trial]) -> list[dict[str, Any]]:
-    return [summarise(name, block) for name, block in by_block(trials).items()]
+    """Of each block, with those of its conditions under `by_condition`."""
+    found = []
+    for name, block in by_block(trials).items():
+        groups = {condition: own for condition, own in by_condition(block).items() if condition is not None}
+        found.append(summarise(name, block) | {"by_condition": [summarise(*group) for group in groups.items()]})
+    return found
 
 
 OWN_COLUMNS = 8
@@ -74,6 +81,11 @@ def table(blocks: list[dict[str, Any]]) -> tuple[list[str], list[list[Any]]]:
 
 
 def print_blocks(title: str, blocks: list[dict[str, Any]]) -> None:
-    progress.print_table(title, *table(blocks))
-    if mixed := [block["name"] for block in blocks if block["mixed_settings"] or len(block["sources"]) > 1]:
+    rows = []
+    for block in blocks:
+        rows += [each | {"name": f"{block['name']}: {each['name']}"} for each in block.get("by_condition", ())] or [
+            block
+        ]
+    progress.print_table(title, *table(rows))
+    if mixed := [block["name"] for block in blocks if was_changed(block)]:
         click.echo(f"The decoder or the settings changed within {', '.join(mixed)}; `spikeband report` has each part.")

@@ -22,6 +22,8 @@ TAKEOVER_S = 2.5  # a task client that has hung keeps the task for a little less
 class Link(Protocol):
     """What a task needs, whether the server is across a socket or in the same process."""
 
+    may_go_on: bool  # it turns true when the operator ends a protocol's wait
+
     @property
     def bin_s(self) -> float: ...
     @property
@@ -32,14 +34,17 @@ class Link(Protocol):
     def has_waiting_swap(self) -> bool:
         """Whether the operator has chosen another source, to take over between two trials."""
 
-    def wait_for_resume(self) -> None:
-        """Wait for that new server. It is an error if it has another session."""
+    def check_same_session(self) -> None:
+        """It is an error if that new server has another."""
 
     def next_position(self) -> Shown: ...
     def report(self, report: TaskReport) -> None: ...
     def trial(self, trial: Trial) -> None: ...
     def submit(self, op: str, **fields: Any) -> int: ...
     def result(self, ticket: int) -> dict[str, Any]: ...
+    def status(self) -> dict[str, Any]:
+        """The server's, as it is now. From then on `live_settings` is no older."""
+
     def new_block_name(self, name: str) -> str: ...
     def progress(self, progress: Progress) -> None: ...
     def event(self, name: str, data: dict[str, Any]) -> None: ...
@@ -84,6 +89,7 @@ class LiveLink:
             self.feed.close()
             raise
         self.on_silence = on_silence
+        self.may_go_on = False
         self._takes_requests = takes_requests
         self._last_report = TaskReport(state="idle", takes_requests=takes_requests)
         self._last_bin = -1, -1
@@ -153,6 +159,8 @@ class LiveLink:
                     if self.feed.status.get("screen_lost"):  # for the subject, nothing moves
                         fields["quality"] = fields["quality"].with_flag(Flag.HELD)
                     return Shown(*(fields[key] for key in Shown._fields))
+            elif update.get("action") == "continue":
+                self.may_go_on = True
             elif self._takes_requests and update.get("action", "intend") != "intend":
                 raise Requested(Run(**update))
 
@@ -167,6 +175,8 @@ class LiveLink:
         self._tell("trial", trial.model_dump())
 
     def progress(self, progress: Progress) -> None:
+        # Told again after a crash, an earlier one would end the block for a moment, and with it the blinding.
+        self._kept = deque((each for each in self._kept if each[0] != "progress"), self._kept.maxlen)
         self._tell("progress", progress.model_dump())
 
     def event(self, name: str, data: dict[str, Any]) -> None:
@@ -183,9 +193,7 @@ class LiveLink:
     def is_new_server(self) -> bool:
         return self._run != self._asked_run
 
-    def wait_for_resume(self) -> None:
-        while not self.is_new_server:
-            self.next_position()
+    def check_same_session(self) -> None:
         if not self._is_same_session:
             raise SpikebandError("the server restarted between two blocks, so its decoders are gone; use its --resume")
 
@@ -196,6 +204,10 @@ class LiveLink:
             if "went away" in str(error):
                 raise ServerLostError(error) from None
             raise
+
+    def status(self) -> dict[str, Any]:
+        self.feed.status = self.result(self.submit("status"))
+        return self.feed.status
 
     def new_block_name(self, name: str) -> str:
         self._names.update(self.feed.status["task_blocks"])

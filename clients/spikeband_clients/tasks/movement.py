@@ -1,203 +1,208 @@
-"""Runs any task in which a decoder moves something: its trials in blocks, and its blocks in a protocol."""
+"""Runs the steps of a protocol file, a lab's own or one of ours."""
 
-import math
-from collections.abc import Sequence
+import secrets
+import time
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from spikeband import registry
-from spikeband.commands.options import plain
-from spikeband.engine.monitor.swaps import BadSwap
+from spikeband.engine.update import ASSIST, HAND
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import TaskReport, Trial
-from spikeband.settings.mistakes import explain
-from spikeband_clients.recordings.recording import Cue
+from spikeband.protocol.messages import Run, TaskReport
+from spikeband_clients.api.control import file_parts
 from spikeband_clients.tasks import targets
-from spikeband_clients.tasks.fingers import Cued
-from spikeband_clients.tasks.link import Requested, Stopped
-from spikeband_clients.tasks.plugin import Interrupted, Screen, TaskPlugin, is_idle
-from spikeband_clients.tasks.scoring import Shown
-from spikeband_clients.tasks.task import Task
+from spikeband_clients.tasks.blocks import BlockTask
+from spikeband_clients.tasks.protocol_files import checks, outline, reading
+from spikeband_clients.tasks.protocol_files.steps import (
+    INITIAL,
+    PAUSE_S,
+    Block,
+    Load,
+    Protocol,
+    Rest,
+    Set,
+    Step,
+    Train,
+    Update,
+    Wait,
+)
 
-FADING = (0.6, 0.3)
-WATCH = "Watch, and imagine making each movement yourself"
-UPDATE_S = 50.0  # of trials before each update of an earlier decoder, unless their number is set
+EXTERNAL_S = 5.0  # in which an external decoder must make itself known
 
 
-class MovementTask(Task):
+class MovementTask(BlockTask):
     name = "fingers"
-    _own_decoder: str | None = None  # the decoder that the protocol itself has put to use
-    _score: int | None = None  # the block's successes, less its wrong selections
+    file: Protocol | None = None  # a lab's, in place of the task's own protocol
+    is_seeded = True  # else the order of conditions is new each time, unless the file has a seed
+
+    @property
+    def protocol_name(self) -> str:
+        return self.file.name if self.file else self.name
+
+    def choose(self, request: Run) -> None:
+        self.file, name = None, request.protocol
+        if name is None or (request.text is None and name in registry.names("tasks")):
+            self.name = name or self.name
+            return
+        if request.action == "block":
+            raise SpikebandError(f"there is no task {name!r}; choose from {', '.join(registry.names('tasks'))}")
+        path = next((each for each in self._task.protocols if each.name == name), None)
+        plan = self.so_far()[0] if self.earlier and self.earlier["protocol"] == name else None
+        if request.text is not None:
+            self.file = reading.parse(request.text, name, self._settings)
+        elif plan:
+            self.file = reading.parse(plan.text, name, self._settings, folder=path and path.parent)
+        elif path:
+            self.file = reading.read(path, self._settings)
+        else:
+            raise SpikebandError(f"there is no protocol {name!r}; list its file in task.protocols")
 
     def _protocol(self) -> None:
-        plugin = self._plugin(self.name)
-        self.scene = None if plugin.shows_hand else []
-        {"hand": self._from_the_hand, "watching": self._from_watching, "decoder": self._from_a_decoder}[
-            plugin.begins_with
-        ]()
-        if last := plugin.then:
-            self.step(last, lambda: self.run_block(last, self._task.refit_trials, last))
+        protocol, seed = self._taken_up() or self._begun()
+        self.scene = None if self._plugin(protocol.task).shows_hand else []
+        self._decoders = {INITIAL: self.step("start", partial(self._start, protocol, seed))}  # their ids, by name
+        self._blocks: list[tuple[str, str]] = []  # each one's name in the file, and in the session
+        for number, step in enumerate(protocol.steps, 1):
+            key = step.block if isinstance(step, Block) else type(step).__name__.lower()
+            made = self.step(key, partial(self._do, step, protocol, seed, number))
+            if isinstance(step, Block):
+                self._blocks.append((step.block, made))
+            elif isinstance(step, Train | Update | Load):
+                self._own_decoder = made
+                self._decoders |= {step.name: made} if step.name else {}
 
-    @staticmethod
-    def _plugin(name: str) -> TaskPlugin:
-        return registry.made("tasks", name, TaskPlugin)
+    # Which protocol, and in which order.
 
-    def _from_the_hand(self) -> None:
-        """The paper's day: hand control, a Kalman filter trained on that, and ReFIT trained on the filter's trials."""
-        task = self._task
-        self.step("start", self._take_the_hand)
-        self._train_on("hand", task.hand_trials, "kalman")
-        self._train_on("kalman", task.kalman_trials, task.method)
-        self.step(task.method, lambda: self.run_block(task.method, task.refit_trials))
+    def _begun(self) -> tuple[Protocol, int]:
+        protocol = self.file or reading.of_task(self.name, self._settings, can_fine_tune=self._can_fine_tune())
+        if protocol.heading.seed is not None:
+            return protocol, protocol.heading.seed
+        return protocol, self._seed if self.is_seeded else secrets.randbits(32)
 
-    def _from_watching(self) -> None:
-        """For a subject who cannot move: the first decoder learns from watching the computer do the task."""
-        self.assist = 1.0
-        self.step("start", self._take_the_fingers)
-        self._train_on("watching", 2 * self._task.assisted_trials, "kalman")
-        self._fade()
+    def _taken_up(self) -> tuple[Protocol, int] | None:
+        """The protocol that was cut, as it was then."""
+        plan = self.so_far()[0] if self.earlier else None
+        if plan is None or plan.name != self.protocol_name:
+            return None
+        if self.file is None:
+            return reading.of_task(self.name, self._settings, plan.text), plan.seed
+        if outline.plan(self.file, plan.seed).steps != plan.steps:
+            raise SpikebandError(
+                f"{plan.name} is not as it was when it was cut. To go on, put back the copy in the session's "
+                "protocols folder. To start over, add --afresh"
+            )
+        return self.file, plan.seed
 
-    def _from_a_decoder(self) -> None:
-        """From an earlier day's decoder, with no hand control."""
-        if self.advance("rest").source in ("hand", "assist"):
-            raise SpikebandError("this protocol starts from an earlier decoder; give the server one with --decoder")
-        earlier = self.step("start", self._align)
-        # Only a refit is worth going on from in closed loop.
-        traits, task = self.status()["decoder_traits"].get(earlier), self._task
-        is_continued = traits and traits["refit"] and traits["fine_tunes"]
-        if is_continued and "method" in task.model_fields_set:
-            is_continued = task.method == traits["method"]
-        self._fade(earlier if is_continued else None)
+    def _can_fine_tune(self) -> bool:
+        """Only a refit is worth going on from in closed loop."""
+        status = self.status()
+        traits = status["decoder_traits"].get(status["source"])
+        if not (traits and traits["refit"] and traits["fine_tunes"]):
+            return False
+        return "method" not in self._task.model_fields_set or self._task.method == traits["method"]
 
-    def _align(self) -> str:
-        """Returns the decoder that drives."""
-        self._link.result(self._link.submit("set", settings={"adapt.align": True}))
-        return self.shown.source
+    def _start(self, protocol: Protocol, seed: int) -> str | None:
+        """Check what only the server can tell. Returns the decoder that drives, if the protocol needs that."""
+        wanted = checks.outside_sources(protocol)
+        status, deadline = self.status(), None
+        while wanted.keys() - {INITIAL, *status["decoders"]} and time.perf_counter() < (deadline or float("inf")):
+            self.advance("rest")
+            status, deadline = self.status(), deadline or time.perf_counter() + EXTERNAL_S
+        checks.check_sources(protocol, status["decoders"] + [INITIAL] * (status["source"] != HAND))
+        with checks.within(protocol.name):
+            checks.check(protocol, self._settings, status["fingers"])
+            for number, step in enumerate(protocol.steps, 1):
+                if isinstance(step, Load):
+                    with checks.within(f"step {number}: load"):
+                        self._load(step.load)
+        self._link.result(self._link.submit("plan", **outline.plan(protocol, seed).model_dump()))
+        return self.advance("rest").source if INITIAL in wanted else None
 
-    def _take_the_fingers(self) -> None:
-        centre = [targets.CENTRE] * (self._plugin(self.name).dimensions or self._task.fingers)
+    # The steps.
+
+    def _do(self, step: Step, protocol: Protocol, seed: int, number: int) -> str | None:
+        """Returns the name of the block that it ran, or the id of the decoder that it made."""
+        match step:
+            case Block():
+                block = self._with_ids(step).model_copy(update={"task": step.task or protocol.task})
+                if not (self.earlier and self.earlier["block"]):  # else the operator may have chosen since
+                    self._give_the_fingers(block)
+                return self._run_block(block, seed, number)
+            case Train():
+                return self._train(step)
+            case Update():
+                origin: dict[str, Any] = {"from": self._id(step.update)}
+                return self.change("train", blocks=self._session_names(step.on), **origin)["decoder"]
+            case Load():
+                self.change("use", source=(decoder := self._load(step.load)))
+                return decoder
+            case Set():
+                self._set(step.settings)
+            case Rest():
+                self.announce(instruction=step.instruction)
+                for _ in range(round(step.rest_s / self._link.bin_s)):
+                    self.advance("rest")
+            case Wait():
+                self._wait(step.wait)
+        return None
+
+    def _id(self, source: str) -> str:
+        return self._decoders.get(source, source)
+
+    def _with_ids(self, block: Block) -> Block:
+        conditions = {
+            name: each.model_copy(update={"source": each.source and self._id(each.source)})
+            for name, each in block.conditions.items()
+        }
+        return block.model_copy(update={"source": block.source and self._id(block.source), "conditions": conditions})
+
+    def _session_names(self, wanted: tuple[str, ...]) -> list[str]:
+        """Of all blocks so far that have one of these names in the file; with no names, of the last."""
+        return [own for name, own in self._blocks if name in wanted] or [self._blocks[-1][1]]
+
+    def _give_the_fingers(self, block: Block) -> None:
+        if block.source == HAND and block.assist:
+            self._let_the_computer_drive(block)
+        elif block.source and self.shown.source != block.source:
+            self.change("use", source=block.source)
+
+    def _let_the_computer_drive(self, block: Block) -> None:
+        """Until it does, a subject who cannot move has no position at all."""
+        assert block.task
+        centre = [targets.CENTRE] * (self._plugin(block.task).dimensions or self._task.fingers)
         self._link.report(TaskReport(state="rest", target=centre, assist=1.0))
-        while self.shown.source != "assist":
-            if self.shown.source != "hand":
-                self.change("use", source="hand")
+        while self.shown.source != ASSIST:
+            if self.shown.source != HAND:
+                self.change("use", source=HAND)
             self.advance("rest", target=centre, assist=1.0)
 
-    def _take_the_hand(self) -> None:
-        if self.shown.source != "hand":
-            self.change("use", source="hand")
-
-    def _train_on(self, name: str, trials: int, method: str) -> None:
-        block = self.step(name, lambda: self.run_block(name, trials))
-        self.step("train", lambda: self._train(method, block))
-
-    def _train(self, method: str, block: str) -> None:
+    def _train(self, step: Train) -> str:
         training = self._settings.training.model_dump(exclude_unset=True) | {"position_mode": "integrate"}
-        if method in self.status()["refit_methods"]:  # ReFIT keeps the lag and history of the filter that it refines
+        if step.train in self.status()["refit_methods"]:  # it keeps the lag and history of the filter that it refines
             training = {key: value for key, value in training.items() if key not in ("lag_bins", "history_bins")}
-        self._own_decoder = self.change("train", method=method, block=block, settings=training)["decoder"]
+        training |= {key.removeprefix("training."): value for key, value in step.settings.items()}
+        return self.change("train", method=step.train, blocks=self._session_names(step.on), settings=training)[
+            "decoder"
+        ]
 
-    def _continue(self, earlier: str, blocks: list[str]) -> None:
-        self._own_decoder = self.change("train", blocks=blocks, **{"from": earlier})["decoder"]
+    def _load(self, path: Path) -> str:
+        replies = [self._link.result(self._link.submit("load", **part)) for part in file_parts(path.read_bytes())]
+        return replies[-1]["decoder"]
 
-    def _fade(self, earlier: str | None = None) -> None:
-        """Blocks with less and less assistance, and then one with none.
+    def _set(self, values: dict[str, Any]) -> None:
+        if any(key.startswith("output.") for key in values):  # the subject gets a moment to come to rest
+            self.change("set", rest_s=PAUSE_S, settings=values)
+        else:
+            self._link.result(self._link.submit("set", settings=values))
+        self.status()
 
-        After each comes a refit, or the `earlier` decoder is brought up to date on the blocks so far.
-        """
-        task, blocks = self._task, []
-        most_s = math.inf if "assisted_trials" in task.model_fields_set else UPDATE_S
-        for level in FADING:
-            self.assist = level
-            if earlier:
-                blocks.append(
-                    self.step("assisted", partial(self.run_block, "assisted", task.assisted_trials, None, most_s))
-                )
-                self.step("train", lambda: self._continue(earlier, blocks))
-            else:
-                self._train_on("assisted", task.assisted_trials, task.method)
-        self.assist = 0.0
-        self.step(task.method, lambda: self.run_block(task.method, task.refit_trials))
-
-    def run_block(self, name: str, trials: int, task: str | None = None, most_s: float = math.inf) -> str:
-        """An interrupted trial is shown again. It ends early once its trials have taken `most_s`."""
-        plugin = self._plugin(task or self.name)
-        instruction = WATCH if self.assist == 1 else plugin.instruction
-        about = {"task": task or self.name, "instruction": instruction, "shows_hand": plugin.shows_hand}
-        name, finished = self.begin_block(name, trials, goes_on=True, **about)
-        self.scene, self._score = None if plugin.shows_hand else [], 0
-        last: Trial | None = None
-        for number in range(finished, trials):
-            chance = self._rng.bit_generator.state
-            while True:
-                while is_idle(self.shown, self.assist) or self._link.has_waiting_swap:
-                    self.advance("rest")
-                if plugin.dimensions not in (None, count := len(self.shown.position)):
-                    raise SpikebandError(f"this task needs a position of {plugin.dimensions} values, not {count}")
-                self._rng.bit_generator.state = chance
-                trial = self._run_trial(name, number, plugin, last if last and len(last.target) == count else None)
-                if trial.outcome != "interrupted":
-                    break
-            self._score += {"success": 1, "wrong": -1}.get(trial.outcome, 0)
-            last, most_s = trial, most_s - (trial.end_seq - trial.start_seq) * self._link.bin_s
-            if (swap := self.swaps.verdict) and swap.new == self._own_decoder and self._done is not None:
-                self._go_back(swap)
-                left = trials - number - 1
-                return self.run_block(swap.old.rsplit("-", 1)[0], left, task) if left else name
-            if most_s <= 0:
-                break
-        return name
-
-    def _go_back(self, swap: BadSwap) -> None:
-        self._own_decoder = self.earlier = None
-        self.on_note(text := f"went back, because {swap}")
-        self._link.result(self._link.submit("note", text=f"The protocol {text}."))
-        self.change("use", source=swap.old)
-
-    def follow(self, name: str, cues: Sequence[Cue], radius: float) -> None:
-        """Score the positions against a recording's own targets. Nobody steers, so this is open loop."""
-        name, half_bin = self._link.new_block_name(name), self._link.bin_s / 2
-        self.on_block(name, len(cues))
-        for number, cue in enumerate(cues):
-            while self.shown.t < cue.start_t - half_bin:
-                self.advance("rest")
-            if len(cue.target) != len(self.shown.position):
-                raise SpikebandError(
-                    f"the recording has {len(cue.target)} finger groups, but {len(self.shown.position)} are decoded"
-                )
-            if self.shown.t < cue.stop_t - half_bin:
-                self._run_trial(name, number, Cued(cue.target, radius, cue.stop_t - self.shown.t - half_bin), None)
-
-    def _run_trial(self, block: str, number: int, plugin: TaskPlugin, last: Trial | None) -> Trial:
-        live, is_cued = self.take_settings(), isinstance(plugin, Cued)
-        # With no decoder to blend with, the computer would take the fingers from the hand altogether.
-        assist = self.assist or (0.0 if self.shown.source == "hand" or is_cued else self._task.assist)
-        shown_target = None
-
-        def advance(state: str, target: list[float] | None, **fields: Any) -> Shown:
-            nonlocal shown_target
-            if target and not shown_target:
-                shown_target = target
-                self._link.event("target", {"block": block, "trial": number, "target": target})
-            self.scene = [] if fields["scene"] is not None else None
-            fields |= {"block": block, "trial": number, "open_loop": is_cued, "score": self._score}
-            return self.advance(state, target=target, **fields)
-
-        screen = Screen(
-            self.shown, advance, self._settings.model_copy(update={"task": self._task}), self._rng, last, assist
-        )
-        labels = {"block": block, "trial": number, "open_loop": is_cued, "settings": live}
-        try:
-            trial = screen._trial(**plain(plugin.trial(screen)) | labels)
-        except Interrupted:
-            trial = screen._trial("interrupted", **labels)
-        except (SpikebandError, Stopped, Requested):
-            raise
-        except Exception as error:
-            reason = explain(error) if isinstance(error, ValidationError) else f"{type(error).__name__}: {error}"
-            raise SpikebandError(f"the task {self.name!r} failed in trial {number}: {reason}") from error
-        if trial.end_seq == trial.start_seq and trial.outcome != "interrupted":
-            raise SpikebandError(f"the task {self.name!r} ended a trial without showing anything")
-        self.record(trial)
-        return trial
+    def _wait(self, message: str) -> None:
+        if not self.has_operator:
+            self.on_note(f"Not waiting, since nobody operates this run: {message}")
+            return
+        self._link.may_go_on = False
+        self.announce(waits_for=message)
+        self.on_wait(message)
+        while not self._link.may_go_on:
+            self.advance("rest")

@@ -30,9 +30,11 @@ class Screen:
         rng: np.random.Generator,
         last: Trial | None,
         assist: float,
+        home: list[float] | None = None,
     ) -> None:
         self.settings, self.rng = settings, rng  # the settings include what the operator has changed
         self.last = last  # the block's trial before this one
+        self.home = list(home or start.position)  # where the trial is meant to begin
         task = TaskSettings.of(settings)
         self.radius, self.timeout_s = task.target_width / 2, task.timeout_s
         self.hold_s = task.hand_hold_s if start.source == "hand" else task.decoder_hold_s

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from spikeband.protocol.messages import Trial
 from spikeband.protocol.quality import OK, Quality
+from spikeband.settings.server import PERTURBATIONS
 from spikeband.store import archive
 
 _EPSILON = 1e-9  # sums of bin lengths are not exact in floating point
@@ -116,6 +117,18 @@ MEASURES = (
     "bit_rate_sum",
     "distance",
 )
+COMPARED = (*MEASURES[:-1], "success")  # the measures that groups of trials can be compared by
+
+
+def value_of(trial: Trial, measure: str) -> float | None:
+    """One of `COMPARED`. None where the trial does not count toward that measure's mean."""
+    if trial.outcome == "interrupted" or trial.started_inside or trial.assist:
+        return None
+    if measure == "success":  # in biofeedback even a cursor that nobody steers touches most targets
+        return float(trial.outcome == "success") if trial.distance is None else None
+    if measure == "time_to_target_s" and trial.acquisition_s is None:
+        return None
+    return getattr(trial, measure)
 
 
 def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
@@ -132,6 +145,7 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
         known = [value for value in values if value is not None]
         return fmean(known) if known else None
 
+    groups = by_condition(finished)
     own = {
         key: None
         for trial in finished
@@ -149,7 +163,8 @@ def summarise(name: str, trials: Iterable[Trial]) -> dict[str, Any]:
         "time_to_target_s": mean(trial.time_to_target_s for trial in scored if trial.acquisition_s is not None),
         "achieved_bit_rate": achieved_bit_rate(scored),
         "own": {key: mean(_number(trial.model_extra, key) for trial in finished) for key in own},
-        "mixed_settings": len({repr(conditions(trial)) for trial in finished}) > 1,
+        "mixed_settings": any(len({repr(settings_of(each)) for each in own}) > 1 for own in groups.values()),
+        "conditions": [name for name in groups if name is not None],
         "sources": list(dict.fromkeys(trial.origin or trial.source for trial in finished or trials)),
         "open_loop": any(trial.open_loop for trial in trials),
     }
@@ -177,26 +192,50 @@ def by_block(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
     return blocks
 
 
-def conditions(trial: Trial) -> dict[str, Any]:
+def by_condition(trials: Iterable[Trial]) -> dict[str | None, list[Trial]]:
+    """In the order of the names, since the order of the trials is drawn by lot."""
+    groups: dict[str | None, list[Trial]] = {}
+    for trial in trials:
+        groups.setdefault(None if trial.condition is None else str(trial.condition), []).append(trial)
+    return dict(sorted(groups.items(), key=lambda group: group[0] or ""))
+
+
+def was_changed(summary: dict[str, Any]) -> bool:
+    """Whether the source or the settings changed within a block, other than from one condition to the next."""
+    return summary["mixed_settings"] or (len(summary["sources"]) > 1 and not summary["conditions"])
+
+
+def settings_of(trial: Trial) -> dict[str, Any]:
     """What a trial's measures depend on, beside the subject. The size of the reward is left out."""
-    ignored = ("task.target_width", "task.hand_hold_s", "task.decoder_hold_s", "task.assist", "task.reward_s")
+    ignored: tuple[str, ...] = (
+        "task.target_width",
+        "task.hand_hold_s",
+        "task.decoder_hold_s",
+        "task.assist",
+        "task.reward_s",
+    )
+    ignored += tuple(key for key in PERTURBATIONS if not trial.settings.get(key))
     own = {key.partition(".")[2] or key: each for key, each in trial.settings.items() if key not in ignored}
     return {"target_width": 2 * trial.radius, "hold_s": trial.hold_s, "assist": trial.assist} | own
 
 
 def parts_of(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
-    """The trials by block. A block whose source or settings changed has a numbered part for each combination."""
+    """The trials by block and condition. Where the source or settings changed, each combination is a numbered part."""
     parts: dict[str, list[Trial]] = {}
     for name, block in by_block(trials).items():
-        groups: dict[tuple[str, str], list[Trial]] = {}
-        for trial in block:
-            if trial.outcome != "interrupted":
-                groups.setdefault((trial.origin or trial.source, repr(conditions(trial))), []).append(trial)
-        if len(groups) > 1:
-            parts |= {f"{name} ({number})": group for number, group in enumerate(groups.values(), 1)}
-        else:
-            parts[name] = block
+        for condition, own in by_condition(block).items():
+            parts |= _numbered_parts(name if condition is None else f"{name}: {condition}", own)
     return parts
+
+
+def _numbered_parts(name: str, trials: list[Trial]) -> dict[str, list[Trial]]:
+    groups: dict[tuple[str, str], list[Trial]] = {}
+    for trial in trials:
+        if trial.outcome != "interrupted":
+            groups.setdefault((trial.origin or trial.source, repr(settings_of(trial))), []).append(trial)
+    if len(groups) < 2:
+        return {name: trials}
+    return {f"{name} ({number})": group for number, group in enumerate(groups.values(), 1)}
 
 
 def with_totals(trials: Iterable[Trial]) -> list[dict[str, Any]]:
@@ -222,15 +261,15 @@ def write_csv(trials: Sequence[Trial], path: Path) -> None:
 
 def _cells(trial: Trial) -> Iterable[tuple[str, object]]:
     for key, value in trial.model_dump().items():
-        key = _as_text(key)
+        key = as_text(key)
         if key == "settings":
-            yield from ((_as_text(name), _as_text(each)) for name, each in value.items())
+            yield from ((as_text(name), as_text(each)) for name, each in value.items())
         elif isinstance(value, list):
-            yield from ((f"{key}_{finger}", _as_text(each)) for finger, each in enumerate(value))
+            yield from ((f"{key}_{finger}", as_text(each)) for finger, each in enumerate(value))
         else:
-            yield key, _as_text(value)
+            yield key, as_text(value)
 
 
-def _as_text(value: Any) -> Any:
+def as_text(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value

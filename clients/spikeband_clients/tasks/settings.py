@@ -1,6 +1,7 @@
 """The sections [task], [cursor] and [biofeedback]."""
 
 from collections.abc import Collection
+from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -8,7 +9,7 @@ from pydantic import Field
 from spikeband import registry
 from spikeband.protocol.limits import LONGEST_PULSE_S
 from spikeband.settings import limits
-from spikeband.settings.base import NonNegative, Positive, Section, Share, one_of
+from spikeband.settings.base import Listed, NonNegative, Positive, Section, Share, one_of
 
 
 class BiofeedbackSettings(Section):
@@ -43,6 +44,16 @@ class TaskSettings(Section):
     method: Annotated[str, one_of(lambda: registry.names("decoders"))] = "refit"
     assisted_trials: int = Field(default=40, ge=1)
     fingers: int = Field(default=2, ge=1, le=limits.FINGERS)
+    protocols: Annotated[tuple[Path, ...], Listed] = ()  # a lab's own files, which the console offers
+
+    @property
+    def watching_trials(self) -> int:
+        return 2 * self.assisted_trials
+
+    @property
+    def update_minutes(self) -> float | None:
+        """Of trials before each update of an earlier decoder, unless their number is set."""
+        return None if "assisted_trials" in self.model_fields_set else 50 / 60
 
     def conflict(self, changed: Collection[str]) -> str | None:
         for key in ("hand_hold_s", "decoder_hold_s"):

@@ -6,10 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from spikeband.commands.options import plain
 from spikeband.engine.monitor.swaps import SwapWatch
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import REWARD, TASK_STOPPED, Progress, Run, TaskReport, Trial
-from spikeband.settings import Settings
+from spikeband.protocol.messages import REWARD, TASK_STOPPED, Plan, Progress, Run, TaskReport, Trial
+from spikeband.settings import Settings, live
+from spikeband.settings.server import ServerSettings
 from spikeband_clients.tasks.link import Link, Requested, ServerLostError
 from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.settings import TaskSettings
@@ -18,21 +20,31 @@ from spikeband_clients.tasks.settings import TaskSettings
 LOOKAHEAD_S = 1.0
 
 
+def is_the_tasks(key: str) -> bool:
+    """Whether a setting acts in the task, and not in the server."""
+    return key.partition(".")[0] not in ServerSettings.model_fields
+
+
 class Task(ABC):
     """After each position the task makes exactly one report, which says what is on show for the next bin."""
 
-    name: str  # of its protocol
-    about = ""  # for the operator: what that does
+    name: str
+    about = ""  # for the operator: what its protocol does
     kind: Literal["fingers", "cursor"] = "fingers"
+    has_operator = True  # else no step waits for one
 
     def __init__(self, link: Link, settings: Settings, seed: int = 0) -> None:
         self.trials: list[Trial] = []
         self.swaps = SwapWatch()
-        self.on_block: Callable[[str, int], None] = lambda name, trials: None
+        self.on_block: Callable[[str, int | None], None] = lambda name, trials: None
         self.on_trial: Callable[[Trial], None] = lambda trial: None
         self.on_step: Callable[[], None] = lambda: None  # progress in a block that has no trials
         self.on_note: Callable[[str], None] = lambda note: None
-        self._link, self._settings = link, settings
+        self.on_wait: Callable[[str], None] = lambda message: self.on_note(message)
+        self.is_blind = False  # whether the block's results must not be shown yet
+        self.overrides: dict[str, Any] = {}  # the settings that the block and the trial's condition have set
+        self._link, self._settings, self._seed = link, settings, seed
+        self._in_force = settings  # with those, and with what the operator has set
         self._task = TaskSettings.of(settings)
         self.assist = 0.0  # the share of each movement that the computer supplies
         self.scene: list | None = None  # between trials: empty after a task that draws its own, and else the hand
@@ -42,9 +54,13 @@ class Task(ABC):
         self._done: dict[str, str | None] | None = None  # the steps of the protocol under way, with their blocks
         self._steps = 0
 
+    @property
+    def protocol_name(self) -> str:
+        return self.name
+
     def run_protocol(self) -> None:
         """From the start, or from where this protocol was when the session was cut."""
-        if self.earlier and self.earlier["protocol"] != self.name:
+        if self.earlier and self.earlier["protocol"] != self.protocol_name:
             self.earlier = None
         self._done, self._steps = dict(self.earlier["done"]) if self.earlier else {}, 0
         if self.earlier:
@@ -60,16 +76,31 @@ class Task(ABC):
         """Each thing that it does goes through `step`, in an order that depends only on the settings."""
 
     def step(self, name: str, do: Callable[[], object]) -> str:
-        """Do it, unless that was done before the session was cut. Returns the name of its block, if it has one."""
+        """Do it, unless that was done before the session was cut. Returns the name of what it made, if anything."""
         assert self._done is not None
         self._steps += 1
         if (key := f"{self._steps} {name}") not in self._done:
             block = do()
             self._done[key], self.earlier = block if isinstance(block, str) else None, None
-            self._link.progress(Progress(protocol=self.name, done=self._done))
+            self.announce()
         return self._done[key] or ""
 
-    def begin_block(self, name: str, total: int, goes_on: bool = False, **about: Any) -> tuple[str, int]:
+    def announce(self, **about: Any) -> None:
+        """Tell the server where the protocol stands. `about` has further fields of its `Progress`."""
+        progress = Progress(protocol=None if self._done is None else self.protocol_name, done=self._done or {}, **about)
+        self.is_blind = progress.blind
+        self._link.progress(progress)
+
+    def so_far(self) -> tuple[Plan | None, list[Trial]]:
+        """From the session: its last protocol file, and the finished trials of the block that is under way."""
+        reply = self._link.result(self._link.submit("so_far"))
+        plan, trials = reply["plan"] and Plan(**reply["plan"]), []
+        while reply["trials"]:
+            trials += [Trial(**each) for each in reply["trials"]]
+            reply = self._link.result(self._link.submit("so_far", start=len(trials)))
+        return plan, trials
+
+    def begin_block(self, name: str, total: int | None, goes_on: bool = False, **about: Any) -> tuple[str, int]:
         """The block's name in the session, and how many trials it has had. One that `goes_on` outlasts a cut.
 
         `about` has further fields of its `Progress`.
@@ -79,10 +110,9 @@ class Task(ABC):
             name, finished = earlier["block"], earlier["trials"]
         else:
             name, finished = self._link.new_block_name(name), 0
-        place: dict[str, Any] = {"protocol": None if self._done is None else self.name, "done": self._done or {}}
-        place |= {"task": self.name, "assist": self.assist, "settings": self.take_settings()}
-        self._link.progress(Progress(block=name, total=total, **place | about))
-        self.on_block(name, max(0, total - finished))
+        usual = {"task": self.name, "assist": self.assist, "settings": self.take_settings()}
+        self.announce(block=name, total=total, **usual | about)
+        self.on_block(name, total and max(0, total - finished))
         return name, finished
 
     def run_alone(self, name: str | None, trials: int) -> None:
@@ -106,7 +136,9 @@ class Task(ABC):
         usual = self.name
         while True:
             try:
-                self.name = (request and self.kind == "fingers" and request.protocol) or usual
+                self.name = usual
+                if request and request.action != "stop":
+                    self.choose(request)
                 if request and request.action == "protocol":
                     self.run_protocol()
                 elif request and request.action == "block":
@@ -123,6 +155,9 @@ class Task(ABC):
                 self._link.event(TASK_STOPPED, {"because": str(error)[:1000]})
                 self._give_up()
                 request = None
+
+    def choose(self, request: Run) -> None:  # noqa: B027 (most have nothing to choose)
+        """Turn to the task or the protocol that the operator has named."""
 
     def cut_request(self) -> Run | None:
         """The request that would go on with `earlier`."""
@@ -163,38 +198,58 @@ class Task(ABC):
         self._shown = None
         return self.shown
 
-    def change(self, op: str, **fields: Any) -> dict[str, Any]:
-        """Rest while the server trains or swaps. The change has a set bin, so a seeded run repeats exactly."""
+    def change(
+        self, op: str, rest_s: float | None = None, showing: dict[str, Any] | None = None, **fields: Any
+    ) -> dict[str, Any]:
+        """Rest while the server trains or swaps. The change has a set bin, so a seeded run repeats exactly.
+
+        `showing` has the task's reports meanwhile.
+        """
+        showing = showing or {"state": "rest"}
         while True:
-            swap_seq = self.shown.seq + round(self._task.rest_s / self._link.bin_s)
+            swap_seq = self.shown.seq + max(1, round((rest_s or self._task.rest_s) / self._link.bin_s))
             ticket = self._link.submit(op, not_before_seq=swap_seq, **fields)
             try:
-                self._rest_until(swap_seq - round(LOOKAHEAD_S / self._link.bin_s) - 2)
+                self._rest_until(swap_seq - round(LOOKAHEAD_S / self._link.bin_s) - 2, showing)
                 reply = self._link.result(ticket)
                 for note in reply.get("notes", ()):
                     self.on_note(f"{reply['decoder']}: {note}")
-                self._rest_until(reply["seq"] or 0)
+                self._rest_until(reply["seq"] or 0, showing)
                 return reply
             except ServerLostError as error:
                 self.on_note(f"{error}; asking again once it is back")
-                self._link.wait_for_resume()
-                self._shown = None
+                self._wait_for_resume()
 
     def status(self) -> dict[str, Any]:
         """The server's, as it is now."""
         while True:
             try:
-                return self._link.result(self._link.submit("status"))
+                return self._link.status()
             except ServerLostError:
-                self._link.wait_for_resume()
+                self._wait_for_resume()
+
+    def _wait_for_resume(self) -> None:
+        """No position goes without its report meanwhile, which a subject in lockstep would wait for."""
+        while not self._link.is_new_server:
+            self.advance("rest")
+        self._link.check_same_session()
 
     def take_settings(self) -> dict[str, Any]:
         """Take over what the operator has set. Returns the live settings that the next trial runs with."""
         served, changed = self._link.live_settings()
-        own = {key.removeprefix("task."): each for key, each in changed.items() if key.startswith("task.")}
-        self._task = self._task.model_copy(update=own)
+        known = live.values(self._settings)
+        wanted = {key: each for key, each in changed.items() if key in known} | self.overrides
+        self._in_force = live.replaced(self._settings, {key: wanted[key] for key in wanted if is_the_tasks(key)})
+        self._task = TaskSettings.of(self._in_force)
         output = {key: each for key, each in served.items() if key.startswith("output.")}
-        return {f"task.{key}": getattr(self._task, key) for key in self._task.LIVE} | output
+        return self.overrides | {f"task.{key}": getattr(self._task, key) for key in self._task.LIVE} | output
+
+    def is_in_force(self, values: dict[str, Any]) -> bool:
+        """Whether the server has these live settings."""
+        if not values:
+            return True
+        served, wanted = self._link.live_settings()[0], live.values(live.changed(self._settings, values))
+        return all(plain(served[key]) == plain(wanted[key]) for key in values)
 
     def record(self, trial: Trial) -> None:
         self.trials.append(trial)
@@ -206,8 +261,8 @@ class Task(ABC):
         self._link.trial(trial)
         self.on_trial(trial)
 
-    def _rest_until(self, seq: int) -> None:
+    def _rest_until(self, seq: int, showing: dict[str, Any]) -> None:
         while self.shown.seq < seq:
-            self.advance("rest")
+            self.advance(**showing)
             if self._link.is_new_server:
                 raise ServerLostError("the server restarted between two blocks")

@@ -4,7 +4,8 @@ A live, a resumed and a verified loop all apply these same values, so nothing el
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from spikeband.decoders.decoder import Decoder
@@ -58,9 +59,24 @@ class Freeze(NamedTuple):
 
 
 class Set(NamedTuple):
-    """Change live settings, by dotted key."""
+    """Change live settings, by dotted key. One that waits for its bin is logged only then, so a crash drops it."""
 
     values: dict[str, Any]
+    not_before_seq: int = 0
+
+
+class Condition(NamedTuple):
+    """A source and settings that replace the operator's from one bin on. With none of its own, it brings those back."""
+
+    name: str | None = None  # None for the settings of a whole block
+    source: Choice | None = None
+    values: Mapping[str, Any] = MappingProxyType({})
+    not_before_seq: int = 0
+
+    @property
+    def is_the_end(self) -> bool:
+        """Of the block, after which the operator has the say again."""
+        return self.name is None and self.source is None and not self.values
 
 
 class Assist(NamedTuple):
@@ -94,7 +110,7 @@ class Resume(NamedTuple):
     note: dict[str, Any]  # what else the event says, for people and for the next resume
 
 
-Change = Use | Adapt | Accept | Mask | Exclude | Freeze | Set | Assist | Judge | Excuse | Resume
+Change = Use | Adapt | Accept | Mask | Exclude | Freeze | Set | Condition | Assist | Judge | Excuse | Resume
 
 
 class Job(NamedTuple):
@@ -108,12 +124,12 @@ def as_event(change: Change, seq: int) -> tuple[str, dict[str, Any]]:
     """The kind and the detail, for a change that is applied before bin `seq`."""
     match change:
         case Use(source, not_before_seq, between):
-            detail: dict[str, Any] = {"source": source.id}
-            if isinstance(source, External):
-                detail["fingers"] = source.fingers
             if change.waits_at(seq):
-                return "scheduled", detail | {"seq": not_before_seq, "between": between}
-            return "use", detail
+                return "scheduled", _described(source) | {"seq": not_before_seq, "between": between}
+            return "use", _described(source)
+        case Condition(name, source, values, not_before_seq):
+            detail = {"name": name, "settings": dict(values), "seq": not_before_seq}
+            return "condition", detail | (_described(source) if source else {})
         case Adapt(decoder):
             return "use", {"source": decoder.id, "origin": decoder.origin, "recalibrated": decoder.is_recalibrated}
         case Accept():
@@ -139,6 +155,11 @@ def as_event(change: Change, seq: int) -> tuple[str, dict[str, Any]]:
 def from_event(kind: str, seq: int, detail: dict[str, Any], decoder: Callable[[str], Decoder]) -> Change | None:
     """None for an event that is no change. `decoder` finds one by its id."""
     match kind:
+        case "use" | "set" if "by_condition" in detail:  # it only says what a condition came to
+            return None
+        case "condition":
+            source = _source(detail, decoder) if "source" in detail else None
+            return Condition(detail["name"], source, detail["settings"], detail["seq"])
         case "use" if "origin" in detail:
             return Adapt(decoder(detail["source"]))
         case "use" | "scheduled":
@@ -163,6 +184,12 @@ def from_event(kind: str, seq: int, detail: dict[str, Any], decoder: Callable[[s
         case "resume":
             return Resume(sections.stored(detail["settings"]), detail["epoch"], seq, detail["position"], {})
     return None
+
+
+def _described(source: Choice) -> dict[str, Any]:
+    if isinstance(source, External):
+        return {"source": source.id, "fingers": source.fingers}
+    return {"source": source.id}
 
 
 def _source(detail: dict[str, Any], decoder: Callable[[str], Decoder]) -> Choice:

@@ -15,12 +15,21 @@ class Library:
         self.decoders: dict[str, Decoder] = {}
         self.external: dict[str, External] = {}  # each that has made itself known
         self._lineages: dict[str, str] = {}  # by id, also of the decoders that have been retired
+        self._successors: dict[str, str] = {}
 
     def find(self, name: str) -> Choice:
         choices: dict[str, Choice] = {HAND: Hand(), **self.decoders, **self.external}
         if name not in choices:
             raise SpikebandError(f"there is no source {name!r}; choose from {', '.join(choices)}")
         return choices[name]
+
+    def newest(self, name: str) -> Choice:
+        """That source, or what this server has last adapted it into."""
+        return self.find(self._successors.get(name, name))
+
+    def note_successor(self, old: str, new: str) -> None:
+        self._successors = {name: new if last == old else last for name, last in self._successors.items()}
+        self._successors.setdefault(old, new)
 
     def lineage(self, name: str) -> str:
         return self._lineages.get(name, name)

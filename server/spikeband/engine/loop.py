@@ -22,6 +22,7 @@ from spikeband.engine.monitor import accept
 from spikeband.engine.monitor.control import ControlWatch, Target
 from spikeband.engine.monitor.monitor import Monitor
 from spikeband.engine.output import Output
+from spikeband.engine.overrides import Overrides
 from spikeband.engine.recalibration import RecalibrationScheduler
 from spikeband.engine.snapshot import CompiledStep, Snapshot, lineage_of
 from spikeband.engine.sources.decoder import DecoderSource
@@ -60,6 +61,8 @@ class ClosedLoop:
         # The operator's word.
         self._chosen: Choice = Hand()
         self._scheduled: changes.Use | None = None
+        self._waiting_set: changes.Set | None = None
+        self._overrides = Overrides()
         self._left_out = LeftOut()
         self._changed_keys: dict[str, None] = {}  # of the settings, in order
         # Where it stands.
@@ -92,6 +95,10 @@ class ClosedLoop:
     def _begin_bin(self, epoch: int) -> None:
         if self._scheduled and self._is_scheduled_now():
             self._apply(changes.Use(self._scheduled.source))
+        if self._waiting_set and self._waiting_set.not_before_seq <= self._seq:
+            due, self._waiting_set = self._waiting_set, None
+            self._apply(due)
+        self._take_up_condition()
         if self._seq >= self._assisted_until:
             self._apply(changes.Assist())
         if epoch != self._epoch:
@@ -186,7 +193,12 @@ class ClosedLoop:
             self._recalibration.add(update, self._source.runner.inputs)
 
     def note_target(self, target: Target, is_open_loop: bool = False) -> None:
-        """The task's target labels a bin for recalibration, and shows whether the subject is in control."""
+        """The task's target labels a bin for recalibration, and shows whether the subject is in control.
+
+        Under a perturbation it does neither: the misses are meant, and a recalibration would undo them.
+        """
+        if self._output.perturbation:
+            return
         self._recalibration.note(target)
         if is_open_loop or isinstance(self._chosen, Hand) or not self._settings.guard:
             return
@@ -199,7 +211,9 @@ class ClosedLoop:
 
     def apply(self, change: Change) -> int:
         """Returns the first seq that it affects. A change that is refused raises, and alters nothing."""
-        seq = max(self._seq, change.not_before_seq) if isinstance(change, changes.Use) else self._seq
+        seq = self._seq
+        if isinstance(change, changes.Use | changes.Set | changes.Condition):
+            seq = max(seq, change.not_before_seq)
         if self._apply(change):
             for listener in self._listeners:
                 listener(change)
@@ -213,7 +227,7 @@ class ClosedLoop:
         """The slow part of applying a change, which any thread may run first: solving decoders for their channels."""
         left_out, sources = self._left_out.of_decoding, []
         match change:
-            case changes.Use(source) | changes.Adapt(source):
+            case changes.Use(source) | changes.Adapt(source) | changes.Condition(source=Decoder() as source):
                 sources = [source]
             case changes.Mask(masked, dropped):
                 left_out, sources = LeftOut(masked, dropped).of_decoding, self.snapshot().sources
@@ -249,8 +263,15 @@ class ClosedLoop:
             case changes.Freeze(is_frozen):
                 self._output.freeze(is_frozen)
                 self._start_source()
+            case changes.Set(values, not_before_seq) if not_before_seq > self._seq:
+                live.changed(self._settings, values)
+                self._waiting_set = change
+                return True
             case changes.Set(values):
                 change = changes.Set(self._set(values))
+            case changes.Condition(values=values):
+                live.changed(self._settings, values)  # it refuses what could not be set when the time comes
+                self._overrides = self._overrides.asked_for(change, self._chosen, live.values(self._settings))
             case changes.Assist():
                 if not self._assist(change):
                     return False
@@ -260,10 +281,29 @@ class ClosedLoop:
                 self._control.excuse(lineage)
             case changes.Resume():
                 self._resume(change)
+        self._record(change)
+        if isinstance(change, changes.Condition):
+            self._take_up_condition()
+        return True
+
+    def _record(self, change: Change, **more: Any) -> None:
         if not self._is_recalling:
             kind, detail = changes.as_event(change, self._seq)
-            self._log(kind, self._seq, detail)
-        return True
+            self._log(kind, self._seq, detail | more)
+
+    def _take_up_condition(self) -> None:
+        """If one is due. What it alters is logged like the operator's changes, for those who read the session."""
+        overrides = self._overrides
+        if not overrides.is_due(self._seq):
+            return
+        self._overrides = overrides.taken_up()
+        source, now = overrides.next_source, live.values(self._settings)
+        if source and source.id != self._chosen.id:
+            self._choose(source)
+            self._record(changes.Use(source), by_condition=True)
+        wanted = live.values(live.changed(self._settings, overrides.next_values))
+        if different := {key: value for key, value in wanted.items() if value != now[key]}:
+            self._record(changes.Set(self._set(different)), by_condition=True)
 
     def _choose(self, source: Choice) -> None:
         self._chosen = source
@@ -318,7 +358,7 @@ class ClosedLoop:
         self._assist(changes.Assist())
         self._has_hand = False
         self._output.position = change.position
-        self._output.freeze(self._output.is_frozen or self.snapshot().sources != [Hand()])
+        self._output.freeze(self._output.is_frozen or set(self.snapshot().sources) != {Hand()})
         self._output.set(self._settings.output)
         self._monitor.restart()
         self._recalibration = RecalibrationScheduler(self._settings)
@@ -402,6 +442,8 @@ class ClosedLoop:
         source = self._chosen
         if self._scheduled and self._is_scheduled_now():
             source = self._scheduled.source
+        if self._overrides.is_due(self._seq):
+            source = self._overrides.next_source or source
         if self._output.is_frozen or not isinstance(source, External):
             return None
         return source
@@ -418,6 +460,7 @@ class ClosedLoop:
         return Snapshot(
             chosen=chosen,
             scheduled=self._scheduled,
+            overrides=self._overrides,
             is_frozen=self._output.is_frozen,
             left_out=self._left_out,
             changed_keys=tuple(self._changed_keys),
@@ -435,9 +478,9 @@ class ClosedLoop:
         source, output, guard = self._source, self._output, self._monitor.guard
         if not (isinstance(source, DecoderSource) and source.is_compiled and guard):
             return None
-        if output.is_frozen or output.assistance or output.start:
+        if output.is_frozen or output.assistance or output.perturbation or output.start:
             return None
-        if epoch != self._epoch or self._is_scheduled_now():
+        if epoch != self._epoch or self._is_scheduled_now() or self._waiting_set or self._overrides.is_due(self._seq):
             return None
         update = self._update(BinInput(Bin(number, _NO_FEATURES, None, ())), ())
         return CompiledStep((guard.array, guard.z_scorer, source.runner, output), update)

@@ -2,6 +2,7 @@
 
 from spikeband.decoders.output_filter import OutputFilter, kept_share
 from spikeband.engine.assistance import Assistance
+from spikeband.engine.perturbation import Perturbation
 from spikeband.engine.sources.source import HandMovement, Movement
 from spikeband.protocol.quality import Flag, Flags
 from spikeband.settings.server import OutputSettings
@@ -15,6 +16,7 @@ class Output(OutputStep):
         self.bin_s, self._settings = bin_s, settings
         self.is_frozen = False
         self.assistance: Assistance | None = None
+        self.perturbation: Perturbation | None = None
         self.start: list[float] | None = None  # where a new source's first movement begins
 
     @property
@@ -25,6 +27,8 @@ class Output(OutputStep):
     @property
     def source_velocity(self) -> list[float] | None:
         """What a new source must begin with, for the fingers to keep their speed."""
+        if self.perturbation:
+            return None
         return self.velocity and [each / self._settings.gain for each in self.velocity]
 
     def restart(self, start: list[float] | None, bounds: tuple[float, float]) -> None:
@@ -35,6 +39,7 @@ class Output(OutputStep):
 
     def set(self, settings: OutputSettings) -> None:
         self._settings, self.filter = settings, None
+        self.perturbation = Perturbation(settings, self.bin_s) if settings.is_perturbed else None
         self.kept = kept_share(settings.smoothing_s, self.bin_s)
         if self.before and (settings.gain != 1 or settings.smoothing_s):
             velocity = self.velocity or []
@@ -46,7 +51,13 @@ class Output(OutputStep):
         self.is_frozen, self.velocity, self.start = is_frozen, None, None
 
     def hold(self, because: Flags) -> Flags:
-        """Keep the fingers where they are. Fingers that were not on show yet appear where their source starts."""
+        """Keep the fingers where they are. A delayed movement that is due now is dropped, and never shown late."""
+        if self.perturbation:
+            self.perturbation.step(None)
+        return self._stay(because)
+
+    def _stay(self, because: Flags) -> Flags:
+        """Fingers that were not on show yet appear where their source starts."""
         if self.start and len(self.start) != len(self.position or ()):
             self.position = self.start
         if self.position:
@@ -54,6 +65,14 @@ class Output(OutputStep):
         return because
 
     def move(self, movement: Movement | HandMovement) -> Flags:
+        if self.perturbation is None:
+            return self._show(movement)
+        if not self.perturbation.fits(movement):
+            return self.hold((Flag.HELD,))
+        due = self.perturbation.step(movement)
+        return self._stay(()) if due is None else self._show(due)
+
+    def _show(self, movement: Movement | HandMovement) -> Flags:
         if isinstance(movement, HandMovement):
             return self._follow_hand(movement)
         before = self.position = self.before

@@ -7,6 +7,7 @@ from spikeband.engine.changes import Choice, Use
 from spikeband.engine.left_out import LeftOut
 from spikeband.engine.monitor.feature_match import Match
 from spikeband.engine.monitor.monitor import ArrayState
+from spikeband.engine.overrides import Overrides
 from spikeband.engine.sources.hand import Hand
 from spikeband.engine.update import Update
 
@@ -18,6 +19,7 @@ def lineage_of(source: Choice) -> str:
 class Snapshot(NamedTuple):
     chosen: Choice
     scheduled: Use | None  # the choice that waits
+    overrides: Overrides
     is_frozen: bool
     left_out: LeftOut
     changed_keys: tuple[str, ...]  # of the settings that the operator has set live
@@ -31,7 +33,9 @@ class Snapshot(NamedTuple):
 
     @property
     def sources(self) -> list[Choice]:
-        return [self.chosen] if self.scheduled is None else [self.chosen, self.scheduled.source]
+        """The one that drives, and those that will with no further word from the operator."""
+        coming = self.scheduled and self.scheduled.source, self.overrides.next_source, self.overrides.source
+        return [self.chosen, *filter(None, coming)]
 
     @property
     def decoder(self) -> Decoder | None:

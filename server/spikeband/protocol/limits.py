@@ -17,4 +17,5 @@ BINS_PER_BLOCK = 200_000
 BIN_INDEX = 2**63 - 1  # SQLite's largest integer
 ANSWER = 1e6  # the size of a velocity or a position from a plug-in or an external decoder
 LONGEST_PULSE_S = 5.0
+PROTOCOL_CHARACTERS, PROTOCOL_STEPS = 100_000, 250
 OWN_DATA_BYTES = 16_384  # of an event's data, or of a lab's own fields in a trial, as JSON

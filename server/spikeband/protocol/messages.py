@@ -17,6 +17,7 @@ TASK_TAKEN = "another task client owns the task"
 Count = Annotated[int, Field(ge=0, lt=limits.BIN_INDEX)]
 Fingers = Annotated[list[float], Field(min_length=1, max_length=limits.FINGERS), Field(fail_fast=True), Listed]
 AnyNumbers = Annotated[list[Annotated[float, AllowInfNan()]], Field(min_length=1, max_length=limits.FINGERS), Listed]
+ProtocolText = Annotated[str, Field(max_length=limits.PROTOCOL_CHARACTERS)]
 Between = Literal["trials", "blocks"]  # a change waits until the task is between two of these
 
 
@@ -64,6 +65,8 @@ class Trial(Message):
 
     block: Name
     trial: Count
+    condition: Annotated[Any, AfterValidator(_as_json)] = None  # a protocol's is a name; a lab's own may be anything
+    paired_round: Count | None = None  # with `same_targets`: the trials of one round have one start and target
     outcome: Name  # success, timeout, interrupted, wrong, or one of the task's own
     source: Name
     origin: Name | None = None  # of the source, if that is an adapted copy of a decoder
@@ -154,6 +157,15 @@ class Use(Message):
     between: Between | None = None
 
 
+class Condition(Message):
+    """From a task, between two trials. With no name, source or settings, it brings back what those replaced."""
+
+    name: Name | None = None
+    source: Name | None = None
+    settings: dict[str, Any] = Field(default={}, max_length=limits.KEYS)
+    not_before_seq: Count = 0
+
+
 class Drive(Message):
     """An external decoder's answer to a bin."""
 
@@ -191,12 +203,38 @@ class Progress(Message):
     unit: Literal["trial", "cue", "second"] = "trial"
     instruction: Annotated[str, Field(max_length=500)] = ""  # for the subject
     shows_hand: bool = True
+    blind: bool = False  # no screen may give away the block's conditions or results
+    waits_for: Annotated[str, Field(max_length=500)] = ""  # what the operator must do before the protocol goes on
     assist: Share = 0.0  # the protocol's own, which overrides the operator's
     settings: Annotated[dict[str, Any], AfterValidator(_as_json)] = {}  # the live ones, as the block began
 
 
+class Group(Message):
+    """The trials of a protocol's step, or of one of its conditions."""
+
+    step: Count  # from 1
+    condition: Name | None = None
+
+
+class Comparison(Message):
+    a: Group
+    b: Group
+
+
+class Plan(Message):
+    """From a task, as it begins a protocol file."""
+
+    name: Name
+    text: ProtocolText
+    seed: Annotated[int, Field(ge=0)]  # of the conditions' order and targets
+    steps: list[Annotated[str, Field(max_length=2000)]] = Field(max_length=limits.PROTOCOL_STEPS)  # for people
+    comparisons: list[Comparison] = []
+    measures: list[Name] = []
+
+
 class Set(Message):
     settings: dict[str, Any] = Field(min_length=1, max_length=limits.KEYS)  # by dotted key
+    not_before_seq: Count = 0
 
 
 class Freeze(Message):
@@ -217,12 +255,13 @@ class Note(Message):
 
 
 class Run(Message):
-    """For a task client that takes requests."""
+    """For a task client that takes requests. Any task takes `continue`, which ends a protocol's wait."""
 
-    action: Literal["block", "protocol", "stop"]
+    action: Literal["block", "protocol", "stop", "continue"]
     trials: int = Field(default=50, ge=1, le=100_000)
     block: Annotated[str, Field(min_length=1, max_length=100)] | None = None
-    protocol: Name | None = None  # the task, also for one block
+    protocol: Name | None = None  # the task, also for one block; or the name of a protocol file
+    text: ProtocolText | None = None  # of that file, unless it is one of the task's own
 
 
 class Intend(Message):

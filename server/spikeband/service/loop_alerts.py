@@ -81,6 +81,8 @@ class LoopAlerts:
 
     def _array(self, state: Snapshot) -> Alert | None:
         array, join = state.array, self._pipeline.engine.join
+        if misfit := self._loop.settings.output.misfit(state.fingers):
+            return alarm("perturbation", f"{misfit}; {HOLDING}")
         if array.verdict and not isinstance(state.chosen, Hand):
             return _unsound(array, self._loop.settings.guard)
         recent = sorted(self._seen.keys() & UNSOUND.keys(), key=self._seen.__getitem__)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from spikeband.service.alerts import Alert, Choice, alarm
+from spikeband.service.alerts import Alert, Choice, alarm, warning
 from spikeband.service.control.screen import ScreenWatch
 from spikeband.service.control.task_relay import TaskRelay
 
@@ -14,6 +14,9 @@ def found(task: TaskRelay, screen: ScreenWatch) -> Iterator[Alert]:
         if task.progress:
             text += ". It goes on from the same trial as soon as it is started again"
         yield alarm("task", text, Choice("Give up the block", {"op": "progress", "protocol": None}))
+    elif task.progress and task.progress["waits_for"]:
+        text = f"the protocol waits for you: {task.progress['waits_for']}"
+        yield warning("waiting", text, Choice("Go on", {"op": "run", "action": "continue"}))
     if screen.is_lost:
         text = "the subject's screen has gone, so trials wait. Open it again"
         yield alarm("screen", text, Choice("Go on without the screen", {"op": "screen", "is_shown": None}))

@@ -1,5 +1,6 @@
 """Settings from a TOML file and `--set key=value`, with errors that name the key."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,7 +14,10 @@ from spikeband.settings.mistakes import explain, nearest
 from spikeband.settings.sections import is_broken, whole_model
 from spikeband.settings.server import ServerSettings
 
-_PATH_KEYS = ("decoder", "session", "keys.secret", "keys.server", "keys.clients", "subject.like", "console.layout")
+_PATH_KEYS = (
+    *("decoder", "session", "keys.secret", "keys.server", "keys.clients"),
+    *("subject.like", "console.layout", "task.protocols"),
+)
 
 
 def load_settings(file: Path | None = None, assignments: Iterable[str] = (), **flags: Any) -> ServerSettings:
@@ -44,15 +48,35 @@ def dotted_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
             yield prefix + name
 
 
-def _read(file: Path) -> dict[str, Any]:
+def text_of(file: Path) -> str:
     if file.stat().st_size > limits.SETTINGS_BYTES:
         raise SpikebandError(f"{file} is over the limit of {limits.SETTINGS_BYTES:,} bytes for settings")
-    content = text.decode(file.read_bytes())
+    return text.decode(file.read_bytes())
+
+
+def parsed(content: str, name: object) -> dict[str, Any]:
+    """TOML as a tree. An error shows its line."""
     try:
-        values = dict(flatten(tomllib.loads(content)))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "; put a path with backslashes in single quotes" if "\\" in content else ""
-        raise SpikebandError(f"{file} is not valid TOML: {error}{hint}") from None
+        tree = tomllib.loads(content)
+        dict(flatten(tree))  # too deep a tree fails here, and not later
+    except (ValueError, RecursionError) as error:
+        raise SpikebandError(f"{name} is not valid TOML: {error}{_hint(content, str(error))}") from None
+    return tree
+
+
+def _hint(content: str, error: str) -> str:
+    place = re.search(r"at line (\d+)", error)
+    line = content.split("\n")[int(place[1]) - 1] if place else content.rstrip().rpartition("\n")[2]
+    hint = f": {line.strip()[:100]}" if line.isprintable() else f": {line[:100]!r}"
+    if re.search("[“”‘’„]", line):
+        return f'{hint}; type straight quotes, as in "this"'
+    if "\\" in line:
+        return f"{hint}; put a path with backslashes in single quotes"
+    return hint
+
+
+def _read(file: Path) -> dict[str, Any]:
+    values = dict(flatten(parsed(text_of(file), file)))
     for key in values.keys() & _PATH_KEYS:
         values[key] = _beside(file, values[key])
     return values
@@ -78,13 +102,13 @@ def _assignment(assignment: str) -> tuple[str, Any]:
     if not equals:
         raise SpikebandError(f"--set takes key=value, not {assignment!r}")
     try:
-        parsed = tomllib.loads(f"value = {value}")["value"]
+        typed = tomllib.loads(f"value = {value}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
-        parsed = value
+        typed = value
     default: Any = whole_model()()
     for name in key.split("."):
         default = getattr(default, name, None)
-    if isinstance(default, tuple) and not isinstance(parsed, list):
+    if isinstance(default, tuple) and not isinstance(typed, list):
         # Shells eat quotes and brackets, so a list may also be written a,b.
         return key, [each.strip() for each in value.strip("[]").split(",") if each.strip()]
-    return key, value if key in _PATH_KEYS and not isinstance(parsed, str | list) else parsed
+    return key, value if key in _PATH_KEYS and not isinstance(typed, str | list) else typed

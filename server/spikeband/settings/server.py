@@ -1,11 +1,12 @@
 """The server's own settings."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from spikeband import registry
+from spikeband.settings import limits
 from spikeband.settings.base import Name, Positive, Section
 from spikeband.settings.features import FeatureSettings
 from spikeband.settings.metadata import Metadata
@@ -14,6 +15,8 @@ from spikeband.settings.training import AdaptSettings, TrainingSettings
 INGEST = "tcp://127.0.0.1:5570"
 UPDATES = "tcp://127.0.0.1:5571"
 CONTROL = "tcp://127.0.0.1:5572"
+Weight = Annotated[float, Field(ge=-100, le=100)]
+PERTURBATIONS = ("output.rotation_deg", "output.mixing", "output.delay_s")
 
 
 class KeySettings(Section):
@@ -25,9 +28,32 @@ class KeySettings(Section):
 
 
 class OutputSettings(Section):
-    LIVE = ("gain", "smoothing_s")
+    LIVE = ("gain", "smoothing_s", "rotation_deg", "mixing", "delay_s")
     gain: float = Field(default=1.0, ge=0.01, le=100)
     smoothing_s: float = Field(default=0.0, ge=0, le=10)
+    # The perturbations.
+    rotation_deg: float = Field(default=0.0, ge=-360, le=360)
+    mixing: tuple[tuple[Weight, ...], ...] = Field(default=(), max_length=limits.FINGERS)
+    delay_s: float = Field(default=0.0, ge=0, le=2)
+
+    @field_validator("mixing")
+    @classmethod
+    def _is_square(cls, rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+        if any(len(row) != len(rows) for row in rows):
+            raise ValueError("needs a row and a column for each finger group, as in [[1, 0.5], [0, 1]]")
+        return rows
+
+    @property
+    def is_perturbed(self) -> bool:
+        return bool(self.rotation_deg or self.mixing or self.delay_s)
+
+    def misfit(self, fingers: int | None) -> str | None:
+        """Why a position of so many values cannot be perturbed like this. With None, the number is not known yet."""
+        if fingers and self.mixing and len(self.mixing) != fingers:
+            return f"output.mixing is for {len(self.mixing)} finger groups, but there are {fingers}"
+        if fingers == 1 and self.rotation_deg:
+            return "output.rotation_deg needs two finger groups, but there is one"
+        return None
 
 
 class ServerSettings(FeatureSettings):

@@ -222,6 +222,20 @@ class Day:
         if "adapt.align" in change:  # that answers a doubt about the means
             self.doubted, self.accepted_by, self.may_be_loud = set(), None, True
 
+    def a_block_with_a_condition(self, source, settings, after, crashes):
+        self.samples("sound", 1)
+        if self.scheduled:
+            return
+        usual, live = self.source, self.live
+        self.control.request("condition", name="a", source=source, settings=settings, not_before_seq=self.bins + after)
+        self.scheduled, self.live, self.doubted = (source, self.bins + after), live | settings, set()
+        self.samples("sound", 12, at_once=False)
+        self.scheduled = usual, 10**9  # it comes back by itself, so a crash freezes the output for it too
+        if crashes:
+            self.crash(unfreezes=True)
+        self.control.request("condition")
+        self.source, self.scheduled, self.live, self.doubted = usual, None, live, set()
+
     def accept_a_louder_array(self):
         self.samples("sound", 15)
         self.samples("loud", 30)
@@ -306,7 +320,7 @@ def without_crashes(session):
             replay.compare(each, result)
         elif isinstance(each, changes.Resume):
             replay.loop.apply(changes.Assist())
-            if replay.loop.snapshot().sources != [Hand()]:
+            if set(replay.loop.snapshot().sources) != {Hand()}:
                 replay.loop.apply(changes.Freeze(True))
             replay.loop._begin_bin(each.epoch)
         else:
@@ -317,6 +331,7 @@ def without_crashes(session):
 # Each step with the values that its arguments are drawn from.
 SAMPLES = {"kind": ["sound", "loud", *SPOILERS], "count": range(1, 31), "gap": [0, 0, 7], "at_once": [True, False]}
 SETTINGS = [{"output.gain": 0.5}, {"output.smoothing_s": 0.1}, {"adapt.align": True}, {"adapt.align": False}]
+PERTURBATIONS = [{"output.gain": 0.25}, {"output.rotation_deg": 60, "output.delay_s": 0.15}]
 STEPS = [
     *[(Day.samples, SAMPLES)] * 4,
     *[(Day.use, {"source": [*SOURCES, "unknown"], "after": [0, 0, 9]})] * 2,
@@ -329,6 +344,10 @@ STEPS = [
     (Day.mask, {"channels": [[], [3], [20, 1, 1], [2, 25]]}),
     (Day.train, {}),
     (Day.set, {"change": SETTINGS}),
+    (
+        Day.a_block_with_a_condition,
+        {"source": SOURCES, "settings": PERTURBATIONS, "after": [0, 5], "crashes": [False, False, True]},
+    ),
     (Day.accept_a_louder_array, {}),
     (Day.a_programs_alert, {"text": [None, "the bottle is empty"]}),
     (Day.task, {"who": [0, 1], "state": ["reach", "reach", "done"], "assist": [0, 0.5]}),

@@ -19,6 +19,7 @@ export const live = {
   history: null,
   names: null,
   tasks: null,
+  plan: null,
   showsHand: true, // outlasts the task, so that no hand appears between two blocks of a cursor
   isFieldPotential: false,
   features: [], // outlasts the status, so that the scene stays the same while the server is away
@@ -66,6 +67,7 @@ export function follow(page, onNews) {
 export const isBiofeedback = () => live.task?.kind === "cursor" || live.isFieldPotential;
 
 export const isCursor = () => !live.showsHand || isBiofeedback();
+export const isBlind = () => Boolean(live.status?.progress?.blind);
 export const hasAlert = (key) => Boolean(live.status?.alerts.some((alert) => alert.key === key));
 export const nameOf = (source) => live.names?.[source] ?? source;
 
@@ -85,8 +87,8 @@ export function signalProblem() {
 // One control operation. Resolves to the server's reply, or rejects with its reason.
 export const control = (op, fields = {}) => post("control", JSON.stringify({ op, ...fields }));
 
-export async function post(address, body) {
-  const response = await fetch(`/${address}?token=${encodeURIComponent(token)}`, { method: "POST", body }).catch(() => {
+export async function post(address, body, query = {}) {
+  const response = await fetch(`/${address}?${new URLSearchParams({ token, ...query })}`, { method: "POST", body }).catch(() => {
     throw new Error("the console is not answering");
   });
   if (!response.ok) throw new Error(await response.text());

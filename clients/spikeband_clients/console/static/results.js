@@ -19,12 +19,12 @@ function shown(block, { key, format, isOwn }) {
 // Those that only some tasks have.
 function furtherMeasures(blocks) {
   const own = [...new Set(blocks.flatMap((block) => Object.keys(block.own)))].slice(-OWN_COLUMNS);
-  const achieved = blocks.some((block) => block.achieved_bit_rate !== null) ? [ACHIEVED] : [];
+  const achieved = blocks.some((block) => Number.isFinite(block.achieved_bit_rate)) ? [ACHIEVED] : [];
   return [...achieved, ...own.map((key) => ({ key, heading: key, format: (mean) => mean.toPrecision(3), isOwn: true }))];
 }
 
 function row(block, measures, bestRate) {
-  const remarks = [block.open_loop && "open loop", block.assisted && "assisted"];
+  const remarks = [block.open_loop && "open loop", block.assisted && "assisted", block.blind && "blind"];
   const name = block.name + remarks.filter(Boolean).map((remark) => ` (${remark})`).join("");
   const cells = measures.map((measure) => {
     const cell = element("td", {}, shown(block, measure));

@@ -49,7 +49,7 @@ function pause() {
 function caption() {
   const { status, task } = live;
   if (!status || !task || task.state === "idle") return "";
-  if (status.progress?.block) return status.progress.instruction;
+  if (status.progress?.block || status.progress?.instruction) return status.progress.instruction;
   return task.block ? "" : status.training ? "Rest. The decoder is being trained" : "Rest";
 }
 

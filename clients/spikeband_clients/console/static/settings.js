@@ -2,17 +2,18 @@
 
 import { attempt, showActivity } from "./activity.js";
 import { byId, count, setText } from "./elements.js";
-import { control, isBiofeedback, isCursor, live } from "./link.js";
+import { control, isBiofeedback, isBlind, isCursor, live } from "./link.js";
 
 const fields = [...document.querySelectorAll("#settings [name], #details [name]")];
 
 // The hold that is shown is the one of whatever drives.
 const keyOf = ({ name }) => (name === "hold" ? `task.${live.status.source === "hand" ? "hand" : "decoder"}_hold_s` : name);
-const protocolAssists = () => live.task?.state !== "idle" && live.status.progress?.assist;
+const protocolAssists = () => live.task?.state !== "idle" && live.status?.progress?.assist;
 
 // A task client may have been started with other settings than the server, and a protocol sets its own assistance.
 function valueOf(key) {
   const { changed_settings: changed, settings, progress } = live.status;
+  if (!(key in settings)) return null; // the block is blind
   if (key === "task.assist" && protocolAssists()) return progress.assist;
   const own = key.startsWith("task.") ? (progress?.settings[key] ?? live.trial?.settings?.[key]) : null;
   return changed[key] ?? own ?? settings[key];
@@ -55,7 +56,10 @@ export function connectSettings() {
 export function showSettings() {
   const mayAct = Boolean(live.status) && live.mayAct;
   for (const id of ["reward", "add-note", "steer"]) byId(id).disabled = !mayAct;
-  for (const field of fields) field.disabled = !mayAct || (field.name === "task.assist" && Boolean(protocolAssists()));
+  for (const field of fields) {
+    const isTheProtocols = field.name === "task.assist" && Boolean(protocolAssists());
+    field.disabled = !mayAct || isTheProtocols || (isBlind() && !field.name.startsWith("metadata."));
+  }
   if (!live.status) return;
   for (const field of fields) {
     field.parentElement.hidden = !isOffered(field);

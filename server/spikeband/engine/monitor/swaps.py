@@ -8,6 +8,7 @@ import numpy as np
 
 from spikeband.engine.update import ASSIST, HAND
 from spikeband.protocol.messages import Trial
+from spikeband.settings.server import PERTURBATIONS
 
 FEWEST_TRIALS, KEPT_TRIALS = 8, 60
 CLEARLY = 0.85  # of the earlier bit rate
@@ -43,6 +44,8 @@ class SwapWatch:
     def add(self, trial: Trial, lineage: str) -> None:
         if trial.bit_rate is None or trial.open_loop or trial.source in (HAND, ASSIST):
             return
+        if trial.condition is not None or any(trial.settings.get(key) for key in PERTURBATIONS):
+            return  # an experiment means its differences
         self._latest[lineage] = trial.source
         rules = trial.radius, trial.hold_s
         if not self._runs or (lineage, rules) != self._runs[-1][:2]:

@@ -15,8 +15,9 @@ from spikeband.engine.library import Library
 from spikeband.engine.snapshot import lineage_of
 from spikeband.engine.sources.hand import Hand
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Load, Train, Use
+from spikeband.protocol.messages import Condition, Load, Train, Use
 from spikeband.service.control.upload import Upload
+from spikeband.settings import live
 from spikeband.store import decoder_files
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.resume import ResumeState
@@ -101,6 +102,12 @@ class Decoders:
         async with self._changing:
             return await self._apply(change)
 
+    async def take_up(self, request: Condition) -> int:
+        source = self.library.newest(request.source) if request.source else None
+        live.check(self._loop.settings, request.settings, self._loop.snapshot().fingers)
+        async with self._changing:
+            return await self._apply(changes.Condition(request.name, source, request.settings, request.not_before_seq))
+
     async def mask(self, channels: list[int]) -> int:
         if self.channels is None:
             raise SpikebandError("no input has arrived yet, so there are no channels to mask")
@@ -154,7 +161,7 @@ class Decoders:
             notes.append(f"output.gain = {output.gain:g} and output.smoothing_s = {output.smoothing_s:g} still apply")
         reply = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": notes}
         async with self._changing:
-            is_overruled = choices != self._choices
+            is_overruled = choices != self._choices or self._loop.snapshot().overrides.source is not None
             if request.activate and is_overruled:
                 notes.append("not put to use, because another source was chosen while it trained")
             about = {"method": decoder.method, "trained_on": blocks, "parent": parent}
@@ -191,17 +198,18 @@ class Decoders:
             return None
         for decoder, file in files.items():
             self.library.add_adapted(decoder, replaced=self._loop.snapshot().chosen)
+            self.library.note_successor(self._loop.snapshot().chosen.id, decoder.id)
             self._log.decoder(decoder.id, file)
         seq = self._loop.seq
         for change in result:
             self._loop.apply(change)
         return seq
 
-    async def _apply(self, change: changes.Use | changes.Mask) -> int:
-        if isinstance(change, changes.Use) and not isinstance(change.source, Decoder):
-            return self._loop.apply(change)
-        await self._offload(self._loop.preparation(change))
-        if isinstance(change, changes.Use) and isinstance(change.source, Decoder):
+    async def _apply(self, change: changes.Use | changes.Condition | changes.Mask) -> int:
+        if isinstance(change, changes.Mask):
+            await self._offload(self._loop.preparation(change))
+        elif isinstance(change.source, Decoder):
+            await self._offload(self._loop.preparation(change))
             self._engine.check_fits(change.source)
             self.library.add(change.source)  # a recalibration may have retired it meanwhile
         return self._loop.apply(change)

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from spikeband import registry
 from spikeband.engine import changes
 from spikeband.engine.sources.external import External
 from spikeband.engine.sources.hand import Hand
@@ -52,6 +53,8 @@ def operations(
         return lambda request: written(operate(request))
 
     async def use(request: messages.Use) -> Reply:
+        if loop.snapshot().overrides.source and request.between != "blocks":
+            task.make_way("the source of each trial")
         return unless_waiting({"seq": await decoders.use(request)})
 
     async def train(request: messages.Train) -> Reply:
@@ -62,6 +65,15 @@ def operations(
         task.swap_if_due()
         return reply | {"seq": None} if loop.scheduled and loop.scheduled.between else reply
 
+    async def condition(request: messages.Condition) -> Reply:
+        return {"seq": await decoders.take_up(request)}
+
+    def progress(request: messages.Progress) -> Reply:
+        task.note_progress(request)
+        if request.blind:
+            publish_status()  # the screens must know before the first condition
+        return {}
+
     async def mask(request: messages.Mask) -> Reply:
         return {"seq": await decoders.mask(request.channels)}
 
@@ -69,8 +81,10 @@ def operations(
         return {"seq": loop.apply(changes.Freeze(request.frozen))}
 
     def set_live(request: messages.Set) -> Reply:
-        live.check(task.settings_in_force(), request.settings)
-        seq = loop.apply(changes.Set(request.settings))
+        live.check(task.settings_in_force(), request.settings, loop.snapshot().fingers)
+        if taken := request.settings.keys() & loop.snapshot().overrides.values:
+            task.make_way(", ".join(sorted(taken)))
+        seq = loop.apply(changes.Set(request.settings, request.not_before_seq))
         publish_status()  # a task reads its settings there
         return {"seq": seq}
 
@@ -96,17 +110,22 @@ def operations(
 
     def run(request: messages.Run) -> Reply:
         task.check_is_free(request)
-        state = loop.snapshot()
-        protocol = request.protocol if request.action == "protocol" else None
-        if request.action != "stop" and protocol != "observation" and isinstance(state.chosen, Hand):
-            if protocol == "carry-over":
-                raise SpikebandError("carry-over starts from an earlier decoder; load one and put it to use first")
-            if loop.seq and not state.has_hand and not loop.settings.is_field_potential:
-                raise SpikebandError(
-                    "no hand position is arriving, so nothing would move. "
-                    "Send the hand, use a decoder, or run the observation protocol"
-                )
+        is_installed = request.protocol in (None, *registry.names("tasks"))  # a protocol file checks its own needs
+        if request.action == "block" or (request.action == "protocol" and is_installed):
+            check_something_can_move(request.protocol if request.action == "protocol" else None)
         return task.run(request)
+
+    def check_something_can_move(protocol: str | None) -> None:
+        state = loop.snapshot()
+        if protocol == "observation" or not isinstance(state.chosen, Hand):
+            return
+        if protocol == "carry-over":
+            raise SpikebandError("carry-over starts from an earlier decoder; load one and put it to use first")
+        if loop.seq and not state.has_hand and not loop.settings.is_field_potential:
+            raise SpikebandError(
+                "no hand position is arriving, so nothing would move. "
+                "Send the hand, use a decoder, or run the observation protocol"
+            )
 
     def note(request: messages.Note) -> Reply:
         log.event("note", loop.seq, {"text": request.text})
@@ -129,7 +148,10 @@ def operations(
         "status": (messages.Message, lambda _: status()),
         "task": (messages.TaskReport, owner.report),
         "trial": (messages.Trial, lasting(owner.trial)),
-        "progress": (messages.Progress, lasting(task.note_progress)),
+        "progress": (messages.Progress, lasting(progress)),
+        "plan": (messages.Plan, lasting(task.note_plan)),
+        "so_far": (messages.History, lambda request: task.so_far(request.start)),
+        "condition": (messages.Condition, condition),
         "run": (messages.Run, run),
         "event": (messages.Event, lasting(event)),
         "given": (messages.Given, markers.take_receipt),

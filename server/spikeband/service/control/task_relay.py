@@ -6,19 +6,21 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from spikeband.engine.changes import Assist, Use
+from spikeband.engine.changes import Assist, Condition, Use
 from spikeband.engine.library import Library
 from spikeband.engine.loop import ClosedLoop
 from spikeband.engine.monitor.control import Target
 from spikeband.engine.monitor.swaps import BadSwap, SwapWatch
+from spikeband.engine.overrides import Overrides
 from spikeband.engine.snapshot import lineage_of
 from spikeband.errors import SpikebandError
-from spikeband.protocol.messages import Intend, Progress, Run, TaskReport, Trial
+from spikeband.protocol.messages import Intend, Plan, Progress, Run, TaskReport, Trial
 from spikeband.settings import live
 from spikeband.settings.server import ServerSettings
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.resume import ResumeState
 
+TRIALS_A_REPLY = 50
 AT_REST = ("idle", "done")
 SILENCE_S = 2.0  # a task client repeats its report at least every half second
 ASSISTANCE_S = 0.25  # how long assistance outlasts the last position that the task has answered
@@ -42,6 +44,8 @@ class TaskRelay:
         self._loop, self._library, self._publish, self._log = loop, library, publish, log
         self.progress: dict[str, Any] | None = None  # of the protocol or block that is under way, or was cut short
         self.lost: dict[str, Any] | None = None  # the last report of a task that went away in the middle of that
+        self._plan: dict[str, Any] | None = None  # of the last protocol file
+        self._finished: list[Trial] = []  # the last block's
         self._settings: dict[str, Any] = {}  # the task's own, which need not be the server's
         self._swaps = SwapWatch()
         self._clock, self._heard = clock, 0.0
@@ -54,10 +58,10 @@ class TaskRelay:
         return verdict if verdict and verdict.new == lineage_of(self._loop.snapshot().chosen) else None
 
     def resume(self, resumed: ResumeState) -> None:
-        self.trials, self.blocks, self.progress = len(resumed.trials), dict.fromkeys(resumed.blocks), resumed.progress
-        self._recent_trials.extend(resumed.trials)
+        self.blocks, self._plan = dict.fromkeys(resumed.blocks), resumed.last("plan")
         for trial in resumed.trials:
-            self._swaps.add(trial, self._library.lineage(trial.source))
+            self._count(trial)
+        self._follow(Progress(**resumed.last("protocol") or {"protocol": None}))
 
     def report(self, report: TaskReport) -> dict[str, Any]:
         if report.seq is not None and report.seq >= self._loop.seq:
@@ -84,24 +88,61 @@ class TaskRelay:
         """A task sends its last trials again after a crash, not knowing which were logged."""
         if trial in self._recent_trials and trial.end_seq > trial.start_seq:
             return {}
-        self._recent_trials.append(trial)
-        self.trials += 1
-        if self.progress and self.progress["block"] == trial.block:
-            self.progress["trials"] += trial.outcome != "interrupted"
         self.swap_if_due(has_trial_ended=True)
         self._log.trial(trial)
         before = self._swaps.verdict
-        self._swaps.add(trial, self._library.lineage(trial.source))
+        self._count(trial)
         if self._swaps.verdict and not before:
             self._log.event("bad_swap", self._loop.seq, self._swaps.verdict._asdict())
         self._publish("trial", trial.model_dump())
         return {}
 
-    def note_progress(self, progress: Progress) -> dict[str, Any]:
-        before, self.progress, self.lost = self.progress, None, None
+    def _count(self, trial: Trial) -> None:
+        self._recent_trials.append(trial)
+        self.trials += 1
+        self._swaps.add(trial, self._library.lineage(trial.source))
+        if trial.outcome == "interrupted":
+            return
+        self._finished = self._trials_of(trial.block)
+        self._finished.append(trial)
+        if self.progress and self.progress["block"] == trial.block:
+            self.progress["trials"] = len(self._finished)
+
+    def _trials_of(self, block: str | None) -> list[Trial]:
+        return self._finished if self._finished and self._finished[0].block == block else []
+
+    def _follow(self, progress: Progress) -> None:
+        self.progress = None
         if progress.protocol or progress.block:
-            finished = before["trials"] if before and progress.block and before["block"] == progress.block else 0
-            self.progress = progress.model_dump() | {"trials": finished}
+            self.progress = progress.model_dump() | {"trials": len(self._trials_of(progress.block))}
+
+    def note_plan(self, plan: Plan) -> dict[str, Any]:
+        self._plan = plan.model_dump()
+        self._log.event("plan", self._loop.seq, self._plan)
+        return {}
+
+    def so_far(self, start: int) -> dict[str, Any]:
+        """What a task needs to go on after a crash: the protocol file, and some of its block's trials."""
+        block = self.progress["block"] if self.progress else None
+        trials = self._trials_of(block)[start : start + TRIALS_A_REPLY]
+        return {"plan": None if start else self._plan, "trials": [trial.model_dump() for trial in trials]}
+
+    def end_conditions(self) -> None:
+        """Bring back the operator's source and settings, if a block's conditions have replaced them."""
+        if self._loop.snapshot().overrides != Overrides():
+            self._loop.apply(Condition())
+
+    def make_way(self, what: str) -> None:
+        """For the operator to change something that a block's conditions have replaced."""
+        if self.current and self.current["state"] not in AT_REST:
+            raise SpikebandError(f"the protocol sets {what} in this block. Stop it first, or freeze the output")
+        self.end_conditions()
+
+    def note_progress(self, progress: Progress) -> dict[str, Any]:
+        if not (progress.block and self.progress and self.progress["block"] == progress.block):
+            self.end_conditions()
+        self._follow(progress)
+        self.lost = None
         self._settings = progress.settings or self._settings
         self._log.event("protocol", self._loop.seq, progress.model_dump())
         self.swap_if_due()
@@ -121,6 +162,10 @@ class TaskRelay:
         return settings
 
     def check_is_free(self, request: Run) -> None:
+        if request.action == "continue":
+            if not (self.current and self.progress and self.progress["waits_for"]):
+                raise SpikebandError("no protocol is waiting for the operator")
+            return
         if not (self.current and self.current["takes_requests"]):
             raise SpikebandError("no task client is taking requests; start one with: spikeband task --on-request")
         if request.action != "stop" and self.current["state"] != "idle":
@@ -156,6 +201,7 @@ class TaskRelay:
             self._log.event("task_lost", self._loop.seq, {})
         else:
             self.progress = None
+            self.end_conditions()
 
     def swap_if_due(self, has_trial_ended: bool = False) -> None:
         """Put a source to use that has waited for the end of a trial or a block."""

@@ -25,4 +25,6 @@ class Event(NamedTuple):
     def is_history(self) -> bool:
         if self.kind == "event":
             return self.is_free_reward or self.detail["name"] in (TASK_STOPPED, REWARD_NOT_GIVEN)
-        return self.kind not in _ROUTINE and not self.detail.get("recalibrated")
+        if self.kind == "condition":  # those of single trials are in the trials
+            return self.detail["name"] is None
+        return self.kind not in _ROUTINE and not (self.detail.get("recalibrated") or self.detail.get("by_condition"))

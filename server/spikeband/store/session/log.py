@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import sqlite3
 import struct
 import tempfile
@@ -162,6 +163,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
                 else:
                     if table == "targets":
                         self._delete_targets(f"seq = {row[0]:d}", tally)
+                    elif table == "events" and row[0] == "plan":
+                        self._save_protocol(row[1], json.loads(row[3]))
                     self._insert(table, row, tally)
             execute("REPLACE INTO meta VALUES ('tally', ?)", (json.dumps(tally.rows),))
             execute("REPLACE INTO meta VALUES ('checksums', ?)", (json.dumps(tally.checksums),))
@@ -229,6 +232,11 @@ class SessionLog(BackgroundWriter[rescue.Row]):
     def _save_decoder(self, id: str, file: bytes) -> None:
         with archive.replacing(self.folder / schema.DECODERS / f"{id}.npz") as partial:
             partial.write_bytes(file)
+
+    def _save_protocol(self, seq: int, plan: dict[str, Any]) -> None:
+        name = re.sub(r"[^A-Za-z0-9-]+", "_", plan["name"].removesuffix(".toml"))
+        with archive.replacing(self.folder / schema.PROTOCOLS / f"{seq}-{name}.toml") as partial:
+            partial.write_text(plan["text"], "utf-8")
 
     def _rescue(self) -> None:
         """Bins would use up the reserve in a minute, so only what is precious gets it, a little at a time."""

@@ -1,12 +1,10 @@
 """Where a session stands, for a server that goes on with it. The closed loop's own state comes from its history."""
 
-from collections import Counter
 from typing import Any
 
 from spikeband.engine import changes
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
-from spikeband.protocol.messages import Progress
 from spikeband.settings import FeatureSettings
 from spikeband.settings.features import CALIBRATED
 from spikeband.settings.files import flatten
@@ -54,14 +52,9 @@ class ResumeState:
     def blocks(self) -> list[str]:
         return list(dict.fromkeys([*self.session.blocks(), *(trial.block for trial in self.trials)]))
 
-    @property
-    def progress(self) -> dict[str, Any] | None:
-        """Of the protocol or the block that was under way, with that block's finished trials."""
-        last = next((each.detail for each in reversed(self.events) if each.kind == "protocol"), None)
-        if last is None or not (last["protocol"] or last["block"]):
-            return None
-        finished = Counter(trial.block for trial in self.trials if trial.outcome != "interrupted")
-        return Progress(**last).model_dump() | {"trials": finished[last["block"]]}
+    def last(self, kind: str) -> dict[str, Any] | None:
+        """The detail of the last event of this kind."""
+        return next((each.detail for each in reversed(self.events) if each.kind == kind), None)
 
 
 def resumed_settings(session: Session, asked: ServerSettings) -> ServerSettings:

@@ -5,6 +5,7 @@
 FORMAT_VERSION = 3
 DATABASE = "session.sqlite"
 DECODERS = "decoders"
+PROTOCOLS = "protocols"
 RAW = "raw"
 LOCK = "server.lock"
 RESERVE = "reserve"  # room that a running server gives up for trials, notes and decoders when the disk fills
