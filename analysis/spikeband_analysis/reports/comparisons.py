@@ -60,6 +60,8 @@ def parts(tests: list[dict[str, Any]]) -> Iterator[str]:
             yield page.paragraph(
                 "Blocks follow one another, so practice, fatigue and drift count in these differences."
             )
+    if any(math.isnan(test["p"]) for test in tests):
+        yield page.paragraph("A dash means that a t-test is impossible: too few trials were scored, or none varied.")
     if tests:
         yield page.paragraph(
             "The tests are two-sided, and take each scored trial as one observation. A paired test takes the rounds in "
@@ -153,10 +155,12 @@ def _asked_for(
     if names.get(a.step) not in blocks or names.get(b.step) not in blocks:
         return []
     first, second = names[a.step], names[b.step]
-    if a.condition is None or b.condition is None:
-        return [Pair(None, first, second, blocks[first], blocks[second], measures)]
-    groups = by_condition(blocks[first])
-    return [Pair(first, a.condition, b.condition, groups.get(a.condition, []), groups.get(b.condition, []), measures)]
+    a_trials, b_trials = (
+        [trial for trial in blocks[names[group.step]] if group.condition in (None, trial.condition)] for group in (a, b)
+    )
+    if a.step != b.step:
+        return [Pair(None, first, second, a_trials, b_trials, measures)]
+    return [Pair(first, str(a.condition), str(b.condition), a_trials, b_trials, measures)]
 
 
 def _runs(events: Sequence[Event]) -> list[tuple[Plan, dict[int, str]]]:

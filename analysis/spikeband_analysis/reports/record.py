@@ -82,7 +82,8 @@ class Record:
     def blocks(self) -> Iterator[str]:
         self.summary["parts"], rows = [], []
         for name, trials in parts_of(self.trials).items():
-            part, settings = summarise(name, trials), settings_of(trials[0])
+            finished = [trial for trial in trials if trial.outcome != "interrupted"] or trials
+            part, settings = summarise(name, trials), settings_of(finished[0])
             started, ended = (
                 self.narrator.clock(self._time_of(seq)) for seq in (trials[0].start_seq, trials[-1].end_seq)
             )

@@ -154,7 +154,7 @@ def _print_outline(protocol: Protocol | str | None, settings: Settings, as_json:
     for number, step in enumerate(steps, 1):
         click.echo(f"{number:3}  {seconds[number - 1] / 60:5.1f} min  {step['text']}")
     click.echo(
-        f"About {sum(seconds) / 60:.0f} minutes in all, if each target takes {outline.REACH_S:g} s to reach, "
+        f"{outline.likely_length(protocol, settings)} in all, if each target takes {outline.REACH_S:g} s to reach, "
         "and without any wait for the operator."
     )
 

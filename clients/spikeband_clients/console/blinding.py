@@ -43,6 +43,7 @@ def _status(status: dict[str, Any]) -> dict[str, Any]:
     hidden |= {key: [_unnamed(text, status) for text in status[key]] for key in ("alarms", "warnings")}
     hidden |= {key: _same_for_all(status[key]) for key in ("settings", "changed_settings")}
     hidden |= {key: status[key] and status[key] | {"assist": 0} for key in ("task", "lost_task")}
+    hidden["progress"] = status["progress"] | {"settings": _same_for_all(status["progress"]["settings"])}
     return status | hidden | {"alerts": alerts}
 
 

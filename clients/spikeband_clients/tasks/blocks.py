@@ -78,6 +78,7 @@ class BlockTask(Task):
         plugin, self.assist = self._plugin(block.task), block.assist
         instruction = block.instruction or (WATCH if self.assist == 1 else plugin.instruction)
         about = {"task": block.task, "instruction": instruction, "shows_hand": plugin.shows_hand, "blind": block.blind}
+        self.overrides = block.settings
         name, count = self.begin_block(block.block, order.total(block), goes_on=True, **about)
         self.scene = None if plugin.shows_hand else []
         tally = Tally(name, self._link.bin_s, self._task.timeout_s + 2 * PAUSE_S)
@@ -120,7 +121,8 @@ class BlockTask(Task):
     def _finish_trial(self, block: Block, tally: Tally, number: int, turn: Turn, rng: np.random.Generator) -> Trial:
         """An interrupted trial is shown again, under its condition and with the same random numbers."""
         assert block.task
-        plugin, chance, self._score = self._plugin(block.task), rng.bit_generator.state, tally.score
+        plugin, chance = self._plugin(block.task), rng.bit_generator.state
+        self._score = None if block.blind else tally.score
         labels: dict[str, Any] = {"block": tally.name, "trial": number}
         if block.conditions:
             labels["condition"] = turn.condition
@@ -160,7 +162,7 @@ class BlockTask(Task):
         """The report that asks the subject to move to where the next trial should begin."""
         scene = None if plugin.shows_hand else [{"shape": "circle", "at": home, "radius": radius, "is_target": True}]
         shown = {"state": "return", "target": home, "radius": radius, "block": block, "scene": scene}
-        return shown | {"assist": self._assistance(), "score": self._score}
+        return shown | {"assist": self.assist, "score": self._score}
 
     def _go_within(self, distance: float, returning: dict[str, Any]) -> None:
         """Show that until the position is this near in every dimension, for one time-out at most."""
@@ -173,9 +175,9 @@ class BlockTask(Task):
     def _take_up(self, block: Block, turn: Turn, between: dict[str, Any]) -> None:
         """Put the trial's source and settings in force. Each trial of a condition has the pause, so none stands out."""
         condition = block.conditions[turn.condition] if turn.condition else Condition()
-        before, self.overrides = self.overrides, block.settings | condition.settings
+        self.overrides = block.settings | condition.settings
         of_server = {key: value for key, value in self.overrides.items() if not is_the_tasks(key)}
-        if not block.conditions and before == self.overrides and self.is_in_force(of_server):
+        if not block.conditions and self.is_in_force(of_server):
             return
         source = condition.source or (block.source if any(each.source for each in block.conditions.values()) else None)
         self.change(

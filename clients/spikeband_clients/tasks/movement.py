@@ -28,6 +28,7 @@ from spikeband_clients.tasks.protocol_files.steps import (
     Wait,
 )
 
+HAND_S = 1.0  # of samples, by which the hand's stream has begun if there is one
 EXTERNAL_S = 5.0  # in which an external decoder must make itself known
 
 
@@ -87,7 +88,8 @@ class MovementTask(BlockTask):
             return None
         if self.file is None:
             return reading.of_task(self.name, self._settings, plan.text), plan.seed
-        if outline.plan(self.file, plan.seed).steps != plan.steps:
+        then = reading.parse(plan.text, plan.name, self._settings, folder=self.file.folder)
+        if (then.task, then.steps) != (self.file.task, self.file.steps):
             raise SpikebandError(
                 f"{plan.name} is not as it was when it was cut. To go on, put back the copy in the session's "
                 "protocols folder. To start over, add --afresh"
@@ -112,6 +114,8 @@ class MovementTask(BlockTask):
         checks.check_sources(protocol, status["decoders"] + [INITIAL] * (status["source"] != HAND))
         with checks.within(protocol.name):
             checks.check(protocol, self._settings, status["fingers"])
+            if self.file and status.get("bins", 0) * self._link.bin_s > HAND_S and not status["has_hand"]:
+                checks.check_hand(protocol, is_driving=status["source"] == HAND)
             for number, step in enumerate(protocol.steps, 1):
                 if isinstance(step, Load):
                     with checks.within(f"step {number}: load"):

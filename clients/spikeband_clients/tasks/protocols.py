@@ -28,10 +28,9 @@ def task_named(name: str | Protocol, link: Link, settings: Settings, seed: int) 
 
 def offered(protocol: Protocol, settings: Settings) -> dict[str, Any]:
     """What the console shows of a protocol file before it runs."""
-    minutes = sum(outline.likely_seconds(protocol, settings)) / 60
     return {
         "name": protocol.name,
-        "about": f"{protocol.heading.about or ''} About {minutes:.0f} minutes.".strip(),
+        "about": f"{protocol.heading.about or ''} {outline.likely_length(protocol, settings)}.".strip(),
         "is_biofeedback": False,
         "task": protocol.task,
         "steps": [outline.described(step) for step in protocol.steps],

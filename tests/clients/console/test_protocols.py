@@ -37,7 +37,7 @@ def test_a_blind_block_shows_neither_its_conditions_nor_its_results_until_it_is_
     assert page.request.get(address.replace("/?", "/report?")).status == 409
     news = [{part: each[part] for part in each if part != "plan" and part != "tasks"} for each in list(sent)]
     assert {each[part]["source"] for each in news for part in ("status", "position") if each.get(part)} == {"blind"}
-    for telling in ('"slow"', ": slow", '"usual"', "0.625,", '"assist": 0.125', "assisted,"):
+    for telling in ('"slow"', ": slow", '"usual"', "0.625,", '"assist": 0.125', "assisted,", '"score": 1'):
         assert telling not in json.dumps(news)
 
     click(page, "Stop")

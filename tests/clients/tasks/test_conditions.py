@@ -1,5 +1,7 @@
 """Protocol files on the simulated subject, in one process."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,7 @@ from spikeband import train
 from spikeband.engine import changes
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
+from spikeband_analysis.reports.comparisons import compared
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_clients.tasks.protocol_files import reading
 from spikeband_clients.tasks.protocols import task_named
@@ -81,6 +84,25 @@ def test_an_interrupted_trial_is_run_again_under_its_condition():
         return [(each.condition, each.target) for each in of(found, "compare")]
 
     assert design(trials) == design(simulated(FIRST_FILTER + TWO_GAINS)[0])
+
+
+def test_nothing_announces_a_catch_trial_and_a_comparison_of_blocks_leaves_it_out():
+    text = 'compare = [["baseline", "turned"]]\n[[step]]\nblock = "baseline"\ntrials = 12\nsame_targets = true\n'
+    text += '[[step]]\nblock = "turned"\ntrials = 9\nsame_targets = true\nconditions.catch = { share = 0.25 }\n'
+    text += 'conditions.delayed = { set = { "output.delay_s" = 0.05 } }'
+    events = []
+    trials, _ = simulated(text, before=lambda link, _: events.append(link.log.history))
+    own = of(trials, "turned")
+    assert {after.start_seq - before.end_seq for before, after in itertools.pairwise(own)} == {10}
+    catch, blocks = compared(trials, events[0])
+    assert (catch["paired"], catch["n_a"], blocks["paired"], blocks["n_b"]) == (False, 3, True, 9)
+    assert blocks["mean_b"] == pytest.approx(np.mean([each.bit_rate for each in of(trials, "turned", "delayed")]))
+
+
+def test_one_conditions_assistance_does_not_reach_into_the_next():
+    text = TWO_GAINS.replace('"output.gain"', '"task.assist"').replace('"first" }', '"hand" }')
+    trials, _ = simulated(FIRST_FILTER + text)
+    assert "interrupted" not in [each.outcome for each in trials]
 
 
 def test_minutes_end_a_block_after_a_whole_round():

@@ -147,7 +147,7 @@ def test_an_external_decoder_is_a_condition_and_the_operator_cannot_mix_the_cond
     finally:
         is_over.set()
         thread.join()
-    changed = written(tmp_path, text.replace("500", "400"))
+    changed = written(tmp_path, 'task = "grid"\n' + text)
     flags = server.flags("updates", "control")
     assert "is not as it was when it was cut" in error_of("task", "--protocol", changed, *flags)
     server.control.request("progress", protocol=None)
@@ -159,6 +159,13 @@ def test_an_external_decoder_is_a_condition_and_the_operator_cannot_mix_the_cond
         trials, bins = session.trials(), in_force(session)
     assert [seen_in(of(trials, "compare", name), bins, "source") for name in ("hand", "mine")] == [{"hand"}, {"mine"}]
     assert run_json("verify", server.session)["mismatches"] == 0
+
+
+def test_a_protocol_that_needs_the_hand_is_refused_where_none_arrives(server, tmp_path):
+    server.send_rows(np.ones((40, 4)))
+    server.status_when(bins=40)
+    error = error_of("task", "--protocol", written(tmp_path, FIRST_FILTER), *server.flags("updates", "control"))
+    assert "step 1: the hand should drive, but no hand position is arriving" in error
 
 
 def test_a_protocol_waits_for_the_operator(server, tmp_path):

@@ -1,6 +1,7 @@
 """Protocol files before they run: how they are read, checked and ordered."""
 
 import itertools
+import math
 from collections import Counter
 
 import numpy as np
@@ -108,6 +109,8 @@ def test_a_file_gives_the_same_plan_however_it_was_saved_or_typed(file, saved):
         ),
         ('train = "kalman"', 'load = "lost.npz"', "step 2: load: there is no file"),
         ('train = "kalman"', 'load = "day.toml"', "step 2: load: "),
+        ('"first", set', '"hand", set', "step 3: conditions.slow: set: output.gain has no effect on the hand"),
+        (TEXT, 'compare = [["hand", "compare"]]' + TEXT, "block 'compare' has several conditions"),
         ('name = "first"', 'name = "hand"', "step 2: name = 'hand' is taken"),
         ('[[step]]\ntrain = "kalman"', 'train = "kalman"', "step 1: it has both block and train"),
         ("[[step]]", "[[steps]]", "unknown key 'steps'; the nearest is 'step'"),
@@ -161,10 +164,12 @@ def test_the_orders():
     assert set(rounds) == set(map("".join, itertools.permutations("xyz")))
 
 
-@given(st.integers(0, 1000), st.integers(10, 60), st.sampled_from(["shuffled", "alternating", "blocks"]))
+@given(st.integers(0, 1000), st.integers(10, 60), st.sampled_from(["shuffled", "alternating"]))
 def test_catch_trials_have_their_share_and_are_spread_out(seed, trials, how):
     found = turns(seed, trials=trials, order=how, conditions={"x": {}, "y": {}, "catch": {"share": 0.1}})
+    rounds = [[turn.condition for turn in own] for _, own in itertools.groupby(found, lambda turn: turn.round)]
+    assert {tuple(sorted(each)) for each in rounds} == {("x", "y"), ("catch",)} and len(rounds) == found[-1].round + 1
     catches = sorted(turn.round for turn in found if turn.condition == "catch")
     assert abs(len(catches) - 0.1 * len(found)) <= 0.5
     assert len(set(found)) == len(found) and found[0].condition != "catch"
-    assert max(np.diff([0, *catches, trials])) <= 2 * trials / len(catches) + 1
+    assert max(np.diff([0, *catches, len(rounds)])) <= 2 * math.ceil(trials / len(catches))

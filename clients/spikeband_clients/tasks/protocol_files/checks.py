@@ -12,9 +12,21 @@ from spikeband.settings import Settings, files, live
 from spikeband.settings.mistakes import nearest
 from spikeband.store import decoder_files
 from spikeband_clients.tasks.plugin import TaskPlugin
-from spikeband_clients.tasks.protocol_files.steps import INITIAL, Block, Load, Protocol, Set, Step, Train, Update
+from spikeband_clients.tasks.protocol_files.steps import (
+    INITIAL,
+    Block,
+    Load,
+    Protocol,
+    Rest,
+    Set,
+    Step,
+    Train,
+    Update,
+    Wait,
+)
 
 MOST_ROUNDS = 10_000
+_NOT_FOR_THE_HAND = ("output.gain", "output.smoothing_s", "task.assist")
 
 
 @contextmanager
@@ -38,10 +50,14 @@ def check(protocol: Protocol, settings: Settings, fingers: int | None = None) ->
                 settings = _with(settings, step.settings, list(live.values(settings)), fingers)
             elif isinstance(step, Train | Update | Load):
                 _check_decoder(step, blocks, settings)
+            if isinstance(step, Update) and step.update in (HAND, *protocol.heading.external):
+                raise SpikebandError(f"update = {step.update!r}: the server can fine-tune only its own decoders")
     if not blocks:
         raise SpikebandError("none of its steps runs a block")
     _check_pairs(protocol.heading.compare, blocks, "block")
     for name in {name for pair in protocol.heading.compare for name in pair}:
+        if any(block.block == name and len(block.regular) > 1 for block in protocol.blocks().values()):
+            raise SpikebandError(f"compare: block {name!r} has several conditions, whose trials cannot be pooled")
         if blocks.count(name) > 1:
             raise SpikebandError(f"compare: several blocks are called {name!r}; give each a name of its own")
     _check_order_of_names(protocol)
@@ -74,6 +90,18 @@ def check_sources(protocol: Protocol, known: Collection[str]) -> None:
             reason = f"no earlier step makes a decoder of that name; there are {choices}. "
             reason += "If it is an external decoder, list it above the first step under `external`"
         raise SpikebandError(f"{protocol.name}: {place} = {name!r}: {reason}")
+
+
+def check_hand(protocol: Protocol, is_driving: bool) -> None:
+    """For a server that gets no hand. After a wait for the operator, it might."""
+    for number, step in enumerate(protocol.steps, 1):
+        if isinstance(step, Wait):
+            return
+        if isinstance(step, Block) and not step.assist:
+            sources = [source for _, source in _named_sources(step)]
+            if HAND in sources or (is_driving and not sources):
+                raise SpikebandError(f"step {number}: the hand should drive, but no hand position is arriving")
+        is_driving = is_driving and isinstance(step, Set | Rest)
 
 
 def _named_sources(step: Step) -> list[tuple[str, str]]:
@@ -112,6 +140,8 @@ def _check_block(block: Block, task: str, settings: Settings, fingers: int | Non
     for name, condition in block.conditions.items():
         with within(f"conditions.{name}"):
             _with(settings, block.settings | condition.settings, allowed, fingers)
+            if (condition.source or block.source) == HAND and (idle := condition.settings.keys() & _NOT_FOR_THE_HAND):
+                raise SpikebandError(f"set: {min(idle)} has no effect on the hand")
     if block.conditions:
         _check_conditions(block)
     elif needless := block.model_fields_set & {"order", "compare"}:
@@ -131,6 +161,8 @@ def _check_conditions(block: Block) -> None:
     if not block.regular or sum(each.share or 0 for each in block.conditions.values()) >= 1:
         raise SpikebandError("conditions: the shares must leave room for a condition without one")
     for name in block.conditions.keys() - {*block.regular}:
+        if block.is_in_blocks and len(block.regular) > 1:
+            raise SpikebandError(f"conditions.{name}.share needs an interleaved order, or a block for each condition")
         if block.catch_rate(name) > 1 + 1e-9:
             raise SpikebandError(f"conditions.{name}.share is more than that of a condition without one")
         if block.trials and round(block.catch_rate(name) * block.trials) == 0:
@@ -162,8 +194,6 @@ def _check_decoder(step: Train | Update | Load, blocks: list[str], settings: Set
             raise SpikebandError(f"on: no earlier step runs a block {name!r}; there are {', '.join(blocks)}")
     if isinstance(step, Train):
         _with(settings, step.settings, _section_keys(settings, "training"), None)
-    elif step.update == HAND:
-        raise SpikebandError("update needs a decoder, which the hand is not")
 
 
 def _keys_for_a_block(settings: Settings, task: str) -> list[str]:

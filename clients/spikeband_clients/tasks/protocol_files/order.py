@@ -47,12 +47,19 @@ def _regular_turns(block: Block, rounds: int, rng: np.random.Generator) -> list[
 
 
 def _with_catch_trials(regular: list[Turn], block: Block, rounds: int, rng: np.random.Generator) -> list[Turn]:
-    """The rounds are cut into as many stretches as there are catch trials. Each has one, at a random place."""
-    after: dict[Turn, list[Turn]] = defaultdict(list)
+    """The rounds are cut into as many stretches as there are catch trials. Each has one, after a random round.
+
+    It is a round by itself, so it begins like any other, and nothing tells the subject that it is coming.
+    """
+    after: dict[int, list[str]] = defaultdict(list)
     for name, condition in block.conditions.items():
         count = round(block.catch_rate(name) * rounds) if condition.share else 0
         for stretch in range(count):
-            number = int(rng.integers(stretch * rounds // count, (stretch + 1) * rounds // count))
-            leader = block.regular[rng.integers(len(block.regular))]
-            after[Turn(leader, number)].append(Turn(name, number))
-    return [each for turn in regular for each in (turn, *after.get(turn, ()))]
+            after[int(rng.integers(stretch * rounds // count, (stretch + 1) * rounds // count))].append(name)
+    found, added = [], 0
+    for number, own in itertools.groupby(regular, lambda turn: turn.round):
+        found += [Turn(turn.condition, number + added) for turn in own]
+        for name in after[number]:
+            added += 1
+            found.append(Turn(name, number + added))
+    return found

@@ -44,8 +44,11 @@ def comparisons(protocol: Protocol) -> list[Comparison]:
     for number, block in protocol.blocks().items():
         pairs = itertools.combinations(block.conditions, 2) if block.compare is None else block.compare
         found += [Comparison(a=Group(step=number, condition=a), b=Group(step=number, condition=b)) for a, b in pairs]
-    numbers = {block.block: number for number, block in protocol.blocks().items()}
-    return found + [Comparison(a=Group(step=numbers[a]), b=Group(step=numbers[b])) for a, b in protocol.heading.compare]
+    groups = {  # a whole block is compared without its catch trials
+        block.block: Group(step=number, condition=next(iter(block.regular), None))
+        for number, block in protocol.blocks().items()
+    }
+    return found + [Comparison(a=groups[a], b=groups[b]) for a, b in protocol.heading.compare]
 
 
 def described(step: Step) -> str:
@@ -81,6 +84,11 @@ def likely_seconds(protocol: Protocol, settings: Settings) -> list[float]:
             settings = live.replaced(settings, step.settings)
         found.append(seconds)
     return found
+
+
+def likely_length(protocol: Protocol, settings: Settings) -> str:
+    minutes = round(sum(likely_seconds(protocol, settings)) / 60)
+    return f"About {minutes} minutes" if minutes > 1 else "A minute or so"
 
 
 def _block_seconds(block: Block, settings: Settings) -> float:

@@ -66,7 +66,7 @@ def parse(text: str, name: str, settings: Settings, task: str = "fingers", folde
         for number, table in enumerate(tables, 1):
             with checks.within(f"step {number}"):
                 steps.append(_step(table, settings, folder))
-        protocol = Protocol(name[: limits.NAME_LENGTH], text, heading.task or task, heading, tuple(steps))
+        protocol = Protocol(name[: limits.NAME_LENGTH], text, heading.task or task, heading, tuple(steps), folder)
         checks.check(protocol, settings)
     return protocol
 

@@ -147,6 +147,7 @@ class Protocol:
     task: str  # of the blocks that name none
     heading: Heading
     steps: tuple[Step, ...]
+    folder: Path | None = None  # at which its paths start
 
     def blocks(self) -> dict[int, Block]:
         """By their steps' numbers, which begin at 1."""
