@@ -11,12 +11,14 @@ import numpy as np
 cdef class Steering:
     cdef const double[::1] distances, pushes
     cdef double braking, inertia, drive, bin_s
-    cdef Py_ssize_t delay
+    cdef Py_ssize_t delay, target_delay, foreseen
 
-    def __init__(self, distances, pushes, double braking, Py_ssize_t delay, double inertia, double drive, double bin_s):
-        if not 1 < len(distances) == len(pushes) or delay < 0:
+    def __init__(self, distances, pushes, double braking, Py_ssize_t delay, Py_ssize_t target_delay, Py_ssize_t foreseen,
+                 double inertia, double drive, double bin_s):
+        if not 1 < len(distances) == len(pushes) or target_delay < 0 or not 0 <= foreseen <= delay:
             raise ValueError("needs a push for each of two or more distances, and no negative delay")
-        self.distances, self.pushes, self.braking, self.delay = distances, pushes, braking, delay
+        self.distances, self.pushes, self.braking = distances, pushes, braking
+        self.delay, self.target_delay, self.foreseen = delay, target_delay, foreseen
         self.inertia, self.drive, self.bin_s = inertia, drive, bin_s
 
     def follow(self, const double[:, ::1] position, const double[:, ::1] velocity, const double[:, ::1] target):
@@ -25,17 +27,18 @@ cdef class Steering:
             raise ValueError("the arrays differ in shape")
         found = np.zeros((3, bins, fingers))
         cdef double[:, ::1] push = found[0], error = found[1], believed = found[2]
-        for bin in range(self.delay + 1, bins):
+        for bin in range(max(self.delay, self.target_delay) + 1, bins):
             seen = bin - 1 - self.delay
-            self.act(&position[seen, 0], &velocity[seen, 0], &target[seen + 1, 0], &push[seen + 1, 0], fingers,
+            self.act(&position[seen, 0], &velocity[seen, 0], &target[bin - self.target_delay, 0], &push[bin, 0], fingers,
                      &error[bin, 0], &believed[bin, 0])
         return found
 
     def rehearse(self, const double[:, ::1] response, double lag, const double[:, ::1] noise, VelocityFilter filter not None,
                  const double[:, ::1] targets, double radius, Py_ssize_t hold, Py_ssize_t timeout, bint learns):
-        cdef Py_ssize_t bin, row, column, seen, began = self.delay, entered = -1, trial = 0, scored = 0
+        cdef Py_ssize_t bin, row, column, seen, entered = -1, touched = -1, trial = 0, scored = 0, successes = 0
+        cdef Py_ssize_t began = max(self.delay, self.target_delay)
         cdef Py_ssize_t bins = noise.shape[0], fingers = noise.shape[1]
-        cdef double value, bits = -1, total = 0
+        cdef double value, bits = -1, total = 0, reaching = 0, orbiting = 0, path = 0, efficiency = 0
         if np.shape(response) != (fingers, 2 * fingers + 1) or not fingers == targets.shape[1] == filter.fingers:
             raise ValueError("the arrays differ in their fingers")
         cdef double[5] sums = [1, 0, 1, self.inertia, self.drive]
@@ -43,13 +46,13 @@ cdef class Steering:
         history[0] = history[2] = targets[targets.shape[0] - 1]
         cdef double[:, ::1] position = history[0], velocity = history[1], target = history[2], push = history[3]
         cdef double[:, ::1] scratch = np.zeros((3, fingers))
-        for bin in range(self.delay + 1, bins):
+        for bin in range(began + 1, bins):
             seen = bin - 1 - self.delay
             for row in range(fingers):
                 target[bin, row] = targets[trial % targets.shape[0], row]
             if bin == began + 1 and not is_inside(&position[began, 0], &target[bin, 0], fingers, radius):
                 bits = log2(1 + max(distance(&position[began, 0], &target[bin, 0], fingers) - radius, 0) / (2 * radius))
-            self.act(&position[seen, 0], &velocity[seen, 0], &target[seen + 1, 0], &push[seen + 1, 0], fingers,
+            self.act(&position[seen, 0], &velocity[seen, 0], &target[bin - self.target_delay, 0], &push[bin, 0], fingers,
                      &scratch[0, 0], &scratch[1, 0])
             for row in range(fingers):
                 value = response[row, 2 * fingers]
@@ -61,18 +64,25 @@ cdef class Steering:
             filter.apply(&velocity[bin, 0], &position[bin - 1, 0])
             for row in range(fingers):
                 position[bin, row] = min(max(position[bin - 1, row] + self.bin_s * velocity[bin, row], 0), 1)
+            path += distance(&position[bin - 1, 0], &position[bin, 0], fingers)
             if learns:
                 self.learn(sums, &velocity[bin - 1, 0], &push[bin, 0], &velocity[bin, 0], fingers)
             if not is_inside(&position[bin, 0], &target[bin, 0], fingers, radius):
                 entered = -1
             elif entered < 0:
                 entered = bin
+                touched = bin if touched < 0 else touched
             if (entered >= 0 and bin - entered >= hold) or bin - began >= timeout:
-                if bits >= 0:
-                    scored += 1
-                    total += bits / ((entered - began) * self.bin_s) if entered >= 0 and bin - entered >= hold else 0
-                trial, began, entered, bits = trial + 1, bin, -1, -1
-        return total / max(scored, 1)
+                scored += bits >= 0
+                if bits >= 0 and entered >= 0 and bin - entered >= hold:
+                    successes += 1
+                    total += bits / ((entered - began) * self.bin_s)
+                    reaching += (touched - began) * self.bin_s
+                    orbiting += (entered - touched) * self.bin_s
+                    efficiency += distance(&position[began, 0], &position[bin, 0], fingers) / max(path, 1e-12)
+                trial, began, entered, touched, bits, path = trial + 1, bin, -1, -1, -1, 0
+        value, scored = max(successes, 1), max(scored, 1)
+        return total / scored, <double>successes / scored, reaching / value, orbiting / value, efficiency / value
 
     cdef void learn(self, double *sums, const double *before, const double *push, const double *after,
                     Py_ssize_t fingers) noexcept nogil:
@@ -90,13 +100,13 @@ cdef class Steering:
 
     cdef void act(self, const double *position, const double *velocity, const double *target, double *pushes,
                   Py_ssize_t fingers, double *error, double *believed) noexcept nogil:
-        """`pushes` are those that it has not seen the effect of, and then the one that this sets."""
+        """It sets the push at `pushes`. Those of the earlier bins lie before that."""
         cdef Py_ssize_t finger, back, knot = 1, last = self.distances.shape[0] - 1
         cdef double at, moving, far = 0, share
         for finger in range(fingers):
             at, moving = position[finger], velocity[finger]
-            for back in range(self.delay):
-                moving = self.inertia * moving + self.drive * pushes[back * fingers + finger]
+            for back in range(self.foreseen, 0, -1):
+                moving = self.inertia * moving + self.drive * pushes[finger - back * fingers]
                 at = min(max(at + self.bin_s * moving, 0), 1)
             error[finger], believed[finger] = target[finger] - at, moving
             far += error[finger] * error[finger]
@@ -107,7 +117,7 @@ cdef class Steering:
         share = self.pushes[knot - 1] + share * (self.pushes[knot] - self.pushes[knot - 1])
         for finger in range(fingers):
             # No user pushes without bound, although a fitted brake could make the model do so.
-            pushes[self.delay * fingers + finger] = min(max(share * error[finger] / far - self.braking * believed[finger], -2), 2)
+            pushes[finger] = min(max(share * error[finger] / far - self.braking * believed[finger], -2), 2)
 
 
 cdef inline bint is_inside(const double *position, const double *target, Py_ssize_t fingers, double radius) noexcept nogil:

@@ -139,14 +139,15 @@ def decoders(seeds: int, seed: int, workers: Workers, settings: Settings) -> Res
 @named("subjects")
 @files
 @half
+@click.option("--wider", is_flag=True, help="Add twelve kinds of user that the decoders' model describes less well.")
 @seeds(5)
 @with_workers
 @options.with_settings()
 def subjects_study(
-    files: tuple[Path, ...], half: str, seeds: int, seed: int, workers: Workers, settings: Settings
+    files: tuple[Path, ...], half: str, wider: bool, seeds: int, seed: int, workers: Workers, settings: Settings
 ) -> Result:
     """Every closed-loop decoder, on subjects made from these tables or sessions, or on the built-in ones."""
-    return subjects.run(files, half, settings, range(seed, seed + seeds), workers)
+    return subjects.run(files, half, settings, range(seed, seed + seeds), workers, wider)
 
 
 @named("carry-over")

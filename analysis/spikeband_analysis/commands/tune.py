@@ -55,7 +55,7 @@ def tune(path: Path, block: str | None, out: Path | None, as_json: bool) -> None
 
 
 def _figure(found: tuning.Tuning) -> Figure:
-    grid, current, rates = found.grid, found.current, found.scale * found.grid.bit_rates.T
+    grid, current, rates = found.grid, found.current, found.grid.scale * found.grid.bit_rates.T
     figure = plotting.figure(9, 4.5, f"{found.decoder}: bit/s, simulated with a model of this user")
     axes = figure.subplots()
     axes.imshow(rates, origin="lower", aspect="auto", cmap="Blues", vmin=0, vmax=1.6 * rates.max() or 1)

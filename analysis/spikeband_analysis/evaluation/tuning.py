@@ -3,11 +3,10 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from statistics import fmean
 
 import numpy as np
 
-from spikeband.decoders.output_filter import OutputFilter, kept_share
+from spikeband.decoders.output_filter import OutputFilter
 from spikeband.decoders.user_model import search, user
 from spikeband.decoders.user_model.block import FEWEST_TRIALS, Seen
 from spikeband.decoders.user_model.intention import MOST_BINS
@@ -20,7 +19,6 @@ from spikeband.store.session import history
 from spikeband.store.session.reader import Session
 
 LEAST_SPEED = 0.02  # range per second at a full push
-MOST_CORRECTION = 1.4
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,6 @@ class Tuning:
     current: OutputFilter
     measured_bit_rate: float
     modelled_bit_rate: float  # at the block's own settings, so its distance from the measured one shows the fit
-    scale: float  # what the model's bit rates are multiplied by, to make up for that distance
     predicted_bit_rate: float
 
 
@@ -47,16 +44,12 @@ def tune(session: Session, block: str | None = None) -> Tuning:
 
 
 def _tuned(block: str | None, source: str, current: OutputFilter, seen: Seen) -> Tuning:
-    kept = kept_share(current.smoothing_s, seen.bin_s)
-    output = (seen.velocity - kept * np.vstack([seen.velocity[:1], seen.velocity[:-1]])) / (1 - kept) / current.gain
-    if (loop := user.fit(seen, output)).speed < LEAST_SPEED:
+    loops = user.fit(seen, current.undone(seen.velocity, seen.bin_s))
+    if loops[0].speed < LEAST_SPEED:
         raise SpikebandError(f"decoder {source} does not move toward the targets, and no gain mends that; train again")
-    grid, rates, modelled = search.grid(loop, seen), seen.bit_rates() or [0.0], search.bit_rate(loop, seen, current)
-    # Where most trials failed, the ratio of two small numbers says little about a better gain.
-    ratio = float(np.clip(fmean(rates) / max(modelled, 1e-9), 1 / MOST_CORRECTION, MOST_CORRECTION))
-    scale = ratio ** min(1.0, modelled / max(grid.merit, 1e-9)) ** 2
-    predicted = scale * search.bit_rate(loop, seen, grid.best)
-    return Tuning(block, source, len(rates), loop, grid, current, fmean(rates), modelled, scale, predicted)
+    check = search.Check.of(loops[0], seen, current)
+    grid, rates = search.grid(loops, seen, check), (check.measured.bit_rate, check.modelled.bit_rate)
+    return Tuning(block, source, len(seen.scored_trials()), loops[0], grid, current, *rates, grid.expected_bit_rate)
 
 
 def _stretches(session: Session, block: str | None) -> Iterator[tuple[tuple[str | None, str, OutputFilter], Seen]]:

@@ -1,7 +1,7 @@
 """The closed loop in one process, for studies: the server's own parts, without its sockets and threads."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ from spikeband.store.training import train_on_session
 from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.simulation.user import View
-from spikeband_clients.tasks.link import Stopped, unused_name
+from spikeband_clients.tasks.link import Result, Stopped, unused_name
 from spikeband_clients.tasks.scoring import Shown
 
 
@@ -56,7 +56,7 @@ class LocalLink:
                     position, source = update.position or [], update.source or "none"
                     self._views[update.bin] = View(position, update.velocity or [])
                     when = update.seq, update.epoch, update.bin, update.t
-                    return Shown(*when, position, source, update.quality, update.origin)
+                    return Shown(*when, position, source, update.quality, update.origin, update.velocity)
         raise Stopped
 
     def report(self, report: TaskReport) -> None:
@@ -104,6 +104,9 @@ class LocalLink:
 
     def status(self) -> dict[str, Any]:
         return status.of_loop(self.engine.loop, self._decoders.library)
+
+    def compute(self, work: Callable[[], Result]) -> Result:
+        return work()
 
     def new_block_name(self, name: str) -> str:
         return unused_name(name, self._relay.blocks)

@@ -1,6 +1,5 @@
 """Every closed-loop decoder on a panel of simulated subjects, each trained on the same block of the first filter."""
 
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,10 +14,11 @@ from spikeband_analysis.evaluation import statistics, tuning
 from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_analysis.studies.demo import prepared, with_defaults
-from spikeband_analysis.studies.panel import panel
+from spikeband_analysis.studies.panel import panel, wider_panel
 from spikeband_analysis.studies.result import Result
 from spikeband_clients.display import plotting
 from spikeband_clients.tasks.movement import MovementTask
+from spikeband_clients.tasks.protocol_files import reading
 from spikeband_clients.tasks.scoring import summarise
 from spikeband_clients.tasks.settings import TaskSettings
 
@@ -28,13 +28,16 @@ DECODERS: dict[str, tuple[str, dict[str, Any]]] = {
     "refit": ("refit", {}),
     "network-refit": ("network-refit", {}),
 }
-SEARCHED = [each for each in itertools.product((0.65, 1, 1.5), (0, 0.12)) if each != (1, 0)]
+SEARCHED = ((0.65, 0), (0.8, 0), (1.25, 0), (1.55, 0), (1, 0.1), (1.25, 0.1), (1.55, 0.1))  # gains and smoothings
+WRONG_GAINS = (0.6, 1.7)  # from which the search in closed loop begins, by turns
+FIND_GAIN = '[[step]]\nblock = "find"\nfind_gain = true\ntrials = {}'
 COLUMNS = {
     "kalman": "first\nfilter",
     "published": "ReFIT as\npublished",
     "refit": "ReFIT",
     "network-refit": "network-\nrefit",
-    "searched": "ReFIT, best\nof a search",
+    "searched": "ReFIT after a\nfull search",
+    "found": "ReFIT after\nfind-gain",
     "tuned": "first filter\nafter tune",
     "predicted": "as tune\npredicted",
 }
@@ -59,7 +62,18 @@ def one_day(settings: Settings, seed: int) -> dict[str, Any]:
             return task.change("train", method=method, block=block, settings=training)["decoder"]
 
         block("hand", plan.hand_trials)
-        train("kalman", "hand")
+
+        def search() -> None:
+            """Each search's choice is scored on new trials, or it would reap its own luck."""
+            rates = {each: block("search", plan.refit_trials, *each) for each in SEARCHED} | {(1, 0): found["refit"]}
+            found["searched"] = block("searched", plan.refit_trials, *max(rates, key=rates.__getitem__))
+            link.submit("set", settings={"output.gain": WRONG_GAINS[seed % 2], "output.smoothing_s": 0})
+            task.file = reading.parse(FIND_GAIN.format(min(60, plan.refit_trials)), "find-gain", settings)
+            task.run_protocol()
+            output = link.engine.loop.settings.output
+            found["found"] = block("found", plan.refit_trials, output.gain, output.smoothing_s)
+
+        first = train("kalman", "hand")
         found["kalman"] = block("kalman", plan.kalman_trials)
         link.log.flush()
         try:
@@ -70,25 +84,24 @@ def one_day(settings: Settings, seed: int) -> dict[str, Any]:
         except SpikebandError:
             found["tuned"] = found["predicted"] = np.nan
         for name, (method, more) in DECODERS.items():
+            task.change("use", source=first)  # which stays, if the new decoder is expected to be worse
             train(method, "kalman", **more)
             found[name] = block(name)
             if name == "refit":
-                found["searched"] = [
-                    found[name],
-                    *(block("search", plan.refit_trials // 2 + 1, *each) for each in SEARCHED),
-                ]
+                search()
     return found | {"success": {name: successes[name] for name in ("kalman", *DECODERS)}}
 
 
-def run(files: Sequence[Path], half: str, settings: Settings, seeds: range, workers: Workers) -> Result:
-    members, settings = panel(files, half), with_defaults(settings, {"task": TRIALS})
+def run(
+    files: Sequence[Path], half: str, settings: Settings, seeds: range, workers: Workers, is_wider: bool = False
+) -> Result:
+    members = wider_panel(files, half) if is_wider else panel(files, half)
+    settings = with_defaults(settings, {"task": TRIALS})
     calls = [(prepared(with_defaults(settings, {"subject": each.subject})), seed) for each in members for seed in seeds]
     days, results = iter(workers.map("subjects", one_day, calls)), {}
     for member in members:
         own = [next(days) for _ in seeds]
         rates = {key: np.array([day[key] for day in own]) for key in COLUMNS}
-        # One setting for all seeds, or the search would reap each run's luck.
-        rates["searched"] = rates["searched"][:, rates["searched"].mean(axis=0).argmax()]
         results[member.name] = {
             key: {"bit_rate": each.mean(), "interval": _interval(each), "by_seed": each} for key, each in rates.items()
         }

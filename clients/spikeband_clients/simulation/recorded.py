@@ -16,7 +16,7 @@ from spikeband.store.flat_binary import Description
 from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.subject import Subject
 from spikeband_clients.simulation.user import View
-from spikeband_clients.tasks.link import Stopped
+from spikeband_clients.tasks.link import Result, Stopped
 from spikeband_clients.tasks.movement import MovementTask
 from spikeband_clients.tasks.scoring import Shown
 from spikeband_clients.tasks.settings import TaskSettings
@@ -70,6 +70,9 @@ class _HandLink:
 
     def status(self) -> dict[str, Any]:
         raise SpikebandError("there is no server")
+
+    def compute(self, work: Callable[[], Result]) -> Result:
+        return work()
 
     def new_block_name(self, name: str) -> str:
         return name

@@ -1,7 +1,7 @@
 """The section [subject]."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -19,8 +19,19 @@ class SubjectSettings(Section):
     spike_uv: Positive = 60.0
     tuning: NonNegative = 1.0
     visual_delay_s: float = Field(default=0.2, ge=0, le=0.8)
+    target_delay_s: Annotated[float, Field(ge=0, le=0.8)] | None = None  # by default the same
+    foresight: Share = 1.0
+    push_distance: float = Field(default=1.0, ge=0.1, le=10)
     braking: float = Field(default=0.0, ge=0, le=2)
     learns: bool = False
+    # The decoders' model of the user has none of these habits.
+    effector_lag_s: float = Field(default=0.0, ge=0, le=1)
+    lapses_per_min: float = Field(default=0.0, ge=0, le=30)
+    hesitation_s: float = Field(default=0.0, ge=0, le=2)
+    decision_s: float = Field(default=0.0, ge=0, le=1)
+    aim_error_deg: float = Field(default=0.0, ge=-80, le=80)
+    one_at_a_time: bool = False
+    command_noise: float = Field(default=0.0, ge=0, le=2)
     can_move: bool = True
     numbers_hand: bool = True  # false sends it as a glove on its own clock would
     field_potentials: bool = False

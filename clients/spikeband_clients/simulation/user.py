@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spikeband_clients.simulation.habits import Habits
 from spikeband_clients.simulation.settings import SubjectSettings
 
 # The push toward the target at each distance from it, as fitted to a participant by Willett et al.
@@ -64,36 +65,60 @@ class User:
     """It knows nothing about any decoder but what it sees on the screen."""
 
     def __init__(self, settings: SubjectSettings, bin_s: float, rng: np.random.Generator) -> None:
-        self.delay_bins = round(settings.visual_delay_s / bin_s)
+        self._cursor_bins = self._target_bins = round(settings.visual_delay_s / bin_s)
+        if settings.target_delay_s is not None:
+            self._target_bins = round(settings.target_delay_s / bin_s)
+        self.delay_bins = min(self._cursor_bins, self._target_bins)  # of the newest view that it needs
+        self._views: deque[View | None] = deque(maxlen=abs(self._cursor_bins - self._target_bins) + 1)
+        self._habits = Habits(settings, bin_s, rng.spawn(1)[0])
         self.hand = np.full(settings.fingers, 0.5)
         self.believed = self.hand.copy()  # where it thinks the displayed fingers are by now
         self.hand_velocity = np.zeros(settings.fingers)
-        self._pushes: deque[np.ndarray] = deque(maxlen=self.delay_bins + 1)  # it has seen the effect of the first
+        self._pushes: deque[np.ndarray] = deque(maxlen=self._cursor_bins + 1)  # it has seen the first one's effect
         self._hand, self._screen = Expectation(bin_s), Expectation(bin_s)
         self._seen_velocity: list[float] = []
         self._settings, self._bin_s, self._rng = settings, bin_s, rng
 
     def step(self, view: View | None, lent: list[float] | None = None) -> np.ndarray:
         """This bin's push, from the view of `delay_bins` before the last bin, unless a person has `lent` one."""
-        push = self._wanted(view) if view and len(view.position) == len(self.hand) else np.zeros(len(self.hand))
+        view, push = self._seen(view), np.zeros(len(self.hand))
+        if view and len(view.position) == len(self.hand):
+            push = self._habits.decided(self._wanted(view), view.target)
         if lent:
             push = np.array((lent + [0.0] * len(push))[: len(push)])
         self._pushes.append(push)
+        push = self._habits.carried_out(push)
         noise = MOTOR_NOISE * math.sqrt(0.05 / self._bin_s) * math.hypot(*push) * self._rng.standard_normal(len(push))
         self.hand, self.hand_velocity = self._hand.moved(self.hand, self.hand_velocity, push + noise)
         return push
+
+    def _seen(self, view: View | None) -> View | None:
+        """The cursor and the target, each as late as it notices them."""
+        if view and len(view.position) == len(self.hand):
+            position, velocity = self._habits.effector(view.position, view.velocity)
+            view = view._replace(position=position, velocity=velocity)
+        self._views.append(view)
+        cursor, target = self._views[0], view
+        if self._target_bins > self._cursor_bins:
+            cursor, target = target, cursor
+        return cursor and cursor._replace(target=target.target if target else None)
 
     def _wanted(self, view: View) -> np.ndarray:
         if self._settings.learns and view.target and self._seen_velocity:
             self._screen.learn(self._seen_velocity, self._pushes[0], view.velocity)
         self._seen_velocity = view.velocity
         position, velocity = np.array(view.position), np.array(view.velocity)
-        for earlier in itertools.islice(self._pushes, max(0, len(self._pushes) - self.delay_bins), None):
+        for earlier in itertools.islice(self._pushes, max(0, len(self._pushes) - self._cursor_bins), None):
             position, velocity = self._screen.moved(position, velocity, earlier)
+        if self._settings.foresight < 1:
+            position += (1 - self._settings.foresight) * (view.position - position)
+            velocity += (1 - self._settings.foresight) * (view.velocity - velocity)
         self.believed = position
         if not (view.target and len(view.target) == len(position) and (distance := math.dist(view.target, position))):
             return np.zeros(len(position))
-        push = np.interp(distance, DISTANCES, PUSHES) * (view.target - position) / distance
+        push = (
+            np.interp(distance / self._settings.push_distance, DISTANCES, PUSHES) * (view.target - position) / distance
+        )
         if self._settings.braking:
             push -= self._settings.braking * velocity
             push /= max(1.0, math.hypot(*push))

@@ -14,9 +14,11 @@ from spikeband.engine.update import HAND
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Trial
 from spikeband.settings.mistakes import explain
+from spikeband_clients.display import words
 from spikeband_clients.recordings.recording import Cue
 from spikeband_clients.tasks import targets
 from spikeband_clients.tasks.fingers import Cued
+from spikeband_clients.tasks.gain_search import GainSearch
 from spikeband_clients.tasks.link import Requested, Stopped
 from spikeband_clients.tasks.plugin import Interrupted, Screen, TaskPlugin, is_idle
 from spikeband_clients.tasks.protocol_files import order
@@ -35,11 +37,13 @@ class Tally:
         self.name = name
         self.score = 0  # its successes, less its wrong selections
         self.seconds = 0.0  # a longer gap between two trials was a break, and does not count
+        self.trials: list[Trial] = []
         self.firsts: list[Trial] = []  # the first trial of each round
         self._bin_s, self._longest_gap_s = bin_s, longest_gap_s
         self._end_seq: int | None = None
 
     def add(self, trial: Trial, turn: Turn) -> None:
+        self.trials.append(trial)
         self.score += {"success": 1, "wrong": -1}.get(trial.outcome, 0)
         self.seconds += (trial.end_seq - trial.start_seq) * self._bin_s
         gap_s = 0.0 if self._end_seq is None else (trial.start_seq - self._end_seq) * self._bin_s
@@ -64,6 +68,7 @@ def _blaming(task: str, trial: int) -> Iterator[None]:
 class BlockTask(Task):
     _own_decoder: str | None = None  # the decoder that the protocol itself has put to use
     _score: int | None = None
+    _search: GainSearch | None = None
 
     @staticmethod
     def _plugin(name: str) -> TaskPlugin:
@@ -83,6 +88,11 @@ class BlockTask(Task):
         self.scene = None if plugin.shows_hand else []
         tally = Tally(name, self._link.bin_s, self._task.timeout_s + 2 * PAUSE_S)
         finished = self.so_far()[1] if count else []
+        # It begins with the settings in force, which the first trial has if the block was cut.
+        begun = finished[0].settings if finished else self.take_settings() | block.settings
+        search = self._search = None
+        if block.find_gain:
+            search = self._search = GainSearch(begun["output.gain"], begun["output.smoothing_s"], self._link.bin_s)
         try:
             for number, turn in enumerate(order.turns(block, np.random.default_rng([seed, 2, step]))):
                 if number < len(finished):
@@ -95,15 +105,32 @@ class BlockTask(Task):
                     rng = np.random.default_rng(
                         [seed, 3, turn.round] if block.same_targets else [seed, 4, step, number]
                     )
-                tally.add(self._finish_trial(block, tally, number, turn, rng), turn)
+                now = block
+                if search:
+                    now = block.model_copy(update={"settings": block.settings | search.next(tally.trials)})
+                tally.add(self._finish_trial(now, tally, number, turn, rng), turn)
                 if block.go_back and (swap := self.swaps.verdict) and swap.new == self._own_decoder:
                     return self._go_back(swap, block, number + 1, tally) or name
-            if block.conditions or block.settings:
+            if block.conditions or block.settings or search:
                 self.change("condition", rest_s=PAUSE_S)
                 self.status()
+            if search:
+                self._keep_best(search, tally)
         finally:
-            self.assist, self.overrides = 0.0, {}
+            self.assist, self.overrides, self._search = 0.0, {}, None
         return name
+
+    def _keep_best(self, search: GainSearch, tally: Tally) -> None:
+        best = self._link.compute(lambda: search.best(tally.trials))
+        self._set(best)
+        self.on_note(f"{tally.name}: found {words.settings(best)}")
+
+    def _set(self, values: dict[str, Any]) -> None:
+        if any(key.startswith("output.") for key in values):  # the subject gets a moment to come to rest
+            self.change("set", rest_s=PAUSE_S, settings=values)
+        else:
+            self._link.result(self._link.submit("set", settings=values))
+        self.status()
 
     def _go_back(self, swap: BadSwap, block: Block, count: int, tally: Tally) -> str | None:
         """The rest of the block runs under the old decoder's name, which it returns."""
@@ -126,6 +153,7 @@ class BlockTask(Task):
         labels: dict[str, Any] = {"block": tally.name, "trial": number}
         if block.conditions:
             labels["condition"] = turn.condition
+        labels["is_search"] = block.find_gain
         if block.same_targets:
             labels["paired_round"] = turn.round
         while True:
@@ -177,12 +205,11 @@ class BlockTask(Task):
         condition = block.conditions[turn.condition] if turn.condition else Condition()
         self.overrides = block.settings | condition.settings
         of_server = {key: value for key, value in self.overrides.items() if not is_the_tasks(key)}
-        if not block.conditions and self.is_in_force(of_server):
+        if not (block.conditions or block.find_gain) and self.is_in_force(of_server):
             return
         source = condition.source or (block.source if any(each.source for each in block.conditions.values()) else None)
-        self.change(
-            "condition", rest_s=PAUSE_S, showing=between, name=turn.condition, source=source, settings=of_server
-        )
+        name = "search" if block.find_gain else turn.condition
+        self.change("condition", rest_s=PAUSE_S, showing=between, name=name, source=source, settings=of_server)
         self.status()
 
     def follow(self, name: str, cues: Sequence[Cue], radius: float) -> None:
@@ -222,7 +249,11 @@ class BlockTask(Task):
                 shown_target = target
                 self._link.event("target", place | {"target": target})
             self.scene = [] if fields["scene"] is not None else None
-            return self.advance(state, target=target, open_loop=is_cued, score=self._score, **place, **fields)
+            before = self.shown
+            shown = self.advance(state, target=target, open_loop=is_cued, score=self._score, **place, **fields)
+            if self._search and target:
+                self._search.watch(before, shown, target, live)
+            return shown
 
         screen = Screen(self.shown, advance, self._in_force, rng, last, 0.0 if is_cued else self._assistance(), home)
         labels = labels | {"open_loop": is_cued, "settings": live}

@@ -3,8 +3,9 @@
 import time
 from collections import deque
 from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import TASK_TAKEN, Progress, Run, TaskReport, Trial
@@ -14,6 +15,7 @@ from spikeband_clients.api.control import Control
 from spikeband_clients.api.feed import Feed
 from spikeband_clients.tasks.scoring import Shown
 
+Result = TypeVar("Result")
 HEARTBEAT_S = 0.25
 FAREWELL_S = 5.0
 TAKEOVER_S = 2.5  # a task client that has hung keeps the task for a little less than this
@@ -44,6 +46,9 @@ class Link(Protocol):
     def result(self, ticket: int) -> dict[str, Any]: ...
     def status(self) -> dict[str, Any]:
         """The server's, as it is now. From then on `live_settings` is no older."""
+
+    def compute(self, work: Callable[[], Result]) -> Result:
+        """Do slow work between two bins, without the task seeming to have gone."""
 
     def new_block_name(self, name: str) -> str: ...
     def progress(self, progress: Progress) -> None: ...
@@ -154,7 +159,13 @@ class LiveLink:
                 # A position comes before its bin's features, which count only where there is none.
                 if (update["epoch"], update["seq"]) != self._last_bin or update["topic"] == "position":
                     self._last_bin = update["epoch"], update["seq"]
-                    fields: dict[str, Any] = {"position": [], "source": "none", "origin": None, **update}
+                    fields: dict[str, Any] = {
+                        "position": [],
+                        "source": "none",
+                        "origin": None,
+                        "velocity": None,
+                        **update,
+                    }
                     fields["quality"] = Quality(update["quality"])
                     if self.feed.status.get("screen_lost"):  # for the subject, nothing moves
                         fields["quality"] = fields["quality"].with_flag(Flag.HELD)
@@ -208,6 +219,13 @@ class LiveLink:
     def status(self) -> dict[str, Any]:
         self.feed.status = self.result(self.submit("status"))
         return self.feed.status
+
+    def compute(self, work: Callable[[], Result]) -> Result:
+        with ThreadPoolExecutor(1) as thread:
+            working = thread.submit(work)
+            while wait([working], HEARTBEAT_S).not_done:
+                self._repeat()
+        return working.result()
 
     def new_block_name(self, name: str) -> str:
         self._names.update(self.feed.status["task_blocks"])

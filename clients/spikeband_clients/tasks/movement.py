@@ -16,7 +16,6 @@ from spikeband_clients.tasks.blocks import BlockTask
 from spikeband_clients.tasks.protocol_files import checks, outline, reading
 from spikeband_clients.tasks.protocol_files.steps import (
     INITIAL,
-    PAUSE_S,
     Block,
     Load,
     Protocol,
@@ -50,12 +49,15 @@ class MovementTask(BlockTask):
             raise SpikebandError(f"there is no task {name!r}; choose from {', '.join(registry.names('tasks'))}")
         path = next((each for each in self._task.protocols if each.name == name), None)
         plan = self.so_far()[0] if self.earlier and self.earlier["protocol"] == name else None
+        task = request.task or self.name
         if request.text is not None:
-            self.file = reading.parse(request.text, name, self._settings)
+            self.file = reading.parse(request.text, name, self._settings, task)
         elif plan:
-            self.file = reading.parse(plan.text, name, self._settings, folder=path and path.parent)
+            self.file = reading.parse(plan.text, name, self._settings, plan.task or task, path and path.parent)
         elif path:
-            self.file = reading.read(path, self._settings)
+            self.file = reading.read(path, self._settings, task)
+        elif name in reading.FOR_BUTTONS:
+            self.file = reading.parse(reading.shipped(name), name, self._settings, task)
         else:
             raise SpikebandError(f"there is no protocol {name!r}; list its file in task.protocols")
 
@@ -88,7 +90,7 @@ class MovementTask(BlockTask):
             return None
         if self.file is None:
             return reading.of_task(self.name, self._settings, plan.text), plan.seed
-        then = reading.parse(plan.text, plan.name, self._settings, folder=self.file.folder)
+        then = reading.parse(plan.text, plan.name, self._settings, plan.task or self.name, self.file.folder)
         if (then.task, then.steps) != (self.file.task, self.file.steps):
             raise SpikebandError(
                 f"{plan.name} is not as it was when it was cut. To go on, put back the copy in the session's "
@@ -193,13 +195,6 @@ class MovementTask(BlockTask):
     def _load(self, path: Path) -> str:
         replies = [self._link.result(self._link.submit("load", **part)) for part in file_parts(path.read_bytes())]
         return replies[-1]["decoder"]
-
-    def _set(self, values: dict[str, Any]) -> None:
-        if any(key.startswith("output.") for key in values):  # the subject gets a moment to come to rest
-            self.change("set", rest_s=PAUSE_S, settings=values)
-        else:
-            self._link.result(self._link.submit("set", settings=values))
-        self.status()
 
     def _wait(self, message: str) -> None:
         if not self.has_operator:

@@ -26,6 +26,7 @@ class Shown(NamedTuple):
     source: str
     quality: Quality = OK
     origin: str | None = None  # of the source, if that is an adapted copy of a decoder
+    velocity: list[float] | None = None
 
     @property
     def lineage(self) -> str:
@@ -215,6 +216,8 @@ def settings_of(trial: Trial) -> dict[str, Any]:
         "task.reward_s",
     )
     ignored += tuple(key for key in PERTURBATIONS if not trial.settings.get(key))
+    if trial.is_search:
+        ignored += ("output.gain", "output.smoothing_s")
     own = {key.partition(".")[2] or key: each for key, each in trial.settings.items() if key not in ignored}
     return {"target_width": 2 * trial.radius, "hold_s": trial.hold_s, "assist": trial.assist} | own
 

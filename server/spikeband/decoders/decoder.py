@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spikeband.decoders.model import Model
+from spikeband.decoders.model import Forecast, Model
 from spikeband.decoders.output_filter import OutputFilter
 from spikeband.decoders.stats.active import ActiveStatistics
 from spikeband.decoders.stats.features import FeatureStatistics
@@ -61,6 +61,7 @@ class Decoder(Stored):
     is_refit: bool = False  # whether it learnt the subject's intention, and not measured movement
     is_recalibrated: bool = False  # whether continuous recalibration made it
     origin: str | None = None  # of a copy that the server has recalibrated or scaled: the id of the first original
+    forecast: Forecast | None = None  # of one that was just fitted to the user. Its file has that only in a note
 
     @property
     def values_per_channel(self) -> int:

@@ -66,7 +66,15 @@ class Model(Protocol):
         """Begin at a position and a velocity per bin. `inputs` is refilled in place before each step."""
 
 
+class Forecast(NamedTuple):
+    """Bit rates, from a model of the user."""
+
+    expected: float  # with a new decoder
+    measured: float  # in the bins that it learnt from
+
+
 class Trained(NamedTuple):
     model: Model
     output_filter: OutputFilter | None = None
     notes: tuple[str, ...] = ()
+    forecast: Forecast | None = None

@@ -26,3 +26,8 @@ class OutputFilter(Stored):
     def start(self, velocity: Sequence[float], bin_s: float) -> VelocityFilter:
         linear = np.eye(len(velocity), 2 * len(velocity) + 1) if self.correction is None else self.correction
         return VelocityFilter(linear, kept_share(self.smoothing_s, bin_s), self.gain, self.knee, velocity)
+
+    def undone(self, velocity: np.ndarray, bin_s: float) -> np.ndarray:
+        """What went in, for these (bins, fingers) to come out. It must have no knee and no correction."""
+        kept, before = kept_share(self.smoothing_s, bin_s), np.vstack([velocity[:1], velocity[:-1]])
+        return (velocity - kept * before) / (1 - kept) / self.gain

@@ -84,7 +84,8 @@ class Recalibration:
             return batch, intended * (self._model.label_speed / max(typical_speed(intended), 1e-300))
         user, after = Loop.unpacked(self._model.user, bin_s), np.clip(batch.position + bin_s * batch.velocity, 0, 1)
         push = user.push(Seen(after, batch.velocity, batch.target, batch.radius, bin_s))
-        known = slice(2 * round(user.delay_s / bin_s) + 2, None)  # the first pushes answer to an earlier batch
+        delay = round(max(user.delay_s, user.target_delay_s) / bin_s)
+        known = slice(2 * delay + 2, None)  # the first pushes answer to an earlier batch
         return batch._replace(inputs=batch.inputs[known], position=batch.position[known]), bin_s * push[known]
 
 

@@ -67,6 +67,7 @@ class Trial(Message):
     trial: Count
     condition: Annotated[Any, AfterValidator(_as_json)] = None  # a protocol's is a name; a lab's own may be anything
     paired_round: Count | None = None  # with `same_targets`: the trials of one round have one start and target
+    is_search: bool = False  # its output gain and smoothing were only being tried
     outcome: Name  # success, timeout, interrupted, wrong, or one of the task's own
     source: Name
     origin: Name | None = None  # of the source, if that is an adapted copy of a decoder
@@ -147,6 +148,7 @@ class Train(Message):
     blocks: Annotated[list[Name], Field(max_length=100, fail_fast=True), Listed] = []  # several, in place of `block`
     settings: TrainingSettings = TrainingSettings()
     activate: bool = True
+    closed_loop_only: bool = False  # refuse hand control, and too short a block to fit the user to
     not_before_seq: Count = 0
     between: Between | None = None
 
@@ -226,6 +228,7 @@ class Plan(Message):
 
     name: Name
     text: ProtocolText
+    task: Name | None = None  # of the blocks that name none
     seed: Annotated[int, Field(ge=0)]  # of the conditions' order and targets
     steps: list[Annotated[str, Field(max_length=2000)]] = Field(max_length=limits.PROTOCOL_STEPS)  # for people
     comparisons: list[Comparison] = []
@@ -262,6 +265,8 @@ class Run(Message):
     block: Annotated[str, Field(min_length=1, max_length=100)] | None = None
     protocol: Name | None = None  # the task, also for one block; or the name of a protocol file
     text: ProtocolText | None = None  # of that file, unless it is one of the task's own
+    task: Name | None = None  # of that file's blocks, where it names none
+    interrupts: bool = False  # whether it may end what the task is doing
 
 
 class Intend(Message):

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator
 from time import perf_counter
 
+from spikeband.decoders.training import fine_tuning
 from spikeband.decoders.training.channels import listed
 from spikeband.engine.monitor.feature_match import CLEAR_ABOVE
 from spikeband.engine.monitor.monitor import ArrayState
-from spikeband.engine.monitor.swaps import BadSwap
 from spikeband.engine.snapshot import Snapshot
 from spikeband.engine.sources.hand import Hand
 from spikeband.engine.update import Update
 from spikeband.protocol.quality import Flag
 from spikeband.service.alerts import Alert, Choice, alarm, warning
+from spikeband.service.control.task_relay import TaskRelay
 from spikeband.service.data.pipeline import Pipeline
 
 SHOWN_S = 2.0  # how long an alarm outlasts its last bin
@@ -46,7 +47,7 @@ class LoopAlerts:
         self._doubt: Alert | None = None  # about the decoder
         pipeline.followers.append(self._on_update)
 
-    def found(self, now: float, swap: BadSwap | None, job_error: str | None) -> Iterator[Alert]:
+    def found(self, now: float, task: TaskRelay, job_error: str | None) -> Iterator[Alert]:
         self._seen = {cause: when for cause, when in self._seen.items() if now - when < SHOWN_S}
         state = self._loop.snapshot()
         self.has_restarted &= state.is_frozen
@@ -63,7 +64,7 @@ class LoopAlerts:
         # While the whole array is unsound, whatever else begins to look odd about the signals comes of that.
         array = self._array(state)
         if self._doubt or not array:
-            self._doubt = _decoder(state, swap)
+            self._doubt = _decoder(state, task)
         for alert in (array or self._channels(state), self._doubt):
             if alert:
                 yield alert
@@ -123,23 +124,37 @@ def _unsound(array: ArrayState, is_guarded: bool) -> Alert:
     return alarm("array", text, Choice("Accept the new level", {"op": "accept"}))
 
 
-def _decoder(state: Snapshot, swap: BadSwap | None) -> Alert | None:
+def _recovery(state: Snapshot, task: TaskRelay) -> list[Choice]:
+    """The way back to control, with a decoder that can be brought up to date."""
+    if state.decoder is None or not fine_tuning.is_possible(state.decoder):
+        return []
+    if not task.takes_requests:
+        return [Choice("Update decoder", {"op": "train", "from": state.decoder.id})]
+    request = {"op": "run", "action": "protocol", "protocol": "recover", "task": task.last_task, "interrupts": True}
+    return [Choice("Recalibrate with assistance", request)]
+
+
+def _decoder(state: Snapshot, task: TaskRelay) -> Alert | None:
     """The weightiest thing that speaks against the one in use."""
-    name, match = state.chosen.id, state.match
+    name, match, swap = state.chosen.id, state.match, task.bad_swap
     choices = [Choice(f"Go back to {swap.old}", {"op": "use", "source": swap.old})] if swap else []
-    retrain = "run a block of a minute and update the decoder"
-    check = f"Check that the array, its cables and the channel order are the same; if they are, {retrain}"
+    check = "Check that the array, its cables and the channel order are the same; if they are, recalibrate the decoder"
     if match and match.is_poor:
         if match.of_means < 1:
             choices.append(Choice("Turn on adaptive z-scoring", {"op": "set", "settings": {"adapt.align": True}}))
         cure = "Their means have changed: turn on adaptive z-scoring" if match.of_components >= CLEAR_ABOVE else check
         return alarm(
-            "misfit", f"decoder {name} no longer fits the signals (feature match {match.score:.2f}). {cure}", *choices
+            "misfit",
+            f"decoder {name} no longer fits the signals (feature match {match.score:.2f}). {cure}",
+            *choices,
+            *_recovery(state, task),
         )
     if state.is_failing:
         text = f"the subject gets nowhere near the targets with {name}. If the subject is trying, the decoder "
         text += f"no longer fits the signals. {check}"
-        return alarm("misfit", text, *choices, Choice("The subject was not trying", {"op": "dismiss"}))
+        return alarm(
+            "misfit", text, *choices, Choice("The subject was not trying", {"op": "dismiss"}), *_recovery(state, task)
+        )
     if state.is_settling:
         text = "the array's level is far from that in training, and is taken on trust. "
         return alarm(

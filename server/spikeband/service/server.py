@@ -238,6 +238,6 @@ class Server:
             "rewards": (self._markers.rewards_not_given, "rewards were not given; check the device and its bridge"),
             "tasks": (self._task_owner.refused_reports, "reports of a second task client turned away"),
         }
-        of_loop = self._loop_alerts.found(now, self.task.bad_swap, self.decoders.job_error)
+        of_loop = self._loop_alerts.found(now, self.task, self.decoders.job_error)
         of_task = task_alerts.found(self.task, self._screen)
         self._alerts.review([*of_loop, *self._rig_alerts.found(now, counted), *of_task], now)

@@ -4,7 +4,7 @@ import json
 from urllib.parse import urlsplit
 
 from experiments import FIRST_FILTER, TWO_GAINS
-from pages import browser, cells, click, expect, needs_chromium, open_page, simulate, start_console  # noqa: F401
+from pages import browser, cells, click, expect, needs_chromium, open_page, run_block, simulate, start_console  # noqa: F401
 from rig import until
 
 pytestmark = needs_chromium
@@ -62,3 +62,20 @@ def test_a_file_is_opened_on_the_page_and_checked_before_it_runs(server, open_pa
     click(page, "Run whole protocol")
     expect(page.locator(".caption")).to_have_text("<b>Relax")
     expect(cells(page, "a").nth(2)).to_have_text("2")
+
+
+def test_refit_refuses_hand_control_and_the_gain_is_found_by_a_click(server, open_page):
+    _, address = start_console(server)
+    simulate(server, "max")
+    page = open_page(address)
+    run_block(page, "hand", 24)
+    expect(page.get_by_role("button", name="Find gain")).to_be_disabled()
+    click(page, "ReFIT")
+    expect(page.locator("#activity")).to_contain_text(
+        "ReFIT learns from a block in which a decoder drove"
+    )
+    click(page, "Train Kalman")
+    click(page, "Find gain")
+    expect(page.locator("#activity")).to_contain_text("Ended protocol find-gain")
+    expect(cells(page, "search").nth(2)).to_have_text("60")
+    assert "output.gain" in server.control.status()["changed_settings"]

@@ -9,13 +9,15 @@ import pytest
 from pynwb import NWBHDF5IO
 from scipy import stats
 
-from experiments import FIRST_FILTER, SHIPPED, SUBJECT_FLAGS, TWO_GAINS, in_force, of, seen_in
-from rig import TIMEOUT_S, error_of, run_json, until
+from experiments import FIRST_FILTER, SHIPPED, SUBJECT, SUBJECT_FLAGS, TWO_GAINS, in_force, of, seen_in
+from rig import TIMEOUT_S, error_of, run_json, take, until
 from spikeband import Session, SpikebandError
 from spikeband.protocol.messages import Plan
 from spikeband.settings import Settings
+from spikeband_analysis.studies.closed_loop import local_link
 from spikeband_clients import Control, Feed
 from spikeband_clients.tasks.protocol_files import order, reading
+from spikeband_clients.tasks.protocols import task_named
 
 
 def shortened(name, tmp_path):
@@ -180,3 +182,27 @@ def test_a_protocol_waits_for_the_operator(server, tmp_path):
     server.control.request(**alert["choices"][0]["request"])
     assert task.wait(TIMEOUT_S) == 0
     assert server.control.status()["task_blocks"] == ["a"]
+
+
+def test_the_misfit_alarms_button_interrupts_the_block_and_updates_the_decoder(start_server, tmp_path):
+    settings = Settings(subject=SUBJECT)
+    with local_link(settings, 0) as link:
+        task_named(reading.parse(FIRST_FILTER, "a", settings), link, settings, 0).run_protocol()
+    link.decoder.save(tmp_path / "other.npz")  # of another array than the subject's, which has the seed 1
+    server = start_server("--decoder", tmp_path / "other.npz")
+    server.child("task", "--on-request", *server.flags("updates", "control"))
+    server.child("simulate", "--seed", 1, "--speed", "max", *SUBJECT_FLAGS, *server.flags("ingest", "updates"))
+    server.status_when(lambda status: status["task"])
+    server.control.request("run", action="block", trials=1000)
+
+    def button(status):
+        return [each["request"] for each in status["choices"] if each["label"] == "Recalibrate with assistance"]
+
+    server.control.request(**button(server.status_when(lambda status: status["progress"] and button(status)))[0])
+    server.status_when(lambda status: "assisted" in status["task_blocks"] and not status["progress"])
+    feed = server.feed("trial")
+    server.control.request("run", action="block", trials=10)
+    assert [each["outcome"] for each in take(feed, 10)] == ["success"] * 10
+    assert server.control.status()["decoder_ancestors"] == [link.decoder.id]
+    server.stop()
+    assert run_json("verify", server.session)["mismatches"] == 0

@@ -1,6 +1,6 @@
 // Trains, loads and chooses decoders. A new one takes over between blocks, and a chosen one between trials.
 
-import { attempt } from "./activity.js";
+import { attempt, tellFailure } from "./activity.js";
 import { byId, element, setChildren, setText } from "./elements.js";
 import { control, isBiofeedback, live, nameOf, post } from "./link.js";
 
@@ -14,8 +14,13 @@ function train(method, what) {
   const block = (!blocks.length && isFromHand && lastHandBlock) || null;
   attempt(what, async () => {
     if (isFromHand && !block && !blocks.length) throw new Error("there is no block of hand trials yet; run one first");
-    await control("train", { method, block, blocks, settings: { position_mode: "integrate" }, between: "blocks" });
+    await trainForUse({ method, block, blocks, settings: { position_mode: "integrate" }, closed_loop_only: !isFromHand });
   });
+}
+
+async function trainForUse(request) {
+  const { decoder, not_used_because: reason } = await control("train", { ...request, between: "blocks" });
+  if (reason) tellFailure(`Putting ${decoder} to use`, new Error(reason));
 }
 
 // While the hand drives, that is the decoder that was loaded or trained last.
@@ -30,8 +35,8 @@ export function connectDecoderPanel() {
   byId("kalman").onclick = () => train("kalman", "Training");
   byId("refit").onclick = () => train("refit", "ReFIT");
   byId("update").onclick = () => {
-    const request = { from: decoderToUpdate(live.status), blocks: chosenBlocks(), between: "blocks" };
-    attempt("Updating the decoder", () => control("train", request));
+    const request = { from: decoderToUpdate(live.status), blocks: chosenBlocks() };
+    attempt("Updating the decoder", () => trainForUse(request));
   };
   byId("align").onchange = ({ target }) =>
     attempt("Setting adaptive z-scoring", () => control("set", { settings: { "adapt.align": target.checked } }));

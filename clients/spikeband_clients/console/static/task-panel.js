@@ -46,6 +46,8 @@ export function connectTaskPanel() {
       showTaskPanel();
     });
   };
+  byId("find-gain").onclick = () =>
+    start("the search", { action: "protocol", protocol: "find-gain", task: chosenProtocol()?.task });
   byId("stop").onclick = () => attempt("Stopping", () => control("run", { action: "stop" }));
   byId("protocol-name").onchange = showTaskPanel;
 }
@@ -93,6 +95,7 @@ export function showTaskPanel() {
   const mayAct = Boolean(status) && live.mayAct;
   const mayStart = mayAct && status.state === "running" && !isStarting && !isBusy();
   byId("start").disabled = byId("protocol").disabled = !mayStart;
+  byId("find-gain").disabled = !mayStart || status.source === "hand";
   byId("stop").disabled = !(mayAct && isBusy() && task.takes_requests);
   byId("open-protocol").querySelector("input").disabled = !mayAct;
   byId("open-protocol").hidden = isBusy() || isBiofeedback();

@@ -142,6 +142,8 @@ def _check_block(block: Block, task: str, settings: Settings, fingers: int | Non
             _with(settings, block.settings | condition.settings, allowed, fingers)
             if (condition.source or block.source) == HAND and (idle := condition.settings.keys() & _NOT_FOR_THE_HAND):
                 raise SpikebandError(f"set: {min(idle)} has no effect on the hand")
+    if block.find_gain and (block.conditions or block.source == HAND or block.assist or block.go_back):
+        raise SpikebandError("find_gain needs a decoder to itself: no conditions, hand, assistance or go_back")
     if block.conditions:
         _check_conditions(block)
     elif needless := block.model_fields_set & {"order", "compare"}:

@@ -32,6 +32,7 @@ def plan(protocol: Protocol, seed: int) -> Plan:
     return Plan(
         name=protocol.name,
         text=protocol.text,
+        task=protocol.task,
         seed=seed,
         steps=[described(step)[:LONGEST_LINE] for step in protocol.steps],
         comparisons=comparisons(protocol),
@@ -94,6 +95,8 @@ def likely_length(protocol: Protocol, settings: Settings) -> str:
 def _block_seconds(block: Block, settings: Settings) -> float:
     task = TaskSettings.of(live.replaced(settings, block.settings))
     trial_s = REACH_S + (task.hand_hold_s if block.source == HAND else task.decoder_hold_s)
+    if block.find_gain:
+        trial_s += PAUSE_S
     if block.conditions:
         trial_s += PAUSE_S
         if not block.is_in_blocks:  # all but a round's first trial need a movement back to its start
@@ -119,7 +122,7 @@ def _block(block: Block) -> str:
     if block.conditions:
         text += ", in blocks: " if block.is_in_blocks else f", {block.order}: "
         text += ", ".join(_condition(name, each) for name, each in block.conditions.items())
-    return text + "; same targets" * block.same_targets + "; blind" * block.blind
+    return text + "; same targets" * block.same_targets + "; blind" * block.blind + "; find the gain" * block.find_gain
 
 
 def _condition(name: str, condition: Condition) -> str:

@@ -21,6 +21,7 @@ from spikeband_clients.tasks.protocol_files.steps import KINDS, Block, Condition
 from spikeband_clients.tasks.settings import TaskSettings
 
 Model = TypeVar("Model", bound=Section)
+FOR_BUTTONS = ("find-gain", "recover")  # our files that the console and the alarms start by name
 _FILES = {"hand": "fingers", "watching": "observation", "decoder": "carry-over"}  # by what a task begins with
 _SETTING = re.compile(r"\$(\w+)\.(\w+)")
 
@@ -29,6 +30,10 @@ def read(path: Path, settings: Settings, task: str = "fingers") -> Protocol:
     if not path.is_file():
         raise SpikebandError(f"there is no protocol file {path}")
     return parse(files.text_of(path), path.name, settings, task, path.parent)
+
+
+def shipped(name: str) -> str:
+    return (SHIPPED / "protocols" / f"{name}.toml").read_text("utf-8")
 
 
 def of_task(name: str, settings: Settings, text: str | None = None, can_fine_tune: bool = True) -> Protocol:
@@ -41,7 +46,7 @@ def of_task(name: str, settings: Settings, text: str | None = None, can_fine_tun
     file = "cursor" if name == "cursor" else _FILES[plugin.begins_with]
     if plugin.begins_with == "decoder" and not can_fine_tune:
         file = "carry-over-anew"
-    protocol = parse(text or (SHIPPED / "protocols" / f"{file}.toml").read_text("utf-8"), name, settings, name)
+    protocol = parse(text or shipped(file), name, settings, name)
     if plugin.then is None:
         return protocol
     last = Block(block=plugin.then, task=plugin.then, trials=TaskSettings.of(settings).refit_trials, go_back=True)

@@ -60,6 +60,7 @@ class Block(Section):
     same_targets: bool = False
     blind: bool = False
     compare: Pairs | None = None  # by default all pairs of its conditions
+    find_gain: bool = False  # its trials try gains and smoothings, and the best stay
     go_back: bool = False  # to the decoder before, if the one that the protocol has just trained is clearly worse
 
     @property

@@ -33,11 +33,12 @@ class Refit(Method):
         if (meant := intention.estimate(training_set, settings)) is None or not meant.is_enough:
             cautious = intention.cautious(settings, meant)
             return Trained(_at_set_speed(training_set, cautious, base), None, (intention.UNFITTED,))
-        output_filter, note = search.best_filter(meant.loop, meant.seen)
+        output_filter, forecast, note = search.best_filter(meant.users, meant.seen, meant.output)
         return Trained(
             _unsmoothed(meant, "intention" not in settings.model_fields_set).without(training_set.active_inputs),
             output_filter,
             (note,),
+            forecast,
         )
 
 

@@ -45,8 +45,7 @@ def fitted(
     seen, fingers = meant.seen, meant.push.shape[1]
     own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, held_out).speed, intention.LEAST_SLOPE)
     linear = LINEAR_SHARE / meant.loop.speed
-    loop = user.with_decoder(meant.loop, seen, own * held_out + linear * meant.output)
-    output_filter, note = search.best_filter(loop, seen)
+    output_filter, forecast, note = search.best_filter(meant.users, seen, own * held_out + linear * meant.output)
     first, second, last = _side_by_side(networks, own / len(networks), linear * meant.linear.weights)
     last[:, fingers:] *= seen.bin_s
     tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
@@ -56,6 +55,7 @@ def fitted(
         Network(ends, first, second, last, 0.0, tuning, typical_speed(meant.push * seen.bin_s), pushing),
         dataclasses.replace(output_filter, correction=correction),
         (note,),
+        forecast,
     )
 
 

@@ -77,6 +77,7 @@ def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
         ancestors=(*old.ancestors, old.id)[-MOST_ANCESTORS:],
         is_recalibrated=False,
         origin=None,
+        forecast=trained.forecast,
     )
     active_periods = ActiveStatistics.measured(last, z_scoring.ranges, z_scoring.active)
     return identified(
@@ -105,7 +106,10 @@ def _check_moves(old: Decoder, today: Examples) -> None:
     assert isinstance(old.model, Kalman | Network)
     for finger in np.flatnonzero(today.position.std(axis=0) <= STILL_SD * old.is_bounded):
         if f"finger {finger} never moves" not in old.notes:
-            raise SpikebandError(f"finger {finger} hardly moves in this data, so {old.id} would unlearn it")
+            raise SpikebandError(
+                f"finger {finger} hardly moves in this data, so {old.id} would unlearn it. "
+                "If it was stuck under the decoder, run a block with assistance"
+            )
     ratio = typical_speed(today.velocity) / old.model.label_speed if old.model.label_speed else 1
     if not 1 / OTHER_SPEED < ratio < OTHER_SPEED:
         raise SpikebandError(f"the movement is {ratio:.2g} times as fast as {old.id} knows it; are its units the same?")

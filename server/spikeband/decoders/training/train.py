@@ -90,6 +90,7 @@ def train(
         streams=first.streams,
         excluded=tuple(sorted(set(settings.mask))),
         is_refit=is_refit,
+        forecast=trained.forecast,
     )
     return identified(decoder)
 

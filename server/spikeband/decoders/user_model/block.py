@@ -18,6 +18,16 @@ class Rules(NamedTuple):
     timeout: int
 
 
+class Performance(NamedTuple):
+    """Means over trials, of which the last three cover the successes alone."""
+
+    bit_rate: float
+    success_rate: float
+    time_to_target_s: float
+    orbiting_s: float
+    path_efficiency: float
+
+
 @dataclass(frozen=True)
 class Seen:
     """The bins that had a target, end to end. Each array is (bins, fingers)."""
@@ -60,16 +70,32 @@ class Seen:
         timeout = values[counts.argmax()] if is_shown else max(lengths.max(initial=0), USUAL_TIMEOUT_S / self.bin_s)
         return Rules(self.target[starts], self.radius, hold, int(timeout))
 
-    def bit_rates(self) -> list[float]:
-        """Each trial's, with 0 for a failure, as the task scores them."""
-        rates = []
-        for start, length, inside_for in self._trials.T.tolist():
-            way = self.target[start] - self.position[start - 1]
-            if np.abs(way).max() > self.radius:
-                bits = math.log2(1 + (math.hypot(*way) - self.radius) / (2 * self.radius))
-                is_held = inside_for >= max(1, self.rules.hold)
-                # After a time-out the same target may come again, which looks like one long trial.
-                failures = (length - 1) // self.rules.timeout
-                acquired = max(1, length - failures * self.rules.timeout - inside_for + 1)
-                rates += [0.0] * failures + [bits / (acquired * self.bin_s) if is_held else 0.0]
-        return rates
+    def performance(self) -> Performance:
+        """As the task would score it."""
+        trials = self.scored_trials()
+        successes = np.array([each for each in trials if each.success_rate]).reshape(-1, len(Performance._fields))
+        if not len(successes):
+            return Performance(0.0, 0.0, 0.0, 0.0, 0.0)
+        share, (bit_rate, _, *others) = len(successes) / len(trials), successes.mean(axis=0).tolist()
+        return Performance(share * bit_rate, share, *others)
+
+    def scored_trials(self) -> list[Performance]:
+        """Those that began outside their targets."""
+        found = []
+        for first, length, _ in self._trials.T.tolist():
+            # After a time-out the same target may come again, which looks like one long trial.
+            for start in range(first, first + length, self.rules.timeout):
+                path = self.position[start - 1 : min(start + self.rules.timeout, first + length)]
+                if np.abs(self.target[start] - path[0]).max() > self.radius:
+                    found.append(self._scored(path, self.target[start]))
+        return found
+
+    def _scored(self, path: np.ndarray, target: np.ndarray) -> Performance:
+        is_inside = (np.abs(path - target) <= self.radius + 1e-9).all(axis=1)
+        entry = int(np.flatnonzero(~is_inside)[-1]) + 1 if not is_inside.all() else 1
+        if len(path) - entry < max(1, self.rules.hold):
+            return Performance(0.0, 0.0, 0.0, 0.0, 0.0)
+        bits = math.log2(1 + (math.dist(path[0], target) - self.radius) / (2 * self.radius))
+        touch_s, entry_s = int(is_inside.argmax()) * self.bin_s, entry * self.bin_s
+        efficiency = math.dist(path[0], path[-1]) / np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+        return Performance(bits / entry_s, 1.0, touch_s, entry_s - touch_s, float(efficiency))

@@ -23,7 +23,8 @@ class Intention:
     push: np.ndarray  # (bins, fingers): about 1 in length at a full push
     linear: reading.Reading
     output: np.ndarray  # of the linear reading, held out
-    loop: user.Loop  # of the user with that reading
+    loop: user.Loop  # of the user who fits best, with that reading
+    users: list[user.Loop]  # that one, and others who fit about as well
 
     @property
     def is_enough(self) -> bool:
@@ -65,9 +66,9 @@ def estimate(training_set: TrainingSet, settings: TrainingSettings, width: int |
     seen = Seen(position, velocity, target, training_set.radius, training_set.bin_s)
     known, push = (inputs[:, :width], seen.before), labels / np.quantile(np.linalg.norm(labels, axis=1), 0.9).clip(1e-9)
     # ReFIT's own labels give a first reading, which has none of the old decoder's smoothing or of any assistance.
-    fitted = user.fit(seen, reading.held_out(*known, push, seen.bin_s, folds=3))
+    users = user.fit(seen, reading.held_out(*known, push, seen.bin_s, folds=3))
     if "intention" not in settings.model_fields_set:
-        push = fitted.push(seen)
+        push = users[0].push(seen)
     output = reading.held_out(*known, push, seen.bin_s, folds=5)
-    loop = user.with_decoder(fitted, seen, output)
-    return Intention(seen, inputs, push, reading.fit(*known, push, seen.bin_s), output, loop)
+    loop = user.with_decoder(users[0], seen, output)
+    return Intention(seen, inputs, push, reading.fit(*known, push, seen.bin_s), output, loop, users)

@@ -15,8 +15,11 @@ DISTANCES = np.array([0, 0.04, 0.09, 0.17, 0.3, 0.55])
 MOST_BRAKING = 0.6  # beyond it, a brake cannot be told from a decoder with less lag
 NEURAL_LAG_S = 0.06  # activity follows the push, and partly the movement that it would cause
 NOISE_MEMORY_S = 1.0
+PLAUSIBLE = 6.0  # the most by which the log likelihood of a user may fall short of the best one's
+HOPELESS = 40.0  # and by which it does where no further delay is tried
 _SEARCHED: dict[str, tuple[float, ...]] = {
     "delay_s": (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5),
+    "target_delay_s": (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6),
     "lag_s": (0.0, 0.04, 0.08, 0.13, 0.2, 0.3, 0.45, 0.7, 1.0),
     "expected_speed": (0.0, 0.2, 0.35, 0.5, 0.7, 1.0, 1.5, 2.2, 3.2),
     "expected_lag_s": (0.0, 0.05, 0.1, 0.2, 0.4, 0.8),
@@ -28,11 +31,13 @@ class Loop:
     """A user, and how a decoder's output answers to that user's push."""
 
     bin_s: float
-    delay_s: float = 0.2
+    delay_s: float = 0.2  # with which it sees the cursor
     expected_speed: float = 1.0  # how fast it expects the fingers to go at a full push, in range per second
     expected_lag_s: float = 0.1  # and how soon
     pushes: np.ndarray = dataclasses.field(default_factory=lambda: np.sqrt(DISTANCES / DISTANCES[-1]))
     braking: float = 0.0
+    target_delay_s: float = 0.2  # with which it sets off toward a new target
+    unnoticed_s: float = 0.0  # a further delay of the cursor, which it does not allow for
     lag_s: float = 0.2  # of the output behind the push
     response: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 0)))  # to [push, position, 1]
     noise: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 0)))  # what is left of the output
@@ -45,46 +50,100 @@ class Loop:
 
     def packed(self) -> np.ndarray:
         """The user alone."""
-        return np.array([self.delay_s, self.expected_speed, self.expected_lag_s, self.braking, *self.pushes])
+        expected = self.expected_speed, self.expected_lag_s
+        return np.array([self.delay_s, *expected, self.braking, *self.pushes, self.target_delay_s])
 
     @classmethod
     def unpacked(cls, packed: np.ndarray, bin_s: float) -> "Loop":
+        """An earlier release's has one delay for the cursor and the target."""
         delay_s, speed, lag_s, braking = packed[:4].tolist()
-        return cls(bin_s, delay_s, speed, lag_s, packed[4:], braking)
+        pushes, more = np.split(packed[4:], [len(DISTANCES)])
+        return cls(bin_s, delay_s, speed, lag_s, pushes, braking, float(more[0]) if len(more) else delay_s)
 
     def steering(self) -> Steering:
         inertia = kept_share(self.expected_lag_s, self.bin_s)
         expected = inertia, (1 - inertia) * self.expected_speed
-        return Steering(DISTANCES, self.pushes, self.braking, round(self.delay_s / self.bin_s), *expected, self.bin_s)
+        known, target, unnoticed = (
+            round(each / self.bin_s) for each in (self.delay_s, self.target_delay_s, self.unnoticed_s)
+        )
+        return Steering(DISTANCES, self.pushes, self.braking, known + unnoticed, target, known, *expected, self.bin_s)
 
     def push(self, seen: Seen) -> np.ndarray:
         """As it shows in the neural activity."""
         return smoothed(self.steering().follow(seen.position, seen.velocity, seen.target)[0], NEURAL_LAG_S, self.bin_s)
 
 
-def fit(seen: Seen, output: np.ndarray) -> Loop:
-    """`output` is (bins, fingers): the velocity that a decoder gave in this block, or would have given."""
-    best = _begun(Loop(seen.bin_s), output)
-    for name in ("lag_s", *_SEARCHED, *_SEARCHED):
-        best = _searched(best, name, seen, output, fits_policy=True)
-    return best
+def fit(seen: Seen, output: np.ndarray) -> list[Loop]:
+    """A few users who fit about equally well and differ as much as they can. The best of all is first.
+
+    `output` is (bins, fingers): the velocity that a decoder gave in this block, or would have given.
+    """
+    predicting = _begun(Loop(seen.bin_s), output)
+    not_predicting = dataclasses.replace(predicting, expected_speed=0.0, expected_lag_s=0.0)
+    found = _by_delay(predicting, ("lag_s", "target_delay_s", "expected_speed", "expected_lag_s"), seen, output)
+    found += _by_delay(not_predicting, ("lag_s", "target_delay_s"), seen, output)
+    found.sort(key=lambda each: each.misfit)
+    plausible = [each for each in found if _shortfall(each, found[0]) < PLAUSIBLE]
+    # The hardest to serve are those who see the cursor latest, with and without predicting it.
+    latest = {bool(each.expected_speed): each for each in sorted(plausible, key=lambda each: each.delay_s)}
+    return [found[0], *(each for each in latest.values() if each is not found[0])]
 
 
 def with_decoder(user: Loop, seen: Seen, output: np.ndarray) -> Loop:
     """The same user, with another decoder."""
-    return _searched(_begun(user, output), "lag_s", seen, output, fits_policy=False)
+    return _climbed(_settled(_begun(user, output), seen, output, False), "lag_s", seen, output, fits_policy=False)
+
+
+def _shortfall(loop: Loop, best: Loop) -> float:
+    """Of its log likelihood."""
+    return (loop.misfit - best.misfit) * loop.noise.size / 2
 
 
 def _begun(loop: Loop, output: np.ndarray) -> Loop:
     return dataclasses.replace(loop, response=np.eye(output.shape[1], 2 * output.shape[1] + 1), noise=output)
 
 
-def _searched(loop: Loop, name: str, seen: Seen, output: np.ndarray, fits_policy: bool) -> Loop:
-    def tried(**change: Any) -> Loop:
-        once = _improved(dataclasses.replace(loop, **change), seen, output, fits_policy)
-        return _improved(once, seen, output, fits_policy)
+def _by_delay(loop: Loop, free: tuple[str, ...], seen: Seen, output: np.ndarray) -> list[Loop]:
+    """From the loop's own delay it goes both ways, and fits the `free` values again at each step."""
 
-    return min((tried(**{name: value}) for value in _SEARCHED[name]), key=lambda each: each.misfit)
+    def fitted(loop: Loop) -> Loop:
+        loop = _settled(loop, seen, output, fits_policy=True)
+        for name in free:
+            loop = _climbed(loop, name, seen, output, fits_policy=True)
+        return loop
+
+    found = [first := fitted(fitted(loop))]
+    delays = _SEARCHED["delay_s"]
+    place = delays.index(loop.delay_s)
+    for onward in (delays[place + 1 :], delays[:place][::-1]):
+        last = first
+        for delay_s in onward:
+            last = fitted(dataclasses.replace(last, delay_s=delay_s))
+            found.append(last)
+            if _shortfall(last, min(found, key=lambda each: each.misfit)) > HOPELESS:
+                break
+    return found
+
+
+def _climbed(loop: Loop, name: str, seen: Seen, output: np.ndarray, fits_policy: bool) -> Loop:
+    """Moves one value along its grid, for as long as that fits better."""
+    values = _SEARCHED[name]
+    place = values.index(getattr(loop, name))
+    for onward in (values[place + 1 :], values[:place][::-1]):
+        before = loop
+        for value in onward:
+            change: dict[str, Any] = {name: value}
+            tried = _improved(dataclasses.replace(loop, **change), seen, output, fits_policy)
+            if tried.misfit >= loop.misfit:
+                break
+            loop = _improved(tried, seen, output, fits_policy)
+        if loop is not before:
+            break
+    return loop
+
+
+def _settled(loop: Loop, seen: Seen, output: np.ndarray, fits_policy: bool) -> Loop:
+    return _improved(_improved(loop, seen, output, fits_policy), seen, output, fits_policy)
 
 
 def smoothed(values: np.ndarray, lag_s: float, bin_s: float) -> np.ndarray:

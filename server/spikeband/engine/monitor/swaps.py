@@ -44,7 +44,7 @@ class SwapWatch:
     def add(self, trial: Trial, lineage: str) -> None:
         if trial.bit_rate is None or trial.open_loop or trial.source in (HAND, ASSIST):
             return
-        if trial.condition is not None or any(trial.settings.get(key) for key in PERTURBATIONS):
+        if trial.condition is not None or trial.is_search or any(trial.settings.get(key) for key in PERTURBATIONS):
             return  # an experiment means its differences
         self._latest[lineage] = trial.source
         rules = trial.radius, trial.hold_s

@@ -23,6 +23,8 @@ from spikeband.store.session.log import SessionLog
 from spikeband.store.session.resume import ResumeState
 from spikeband.store.training import Training
 
+CLEARLY_WORSE = 0.9  # of a bit rate
+
 
 async def in_line(job: Callable[..., Any], *arguments: Any) -> Any:
     return job(*arguments)
@@ -153,24 +155,37 @@ class Decoders:
     async def train(self, request: Train) -> dict[str, Any]:
         choices = self._choices
         request, excluded = self._completed(request)
-        decoder, file, blocks, parent = await self._trained(request)
+        decoder, file, blocks, parent, rival = await self._trained(request)
         self._add(decoder, file)
         self._exclude(excluded)
         notes, output = list(decoder.notes), self._loop.settings.output
         if decoder.shaping and (output.gain != 1 or output.smoothing_s):
             notes.append(f"output.gain = {output.gain:g} and output.smoothing_s = {output.smoothing_s:g} still apply")
-        reply = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": notes}
+        reply: dict[str, Any] = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": notes}
         async with self._changing:
-            is_overruled = choices != self._choices or self._loop.snapshot().overrides.source is not None
-            if request.activate and is_overruled:
-                notes.append("not put to use, because another source was chosen while it trained")
+            objection = self._objection(choices, rival) if request.activate else None
+            if objection:
+                notes.append(f"not put to use, because {objection}")
+                reply["not_used_because"] = objection
             about = {"method": decoder.method, "trained_on": blocks, "parent": parent}
             self._log.event("trained", self._loop.seq, reply | request.model_dump(mode="json", by_alias=True) | about)
             if self._loop.snapshot().doubts_all:
                 self._loop.apply(changes.Excuse(decoder.lineage))
-            if not request.activate or is_overruled:
+            if not request.activate or objection:
                 return reply | {"seq": None}
             return reply | {"seq": await self._apply(changes.Use(decoder, request.not_before_seq, request.between))}
+
+    def _objection(self, choices: int, rival: tuple[str, float, float] | None) -> str | None:
+        """Why a decoder that has just been trained should not take over."""
+        state = self._loop.snapshot()
+        if choices != self._choices or state.overrides.source is not None:
+            return "another source was chosen while it trained"
+        if rival is None or self.library.lineage(rival[0]) != lineage_of(state.chosen):
+            return None
+        _, expected, measured = rival
+        if expected >= CLEARLY_WORSE * measured:
+            return None
+        return f"{expected:.2f} bit/s is expected of it, where the decoder in use gave {measured:.2f}"
 
     def due_jobs(self) -> Coroutine[Any, Any, None] | None:
         """The loop's own, if any is due. Finish them before asking again."""

@@ -44,6 +44,7 @@ class TaskRelay:
         self._loop, self._library, self._publish, self._log = loop, library, publish, log
         self.progress: dict[str, Any] | None = None  # of the protocol or block that is under way, or was cut short
         self.lost: dict[str, Any] | None = None  # the last report of a task that went away in the middle of that
+        self.last_task: str | None = None  # of the last block
         self._plan: dict[str, Any] | None = None  # of the last protocol file
         self._finished: list[Trial] = []  # the last block's
         self._settings: dict[str, Any] = {}  # the task's own, which need not be the server's
@@ -112,7 +113,7 @@ class TaskRelay:
         return self._finished if self._finished and self._finished[0].block == block else []
 
     def _follow(self, progress: Progress) -> None:
-        self.progress = None
+        self.progress, self.last_task = None, progress.task or self.last_task
         if progress.protocol or progress.block:
             self.progress = progress.model_dump() | {"trials": len(self._trials_of(progress.block))}
 
@@ -161,6 +162,11 @@ class TaskRelay:
             return live.changed(settings, own)
         return settings
 
+    @property
+    def takes_requests(self) -> bool:
+        """With no task at all, a console would start one that does."""
+        return self.current is None or self.current["takes_requests"]
+
     def check_is_free(self, request: Run) -> None:
         if request.action == "continue":
             if not (self.current and self.progress and self.progress["waits_for"]):
@@ -168,7 +174,7 @@ class TaskRelay:
             return
         if not (self.current and self.current["takes_requests"]):
             raise SpikebandError("no task client is taking requests; start one with: spikeband task --on-request")
-        if request.action != "stop" and self.current["state"] != "idle":
+        if request.action != "stop" and not request.interrupts and self.current["state"] != "idle":
             raise SpikebandError("the task is already running; stop it first")
 
     def run(self, request: Run) -> dict[str, Any]:

@@ -10,8 +10,6 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Train
 from spikeband.service.system.children import APART, exit_with_stdin, step_aside
@@ -60,14 +58,13 @@ def main() -> None:
     exit_with_stdin()
     result = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a plug-in prints must not end up in the file
-    threadpool_limits(1)
     try:
         training = train_on_session(Path(sys.argv[1]), request)
     except SpikebandError as error:
         sys.stdout.flush()
         sys.exit(str(error))
     with result:
-        result.write(json.dumps([training.blocks, training.parent]).encode() + b"\n")
+        result.write(json.dumps([training.blocks, training.parent, training.rival]).encode() + b"\n")
         result.write(training.file)
 
 

@@ -18,7 +18,7 @@ from spikeband.engine.update import ASSIST, HAND, Answer, Update
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.protocol.messages import Trial
-from spikeband.protocol.quality import Quality
+from spikeband.protocol.quality import Flag, Quality
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import sections
 from spikeband.settings.features import Calibration, ReferenceFit
@@ -259,6 +259,13 @@ class Session:
         if block is None and "watching" in self.blocks() and next(rows.pieces()).position is None:
             return self._table_rows("watching", closed_loop=True), None
         return rows, None
+
+    def misfit_since(self) -> int | None:
+        """If the last decoder to drive was a misfit to the end: the seq from which it was."""
+        decoded = "FROM bins WHERE source NOT IN (?, ?) AND NOT instr(quality, ?)"
+        values = HAND, ASSIST, Flag.FROZEN
+        sound = self._value(f"SELECT max(seq) {decoded} AND NOT instr(quality, ?)", *values, Flag.MISFIT)
+        return None if sound is None else self._value(f"SELECT min(seq) {decoded} AND seq > ?", *values, sound)
 
     def hand_rows(self) -> SessionRows | None:
         """The bins in which the hand drove, if it ever did."""

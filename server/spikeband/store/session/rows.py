@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from spikeband.decoders.table import piece_rows
-from spikeband.engine.update import HAND
+from spikeband.engine.update import ASSIST, HAND
 from spikeband.features.binner import UNSOUND
-from spikeband.protocol.quality import UNSOUND_ARRAY, Quality
+from spikeband.protocol.quality import UNSOUND_ARRAY, Flag, Quality
 from spikeband.store.tables import Table
 
 Query = Callable[..., Iterator[tuple]]
+_WITH_TARGETS = "FROM bins JOIN targets USING (seq) WHERE target NOT NULL AND seq BETWEEN ? AND ?"
 
 
 def stacked(blobs: Sequence[bytes | None], width: int, dtype: str = "<f8", blank: float = np.nan) -> np.ndarray:
@@ -50,6 +51,14 @@ class SessionRows:
         query = f"SELECT block, count({self.position}) FROM bins JOIN targets USING (seq) WHERE block NOT NULL "
         counts = dict(self.query(query + "AND seq BETWEEN ? AND ? GROUP BY block ORDER BY min(seq)", *self.extent))
         return [name for name, count in counts.items() if count] or list(counts)
+
+    def drivers(self) -> set[str]:
+        """The sources that moved the fingers toward a target. Assistance counts as one."""
+        source = f"CASE WHEN instr(quality, '{Flag.ASSISTED}') THEN '{ASSIST}' ELSE source END"
+        return {each for (each,) in self.query(f"SELECT DISTINCT {source} {_WITH_TARGETS}", *self.extent) if each}
+
+    def bins_with_targets(self) -> int:
+        return next(self.query(f"SELECT count(*) {_WITH_TARGETS}", *self.extent))[0]
 
     def pieces(self) -> Iterator[Table]:
         width, fingers = self._last_length("features") // 4, self._last_length(self.position) // 8
