@@ -6,7 +6,7 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.px
 # Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-windows test-arm lint figures bench soak fuzz clean
+.PHONY: demo quick test test-windows test-arm lint docs lstm figures bench soak fuzz clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
@@ -26,6 +26,17 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+# The manual as a site, in build/manual. A warning is an error.
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --fail-on-warning --quiet docs build/manual
+
+# PyTorch is no dependency. Where pip would take a CUDA build, name a CPU one in TORCH.
+TORCH ?= torch==2.13.0
+lstm: .venv/installed-onnx
+	$(BIN)/pip install --no-compile $(TORCH) onnxscript
+	$(BIN)/python examples/lstm.py
+	$(BIN)/python benchmarks/recurrent.py
 
 # The manual's plots and screenshots. It needs Chromium.
 figures: .venv/installed-dev

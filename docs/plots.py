@@ -9,6 +9,7 @@ from spikeband import Decoder, Session, Table, train
 from spikeband.engine.update import Update
 from spikeband.protocol.messages import Trial
 from spikeband.settings import Settings
+from spikeband_analysis import simulate
 from spikeband_analysis.evaluation.days import served
 from spikeband_analysis.reports import session_plots
 from spikeband_analysis.studies.closed_loop import local_link
@@ -98,6 +99,9 @@ def draw_experiments() -> None:
     figure = session_plots.course(experiment("rotation.toml"))
     figure.suptitle("Simulated")
     plotting.save(figure, FOLDER / "rotation.png")
+    trials = {"hand_trials": 50, "kalman_trials": 40, "refit_trials": 30}
+    with simulate({"subject.kind": "features", "task": trials}, seed=1) as session:
+        plotting.save(session.plot(), FOLDER / "day.png")
 
 
 if __name__ == "__main__":

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spikeband.settings import KeySettings as Keys
     from spikeband_clients.api.control import Control
-    from spikeband_clients.api.drive import drive
+    from spikeband_clients.api.drive import Bin, drive
     from spikeband_clients.api.feed import Feed
     from spikeband_clients.api.source import Hand, Source
 
-__all__ = ["Control", "Feed", "Hand", "Keys", "Source", "drive"]
+__all__ = ["Bin", "Control", "Feed", "Hand", "Keys", "Source", "drive"]
 
 
 def __getattr__(name: str) -> Any:
@@ -19,6 +19,5 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("spikeband.settings").KeySettings
     if name not in __all__:
         raise AttributeError(f"module 'spikeband_clients' has no attribute {name!r}")
-    return getattr(
-        importlib.import_module(f"spikeband_clients.api.{'source' if name == 'Hand' else name.lower()}"), name
-    )
+    module = {"Hand": "source", "Bin": "drive"}.get(name, name.lower())
+    return getattr(importlib.import_module(f"spikeband_clients.api.{module}"), name)

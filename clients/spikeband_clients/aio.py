@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from spikeband.settings import KeySettings
 from spikeband.settings.server import CONTROL, INGEST, UPDATES
 from spikeband_clients.api import control, feed, source
-from spikeband_clients.api.control import Reply
+from spikeband_clients.api.control import Reply, train_fields
 from spikeband_clients.api.waiting import AsyncConnection, is_writable
 
 __all__ = ["Control", "Feed", "Source"]
@@ -93,7 +93,7 @@ class Control(AsyncConnection[control.Control]):
     async def train(
         self, method: str = "kalman", block: str | None = None, activate: bool = True, **settings: Any
     ) -> Reply:
-        return await self._ask("train", {"method": method, "block": block, "activate": activate, "settings": settings})
+        return await self._ask("train", train_fields(method, block, activate, settings))
 
     async def train_from(self, decoder: str, block: str | None = None, activate: bool = True) -> Reply:
         return await self._ask("train", {"from": decoder, "block": block, "activate": activate})

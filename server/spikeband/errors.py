@@ -3,7 +3,18 @@ from types import ModuleType
 
 
 class SpikebandError(ValueError):
-    """Input that cannot be used. The message names the cause and is meant for the user."""
+    """Input that cannot be used. The message names the cause and is meant for the user.
+
+    Example:
+        >>> try:
+        ...     table = Table.load("table.npz")
+        ... except SpikebandError as error:
+        ...     print(error)
+    """
+
+
+class MissingFileError(SpikebandError, FileNotFoundError):
+    """A program may catch it as either."""
 
 
 class PluginError(SpikebandError):

@@ -5,7 +5,8 @@ import click
 from spikeband.commands import options
 from spikeband.settings import Settings
 from spikeband.store.session.reader import is_session
-from spikeband_analysis.commands import inputs
+from spikeband_analysis.commands.options import block_option
+from spikeband_analysis.evaluation import inputs
 from spikeband_clients.commands.options import opened, with_choices
 from spikeband_clients.display import progress
 from spikeband_clients.recordings.choices import Choices
@@ -16,7 +17,7 @@ RAW_BIN_S = 0.01  # the paper's windows all begin and end on this grid
 
 @click.command()
 @click.argument("path", type=options.EXISTING)
-@inputs.block
+@block_option
 @options.with_settings()
 @with_choices()
 @options.as_json

@@ -51,7 +51,7 @@ def demo(
     """
     files = (protocol,) if isinstance(protocol, Path) else ()
     settings = experiment.prepared(protocol_option.offering(settings, files), str(protocol), full)
-    chosen = experiment.checked(protocol, settings) if isinstance(protocol, Path) else protocol
+    chosen = experiment.checked(protocol, settings, bool(settings.decoder)) if isinstance(protocol, Path) else protocol
     folder = out or experiment.new_folder()
     if is_session(folder):
         raise SpikebandError(f"{folder} already holds a session, which is never overwritten; name a new folder")
@@ -115,8 +115,7 @@ def _analysed(folder: Path, title: str, blocks: list[dict[str, Any]]) -> dict[st
     found: dict[str, Any] = {"plot": folder / "demo.png"}
     with Session(folder) as session:
         scored, bin_s = control.scored_blocks(session), session.settings.bin_s
-        view = ("distance", "distance", 60) if scored else ()
-        plotting.save(session_plots.overview(session, title, *view), found["plot"])
+        plotting.save(session_plots.of_any_task(session, title), found["plot"])
         if scored:
             for block in blocks:
                 if block["name"] in scored:

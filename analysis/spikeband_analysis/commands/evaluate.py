@@ -8,16 +8,15 @@ from spikeband import registry
 from spikeband.commands import options
 from spikeband.settings import Settings
 from spikeband.store.decoder_files import Decoder, is_decoder
-from spikeband_analysis.commands import across_days, inputs
-from spikeband_analysis.evaluation import decoding
-from spikeband_analysis.evaluation.decoding import Candidate
-from spikeband_analysis.evaluation.feature_tables import THRESHOLDS_RMS, check_names, feature_table
+from spikeband_analysis.commands import across_days
+from spikeband_analysis.commands.options import block_option, with_workers
+from spikeband_analysis.evaluation import comparing, days, inputs
+from spikeband_analysis.evaluation.decoding import MEASURES
 from spikeband_analysis.evaluation.parallel import Workers
+from spikeband_analysis.reports import day_plots
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.display import plotting, progress
 from spikeband_clients.recordings.choices import Choices
-
-MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 
 
 @click.command(cls=across_days.TakesSeveralOn)
@@ -43,8 +42,8 @@ MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 @click.option("--channel-loss", is_flag=True, help="Also leave out each channel in turn.")
 @click.option("--noise", is_flag=True, help="Also add white noise of 0 to 30 µV to the samples.")
 @click.option("--noise-step-uv", type=click.IntRange(1, 30), default=3, show_default=True)
-@inputs.block
-@inputs.with_workers
+@block_option
+@with_workers
 @options.with_settings("lag", "history", "mode")
 @with_choices()
 @options.as_json
@@ -87,60 +86,23 @@ def evaluate(
             plotting.check_suffix(plot)
         is_trained = len(paths) == 1 and paths[0].suffix.lower() == ".npz" and is_decoder(paths[0])
         decoder = Decoder.load(paths[0]) if is_trained else inputs.trained(paths, choices, settings, method, block)
-        result = across_days.scored(decoder, paths[-1], on, labels_s, choices, settings, workers)
+        others = [(path, inputs.other_day(decoder, path, choices, settings)) for path in on]
+        result = days.scored(decoder, paths[-1], others, labels_s, settings, workers)
         (options.print_json if as_json else across_days.show)(result)
         if plot:
-            across_days.plot(result, plot)
+            plotting.save(day_plots.across_days(result), plot)
         return
     if labels_s or plot:
         raise click.UsageError("--labels-s and --plot go with --on")
     features = [name.strip() for name in compare.split(",")] if compare else ["+".join(settings.features)] * noise
-    check_names(features, noise)
-    fitting = settings.for_training()
-    if search:
-        fitting = fitting.model_copy(
-            update=dict.fromkeys({"lag_bins", "history_bins"} - fitting.model_fields_set, "auto")
-        )
-
-    def candidates(path: Path, noise_levels: list[int], searches: bool) -> list[Candidate]:
-        if not features:
-            return [Candidate(str(path), [inputs.training_data(path, choices, settings, method, block)[0]])]
-        plan = [
-            (name, level, THRESHOLDS_RMS.get(name, (None,)) if searches else (None,))
-            for name in features
-            for level in noise_levels
-        ]
-        calls = [
-            (path.absolute(), choices, settings, name, each, level, units)
-            for name, level, thresholds in plan
-            for each in thresholds
-        ]
-        tables = iter(workers.map("features", feature_table, calls))
-        prefix = f"{path}: " * (len(paths) > 1)
-        return [
-            Candidate(prefix + name, [next(tables) for _ in thresholds], thresholds) for name, _, thresholds in plan
-        ]
-
-    summaries, comparisons = [], []
-    for path in paths:
-        results = decoding.evaluate(candidates(path, [0], search), method, fitting, workers, channel_loss)
-        own = [each.summary() for each in results]
-        if noise:
-            levels = list(range(0, 31, noise_step_uv))
-            noisy = decoding.evaluate(candidates(path, levels, False), method, settings.for_training(), workers)
-            curves = np.array([np.nan_to_num(each.means["position_r"]).mean() for each in noisy]).reshape(len(own), -1)
-            for summary, curve in zip(own, curves, strict=True):
-                summary |= {
-                    "noise_uv": levels,
-                    "noise_r": curve,
-                    "tolerated_noise_uv": decoding.tolerated_uv(levels, curve),
-                }
-        summaries += own
-        comparisons += decoding.comparisons(results)
+    levels = list(range(0, 31, noise_step_uv)) if noise else []
+    request = comparing.Request(method, features, levels, search, channel_loss, block, units)
+    result = comparing.on_files(paths, choices, settings, request, workers)
     if as_json:
-        options.print_json(summaries[0] | {"results": summaries, "comparisons": comparisons})
-    else:
-        _print(options.plain(summaries), comparisons, "auto" in (fitting.lag_bins, fitting.history_bins))
+        options.print_json(result)
+        return
+    fitting = comparing.fitting(settings, search)
+    _print(options.plain(result["results"]), result["comparisons"], "auto" in (fitting.lag_bins, fitting.history_bins))
 
 
 def _print(summaries: list[dict[str, Any]], comparisons: list[dict[str, Any]], was_searched: bool) -> None:

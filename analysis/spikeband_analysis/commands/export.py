@@ -5,7 +5,7 @@ import click
 from spikeband.commands import options
 from spikeband.errors import SpikebandError
 from spikeband.store.session.reader import Session
-from spikeband_analysis.commands import inputs
+from spikeband_analysis.commands.options import is_given
 from spikeband_analysis.reports import nwb_subject
 from spikeband_clients.tasks.scoring import write_csv
 
@@ -52,7 +52,7 @@ def export(
 
             flags = {"subject": subject, "species": species or "", "sex": sex, "age": age}
             metadata = session.metadata
-            fields, problems = nwb_subject.subject(metadata, {key: flags[key] for key in flags if inputs.is_given(key)})
+            fields, problems = nwb_subject.subject(metadata, {key: flags[key] for key in flags if is_given(key)})
             nwb_export.export(session, out, fields, metadata, shift_days)
             warnings = [f"DANDI would not take this file as it is: {each}" for each in problems]
             if fields.get("species") == nwb_subject.HUMAN and not shift_days:

@@ -4,7 +4,8 @@ import click
 
 from spikeband.commands import options
 from spikeband.settings import Settings
-from spikeband_analysis.commands import inputs
+from spikeband_analysis.commands.options import refuse_overwrite
+from spikeband_analysis.evaluation import inputs
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices
 
@@ -22,7 +23,7 @@ def features(path: Path, out: Path, settings: Settings, choices: Choices, as_jso
     Example:
       spikeband features replay_data/two-fingers.bin --out table.npz --set bin_s=0.032
     """
-    inputs.refuse_overwrite(out, path, choices.position_file)
+    refuse_overwrite(out, path, choices.position_file)
     table, _ = inputs.training_data(path, choices, settings, "kalman", None)
     table.save(out)
     bins, channels = table.features.shape

@@ -7,7 +7,7 @@ import click
 
 from spikeband.commands import options
 from spikeband.settings import Settings
-from spikeband_analysis.commands.inputs import with_workers
+from spikeband_analysis.commands.options import with_workers
 from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.studies import carry_over, loops, power, spectrum, subjects, units
 from spikeband_analysis.studies.panel import HALVES

@@ -10,7 +10,8 @@ from spikeband.settings.features import FIELD_POTENTIAL
 from spikeband.settings.training import BIOFEEDBACK, methods
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import is_session
-from spikeband_analysis.commands import inputs
+from spikeband_analysis.commands.options import block_option, is_given, refuse_overwrite
+from spikeband_analysis.evaluation import inputs
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices
 
@@ -20,7 +21,7 @@ from spikeband_clients.recordings.choices import Choices
 @click.option("--out", type=options.FILE, required=True, help="The decoder file to write (.npz).")
 @click.option("--method", type=click.Choice(methods()), default="kalman", show_default=True)
 @click.option("--from", "origin", type=options.FILE, help="Go on from this earlier decoder, with its method.")
-@inputs.block
+@block_option
 @options.with_settings("lag", "history", "mode")
 @with_choices()
 @options.as_json
@@ -49,12 +50,12 @@ def train(
       spikeband train sessions/friday --from both.npz --out friday.npz
       spikeband train sessions/monday --method refit --out refit.npz
     """
-    inputs.refuse_overwrite(out, *path, choices.position_file, origin)
+    refuse_overwrite(out, *path, choices.position_file, origin)
     if not is_session(path[-1]) and method in BIOFEEDBACK:
         settings = settings.replace(features=(FIELD_POTENTIAL,))
     old = Decoder.load(origin) if origin else None
     if old:
-        fine_tuning.check_origin(old, method if inputs.is_given("method") else None)
+        fine_tuning.check_origin(old, method if is_given("method") else None)
     decoder = inputs.trained(path, choices, settings, old or method, block)
     decoder.save(out)
     mode = "integrate" if decoder.model.integrates else "estimate"

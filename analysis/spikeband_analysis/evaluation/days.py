@@ -1,7 +1,7 @@
 """Scores a decoder on other days, as the server would run it there."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import date, datetime
 from pathlib import Path
@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder
-from spikeband.decoders.table import Table
 from spikeband.engine.engine import Engine
 from spikeband.engine.update import BinInput, Update
 from spikeband.errors import SpikebandError
 from spikeband.features.binner import Bin
 from spikeband.settings import Settings, live
 from spikeband.store.session.reader import Session, is_session
+from spikeband.store.tables import Table
 from spikeband.store.training import train_from
+from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_kernels.accumulator import NON_FINITE
 
 R2 = ("position_r2", "velocity_r2")
@@ -28,6 +29,24 @@ class Served(NamedTuple):
     update: Update
     fit: float
     dropped: tuple[int, ...]  # channels
+
+
+def scored(
+    decoder: Decoder,
+    trained_on: Path | None,
+    others: Sequence[tuple[Path, Table]],
+    labels_s: float | None,
+    settings: Settings,
+    workers: Workers,
+) -> dict[str, Any]:
+    """On each of the other days. The paths give their names and dates."""
+    calls = [(decoder, table, settings, labels_s, str(path)) for path, table in others]
+    start, rows = trained_on and date_of(trained_on), []
+    for (path, _), row in zip(others, workers.map("days", compared, calls), strict=True):
+        day = date_of(path)
+        rows.append({"name": str(path), "days_apart": (day - start).days if day and start else None} | row)
+    kept = {"method": decoder.method, "align": settings.adapt.align, "labels_s": labels_s, "open_loop": True}
+    return {"decoder": decoder.id, **kept, **means(rows), "days": rows}
 
 
 def compared(decoder: Decoder, table: Table, settings: Settings, labels_s: float | None, name: str) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from spikeband_analysis.evaluation import statistics
 from spikeband_analysis.evaluation.parallel import Workers
 
 FOLDS = 10
+MEASURES = ("position_r", "velocity_r", "position_rmse", "velocity_rmse")
 LIGHT_VALUES = 3_000_000
 
 

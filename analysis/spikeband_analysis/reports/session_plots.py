@@ -76,6 +76,13 @@ def overview(
     return figure
 
 
+def of_any_task(session: Session, title: str) -> Figure:
+    """The `overview`, by the measure that the session's task has."""
+    if session.settings.is_field_potential:
+        return overview(session, title, "distance", "distance", 60)
+    return overview(session, title)
+
+
 def draw_course(axes: Axes, trials: Sequence[Trial], groups: dict[str, list[Trial]], measure: str) -> None:
     """Each trial at its place among `trials`, and each group's running mean."""
     places = {id(trial): place for place, trial in enumerate(each for each in trials if each.outcome != "interrupted")}

@@ -1,8 +1,9 @@
 """The closed loop in one process, for studies: the server's own parts, without its sockets and threads."""
 
+import dataclasses
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ class LocalLink:
         self.bin_s, self.log = settings.bin_s, log
         self.stop_s = float("inf")  # the simulated time at which the task is stopped
         self.subject = Subject(SubjectSettings.of(settings), settings.bin_s, seed)
+        self.subject.format = dataclasses.replace(self.subject.format, sender="simulated subject")
         self.engine = Engine(settings, decoder, log.event)
         self._decoders = Decoders(self.engine, log, partial(train_on_session, log.folder), in_line)
         self._decoders.begin()
@@ -113,10 +115,14 @@ class LocalLink:
 
 
 @contextmanager
-def local_link(settings: Settings, seed: int, decoder: Decoder | None = None) -> Iterator[LocalLink]:
-    with tempfile.TemporaryDirectory(prefix="spikeband-study-") as folder:
-        log = SessionLog(Path(folder), settings)
-        try:
-            yield LocalLink(settings, seed, log, decoder)
-        finally:
-            log.close()
+def local_link(
+    settings: Settings, seed: int, decoder: Decoder | None = None, folder: Path | None = None
+) -> Iterator[LocalLink]:
+    """Without a `folder`, its session is deleted afterwards."""
+    with ExitStack() as stack:
+        folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="spikeband-study-")))
+        log = SessionLog(folder, decoder.adopted_by(settings) if decoder else settings)
+        stack.callback(log.close)
+        link = LocalLink(settings, seed, log, decoder)
+        stack.callback(lambda: log.event("stop", link.engine.loop.seq, {"bins": link.engine.loop.seq}))
+        yield link

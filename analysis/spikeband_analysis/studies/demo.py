@@ -61,10 +61,10 @@ def prepared(settings: Settings, protocol: str = "fingers", is_full: bool = Fals
     return settings if is_full else with_defaults(settings, _SHORTENED.get(protocol, _SHORTENED["fingers"]))
 
 
-def checked(path: Path, settings: Settings) -> Protocol:
+def checked(path: Path, settings: Settings, has_decoder: bool) -> Protocol:
     """A protocol file that this subject can do, with no decoder but those that it makes."""
     protocol = reading.read(path, settings)
-    checks.check_sources(protocol, [INITIAL] if settings.decoder else [])
+    checks.check_sources(protocol, [INITIAL] if has_decoder else [])
     with checks.within(protocol.name):
         checks.check(protocol, settings, SubjectSettings.of(settings).fingers)
     return protocol

@@ -22,6 +22,14 @@ class Feed(Connection):
 
     With no topics it follows `position`. `status` always holds the latest status seen.
     With `latest`, a reader that has fallen behind skips to the newest update of each topic.
+
+    Raises:
+        SpikebandError: If a topic is unknown.
+
+    Example:
+        >>> with Feed() as feed:
+        ...     for update in feed:
+        ...         print(update["position"])  # one value for each finger group, from 0 to 1
     """
 
     def __init__(

@@ -96,6 +96,13 @@ class Source(Sender):
 
     The server judges the age of a live source's samples. `live` says so where `wait` would suggest otherwise.
     `rail` is the size at which the converter stops, in the samples' unit, if that is not int16's.
+
+    Raises:
+        SpikebandError: If `send` is given anything but real numbers of shape (samples, channels).
+
+    Example:
+        >>> with Source(30_000, scale=0.25) as source:
+        ...     source.send(samples)
     """
 
     def __init__(
@@ -160,7 +167,12 @@ class Source(Sender):
 
 
 class Hand(Sender):
-    """Measured finger positions from a device with its own clock. Each holds from the moment that it arrives."""
+    """Measured finger positions from a device with its own clock. Each holds from the moment that it arrives.
+
+    Example:
+        >>> with Hand() as hand:
+        ...     hand.send([0.2, 0.7])
+    """
 
     def __init__(self, endpoint: str = INGEST, *, keys: KeySettings | None = None) -> None:
         super().__init__(endpoint, keys=keys, is_queued=False)

@@ -43,6 +43,8 @@ class Narrator:
                 return f"Set for this block: {words.settings(detail['settings'])}"
             case "condition":
                 return "The block's own source and settings have ended"
+            case "fitted":
+                return f"The external decoder {detail['decoder']} trained on {', '.join(detail['trained_on'])}"
             case "plan":
                 return f"Began protocol {detail['name']}, of {len(detail['steps'])} steps"
             case "mask":

@@ -1,5 +1,6 @@
 """What the figures have in common. None needs a display."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,8 +19,16 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
+class _Figure(Figure):
+    """A notebook shows it, although pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png")
+        return picture.getvalue()
+
+
 def figure(width: float = 9, height: float = 4, title: str | None = None) -> Figure:
-    made = Figure((width, height), dpi=110, layout="constrained")
+    made = _Figure((width, height), dpi=110, layout="constrained")
     if title:
         made.suptitle(title, parse_math=False)
     return made

@@ -1,4 +1,4 @@
-"""Progress bars and tables for the terminal. Bars go to standard error, and only if that is a terminal."""
+"""Progress bars and tables for the terminal. Bars go to standard error, and if that is a terminal or a notebook."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,7 +17,13 @@ def bars() -> Progress:
     console = Console(stderr=True, markup=False, highlight=False)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(24), TaskProgressColumn(), TimeElapsedColumn())
     detail = TextColumn("{task.fields[detail]}", markup=False)
-    return Progress(*columns, detail, console=console, disable=not console.is_terminal, redirect_stdout=False)
+    return Progress(
+        *columns,
+        detail,
+        console=console,
+        disable=not (console.is_terminal or console.is_jupyter),
+        redirect_stdout=False,
+    )
 
 
 def tracked(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:

@@ -17,6 +17,12 @@ from spikeband_clients.recordings.recording import Recording, Stretch, sliced, w
 
 
 class Samples(NamedTuple):
+    """A file's raw samples: `rows` of (samples, channels) at `rate_hz`, and the `microvolts` of one unit.
+
+    Example:
+        >>> Samples(np.load(path, mmap_mode="r"), 30_000, 0.25)
+    """
+
     rows: Any  # (samples, channels). Anything with `shape` and `dtype` that can be sliced, such as a memory map
     rate_hz: float
     microvolts: float | Sequence[float]  # per unit, for all channels or for each
@@ -24,6 +30,16 @@ class Samples(NamedTuple):
 
 
 class ReaderPlugin(ABC):
+    """A reader for a file format of a lab's own. It is tried on each file before ours.
+
+    Example:
+        >>> class Npy(ReaderPlugin):
+        ...     def recognises(self, path):
+        ...         return path.suffix == ".npy"
+        ...     def read(self, path, settings):
+        ...         return Samples(np.load(path, mmap_mode="r"), 30_000, 0.25)
+    """
+
     @abstractmethod
     def recognises(self, path: Path) -> bool: ...
 

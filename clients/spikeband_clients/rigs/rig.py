@@ -20,6 +20,12 @@ Facts = dict[str, str | None]  # None for what the rig does not say
 
 
 class Chunk(NamedTuple):
+    """Consecutive samples from a rig: (samples, columns), with the rig's own number for the first.
+
+    Example:
+        >>> yield Chunk(columns, first_sample, samples)
+    """
+
     columns: Columns  # the same object for as long as the rig's layout stays the same
     first_sample: int
     samples: np.ndarray  # (samples, columns); columns after the last needed one may be left off
@@ -27,11 +33,22 @@ class Chunk(NamedTuple):
 
 
 class RigLostError(Exception):
-    """The rig is not there now. The bridge says why, and connects again. A rig that keeps its connection yields it."""
+    """The rig is not there now. The bridge says why, and connects again. A rig that keeps its connection yields it.
+
+    Example:
+        >>> raise RigLostError("the amplifier closed the connection")
+    """
 
 
 @dataclass(frozen=True)
 class Request:
+    """What a rig's function is given: the section [rig] as `settings`, its `own_settings`, and `warn`.
+
+    Example:
+        >>> def chunks(request):
+        ...     request.warn("this rig has no sample numbers")
+    """
+
     settings: RigSettings
     warn: Callable[[str], None]
     driving: Callable[[Port], AbstractContextManager] = nullcontext  # passes events out for as long as it is entered
@@ -56,7 +73,11 @@ Rig = Callable[[Request], Chunks]
 
 
 def numbered_columns(rate_hz: float, count: int) -> Columns:
-    """Channels without names that are in µV already."""
+    """Channels without names that are in µV already.
+
+    Example:
+        >>> columns = numbered_columns(30_000, 96)
+    """
     return Columns(rate_hz, "float32", [str(column) for column in range(count)], np.ones(count))
 
 

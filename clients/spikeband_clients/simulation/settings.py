@@ -10,6 +10,15 @@ from spikeband.settings.base import NonNegative, Positive, Section, Share
 
 
 class SubjectSettings(Section):
+    """The section [subject]: the simulated subject's array, habits and faults.
+
+    Raises:
+        pydantic.ValidationError: If a key is unknown, or a value out of range.
+
+    Example:
+        >>> Settings(subject=SubjectSettings(channels=32, visual_delay_s=0.3))
+    """
+
     channels: int = Field(default=96, ge=1, le=16_384)
     fingers: int = Field(default=2, ge=1, le=limits.FINGERS)
     kind: Literal["broadband", "band", "features"] = "broadband"

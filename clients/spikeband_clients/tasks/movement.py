@@ -116,6 +116,9 @@ class MovementTask(BlockTask):
         checks.check_sources(protocol, status["decoders"] + [INITIAL] * (status["source"] != HAND))
         with checks.within(protocol.name):
             checks.check(protocol, self._settings, status["fingers"])
+            able = {name for name, traits in status["decoder_traits"].items() if traits["fine_tunes"]}
+            unable = set(status["decoders"]) - able - set(status.get("external_fits", ()))
+            checks.check_updates(protocol, unable | ({INITIAL} if status["source"] in unable else set()))
             if self.file and status.get("bins", 0) * self._link.bin_s > HAND_S and not status["has_hand"]:
                 checks.check_hand(protocol, is_driving=status["source"] == HAND)
             for number, step in enumerate(protocol.steps, 1):

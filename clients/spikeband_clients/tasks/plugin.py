@@ -20,7 +20,12 @@ class Interrupted(BaseException):
 
 
 class Screen:
-    """One trial's view of the subject. Each `show` lasts a bin."""
+    """One trial's view of the subject. Each `show` lasts a bin.
+
+    Example:
+        >>> screen.show("wait")
+        >>> outcome = screen.reach([0.8, 0.2])
+    """
 
     def __init__(
         self,
@@ -103,6 +108,14 @@ class Screen:
 
 
 class TaskPlugin(ABC):
+    """A task of a lab's own: one function that runs a trial. Blocks, training and records are done for it.
+
+    Example:
+        >>> class Corner(TaskPlugin):
+        ...     def trial(self, screen):
+        ...         return {"outcome": screen.reach(screen.rng.choice([0.2, 0.8], len(screen.position)))}
+    """
+
     about: ClassVar[str] = ""  # for the operator: what its protocol does
     instruction: ClassVar[str] = ""  # for the subject
     shows_hand: ClassVar[bool] = True  # False if its trials show a scene of their own

@@ -11,6 +11,7 @@ from spikeband.protocol.messages import Trial
 from spikeband.protocol.quality import OK, Quality
 from spikeband.settings.server import PERTURBATIONS
 from spikeband.store import archive
+from spikeband.store.session.frames import trial_row
 
 _EPSILON = 1e-9  # sums of bin lengths are not exact in floating point
 
@@ -254,23 +255,12 @@ def with_totals(trials: Iterable[Trial]) -> list[dict[str, Any]]:
 
 def write_csv(trials: Sequence[Trial], path: Path) -> None:
     """One row a trial, with a column a finger for the start and the target."""
-    rows = [dict(_cells(trial)) for trial in trials]
+    rows = [{as_text(key): as_text(cell) for key, cell in trial_row(trial).items()} for trial in trials]
     columns = list(dict.fromkeys(key for row in rows for key in row)) or list(Trial.model_fields)
     with archive.replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns)
         writer.writeheader()
         writer.writerows(rows)
-
-
-def _cells(trial: Trial) -> Iterable[tuple[str, object]]:
-    for key, value in trial.model_dump().items():
-        key = as_text(key)
-        if key == "settings":
-            yield from ((as_text(name), as_text(each)) for name, each in value.items())
-        elif isinstance(value, list):
-            yield from ((f"{key}_{finger}", as_text(each)) for finger, each in enumerate(value))
-        else:
-            yield key, as_text(value)
 
 
 def as_text(value: Any) -> Any:

@@ -29,6 +29,15 @@ class CursorSettings(Section):
 
 
 class TaskSettings(Section):
+    """The section [task]. Times are in seconds, and a target's width is a share of the range.
+
+    Raises:
+        pydantic.ValidationError: If a key is unknown, or a value out of range.
+
+    Example:
+        >>> Settings(task=TaskSettings(style="random", timeout_s=5))
+    """
+
     LIVE = ("style", "target_width", "hand_hold_s", "decoder_hold_s", "timeout_s", "assist", "reward_s")
     style: Literal["centre-out", "random"] = "centre-out"
     target_width: float = Field(default=0.15, gt=0, lt=1)

@@ -17,6 +17,7 @@ from spikeband.decoders.stats.guard import Guard
 from spikeband.decoders.stats.ranges import Ranges
 from spikeband.decoders.stats.window import Moments
 from spikeband.decoders.stored import Stored, digest, keys
+from spikeband.decoders.table import Table
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin
@@ -28,7 +29,7 @@ AnyDecoder = TypeVar("AnyDecoder", bound="Decoder")
 PARTS: dict[str, type[Stored]] = {"usual": Ranges, "shaping": OutputFilter, "habit": ActiveStatistics}  # or None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Decoder(Stored):
     """It never changes. The fields have their released names, and `statistics` gathers those on the features."""
 
@@ -62,6 +63,9 @@ class Decoder(Stored):
     is_recalibrated: bool = False  # whether continuous recalibration made it
     origin: str | None = None  # of a copy that the server has recalibrated or scaled: the id of the first original
     forecast: Forecast | None = None  # of one that was just fitted to the user. Its file has that only in a note
+
+    def __repr__(self) -> str:
+        return f"Decoder({self.id}: {self.channels:,} features to {self.fingers} finger groups, every {self.bin_s:g} s)"
 
     @property
     def values_per_channel(self) -> int:
@@ -99,10 +103,36 @@ class Decoder(Stored):
         return Guard(self.statistics, self.active, self.bin_s)
 
     def decode(
-        self, features: ArrayLike, faults: np.ndarray | None = None, guard: bool = True
+        self, features: ArrayLike | Table, faults: np.ndarray | None = None, guard: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and velocities per second for (bins, channels), as a new server gives them."""
-        rows = np.ascontiguousarray(features, np.float32)
+        """Decode a run of bins from rest, as a new server would.
+
+        Args:
+            features: (bins, features) as extracted, or a `Table`.
+            faults: (bins, features), not 0 where a value was railed or missing. A `Table` has its own.
+            guard: Whether the output holds still while the whole array is unsound.
+
+        Returns:
+            The positions, and the velocities in range per second. Each is (bins, fingers). Beware that
+            `Table.velocity` is per bin.
+
+        Raises:
+            SpikebandError: If the features or the bins are not those that it was trained on.
+
+        Example:
+            >>> position, velocity = decoder.decode(table)
+        """
+        if isinstance(features, Table):
+            if not np.isclose(features.bin_s, self.bin_s):
+                raise SpikebandError(f"the table has bins of {features.bin_s:g} s, and {self.id} of {self.bin_s:g} s")
+            faults = features.faults if faults is None else faults
+            features = features.features
+        try:
+            rows = np.ascontiguousarray(features, np.float32)
+        except (TypeError, ValueError):
+            raise SpikebandError(f"expected a Table or an array of features, not {type(features).__name__}") from None
+        if faults is not None and np.shape(faults) != rows.shape:
+            raise SpikebandError("faults and features differ in shape")
         if rows.ndim != 2:
             raise SpikebandError(f"expected features of shape (bins, {self.channels}), not {rows.shape}")
         self.check_width(rows.shape[1])
@@ -118,7 +148,14 @@ class Decoder(Stored):
         return decoded[:, 0], decoded[:, 1]
 
     def without(self, channels: Sequence[int]) -> Self:
-        """A decoder with an id of its own, solved again for the channels that are left."""
+        """A decoder with an id of its own, solved again for the channels that are left.
+
+        Raises:
+            SpikebandError: If no channel would be left.
+
+        Example:
+            >>> decoder.without([3, 17]).decode(table)
+        """
         solved = solved_without(self, channels)
         return self if solved is self else identified(solved)
 

@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ MOST_VALUES = 100_000_000  # of a longer day, a plug-in gets the end
 Arrays = dict[str, np.ndarray]
 
 
-class TrainingData(NamedTuple):
+class _Arrays(NamedTuple):
     inputs: np.ndarray  # (bins, inputs): each feature's z-score, the newest bin first
     position: np.ndarray  # (bins, fingers)
     velocity: np.ndarray  # (bins, fingers), per second. It is the intended one if the plug-in's name ends in "refit"
@@ -30,8 +31,37 @@ class TrainingData(NamedTuple):
     is_for_closed_loop: bool  # a subject will correct it, so it need not estimate where the fingers are
 
 
+class TrainingData(_Arrays):
+    """What a plug-in's `fit` learns from. It unpacks as its first five attributes.
+
+    Attributes:
+        inputs: (bins, inputs): each feature's z-score, the newest bin first.
+        position: (bins, fingers), from 0 to 1.
+        velocity: (bins, fingers), in range per second. It is the intended one if the plug-in's name ends in "refit".
+        bin_s: A bin's length in seconds.
+        is_for_closed_loop: Whether a subject will correct it, so that it need not estimate where the fingers are.
+        trial_starts: The rows at which a new target appears. The first is 0, and without targets it is the only one.
+        earlier: The arrays of the decoder that drove these bins, if this package made it; else None.
+
+    Example:
+        >>> def fit(self, data, settings):
+        ...     return {"weights": np.linalg.lstsq(data.inputs, data.velocity)[0]}
+    """
+
+    trial_starts: np.ndarray = np.zeros(1, int)
+    earlier: Arrays | None = None
+
+
 class DecoderPlugin(Method):
-    """The server does the z-scoring, lag, history, masks, guards, bounds and gain. A masked input reads 0."""
+    """The server does the z-scoring, lag, history, masks, guards, bounds and gain. A masked input reads 0.
+
+    Example:
+        >>> class Linear(DecoderPlugin):
+        ...     def fit(self, data, settings):
+        ...         return {"weights": np.linalg.lstsq(data.inputs, data.velocity)[0]}
+        ...     def step(self, arrays, inputs, position, state):
+        ...         return inputs @ arrays["weights"], None
+    """
 
     @abstractmethod
     def fit(self, data: TrainingData, settings: Any) -> Arrays:
@@ -46,13 +76,17 @@ class DecoderPlugin(Method):
 
     def train(self, name: str, lessons: TrainingSet, settings: TrainingSettings, base: Decoder | None) -> Trained:
         kept: deque[tuple[np.ndarray, ...]] = deque()
-        for inputs, position, velocity, _ in lessons.examples():
-            kept.append((inputs, position, velocity / lessons.bin_s))
+        for inputs, position, velocity, screen in lessons.examples():
+            target = 0 * position if screen is None else np.nan_to_num(screen[:, 2], nan=-1)
+            kept.append((inputs, position, velocity / lessons.bin_s, target))
             while len(kept) > 1 and sum(each[0].size for each in kept) > MOST_VALUES:
                 kept.popleft()
-        inputs, position, velocity = map(np.concatenate, zip(*kept, strict=True))
+        inputs, position, velocity, target = map(np.concatenate, zip(*kept, strict=True))
         is_closed = settings.position_mode == "integrate" if settings.position_mode else learns_intention(name)
         key, data = registry.section_name(name), TrainingData(inputs, position, velocity, lessons.bin_s, is_closed)
+        data.trial_starts = np.append(0, np.flatnonzero(np.diff(target, axis=0).any(axis=1)) + 1)
+        if base and isinstance(base.model, Plugged) and base.model.package == registry.package("decoders", name):
+            data.earlier = {key: each.copy() for key, each in base.model.arrays.items()}
         if sections.is_broken(key):
             raise registry.failure("decoders", name, "cannot run without its settings")
         own = settings._sections.get(key) or sections.registered().get(key, lambda: None)()
@@ -91,32 +125,41 @@ class Plugged(Stored):
         self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
     ) -> "PluggedStepper":
         registry.load("decoders", self.name, self.package)
-        return PluggedStepper(self, inputs, position, bounds, bin_s)
+        plugin: DecoderPlugin = registry.made("decoders", self.name, DecoderPlugin)
+        return PluggedStepper(self.name, partial(plugin.step, self.arrays), inputs, position, bounds, bin_s)
 
 
 class PluggedStepper:
+    """Runs code that is not ours, through `call`. `step` is as a plug-in's, without the arrays."""
+
     def __init__(
-        self, model: Plugged, inputs: np.ndarray, position: np.ndarray, bounds: tuple[float, float], bin_s: float
+        self,
+        name: str,
+        step: Callable[..., tuple[ArrayLike, Any]],
+        inputs: np.ndarray,
+        position: np.ndarray,
+        bounds: tuple[float, float],
+        bin_s: float,
     ) -> None:
         self.call: calls.Caller = calls.in_line
-        self._plugin: DecoderPlugin = registry.made("decoders", model.name, DecoderPlugin)
-        self._model, self._inputs, self._position, self._bounds, self._bin_s = model, inputs, position, bounds, bin_s
+        self._name, self._step = name, step
+        self._inputs, self._position, self._bounds, self._bin_s = inputs, position, bounds, bin_s
         self._state: Any = None
 
     def move_to(self, position: list[float]) -> None:
         self._position = np.array(position)
 
     def step(self) -> tuple[list[float], list[float]] | None:
-        given = self._model.arrays, self._inputs.copy(), self._position.copy(), self._state
+        given = self._inputs.copy(), self._position.copy(), self._state
 
         def job() -> tuple[np.ndarray, Any]:
-            answer, state = self._plugin.step(*given)
+            answer, state = self._step(*given)
             velocity = np.array(answer, float).ravel()
-            if velocity.shape != given[2].shape or not (np.abs(velocity) <= limits.ANSWER).all():
-                raise ValueError(f"it gave {velocity[:8].tolist()} as the velocity of {len(given[2])} finger groups")
+            if velocity.shape != given[1].shape or not (np.abs(velocity) <= limits.ANSWER).all():
+                raise ValueError(f"it gave {velocity[:8].tolist()} as the velocity of {len(given[1])} finger groups")
             return velocity, state
 
-        result = self.call(self._model.name, job)
+        result = self.call(self._name, job)
         if result is None:
             return None
         velocity, self._state = result

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
@@ -17,7 +18,7 @@ _BY_FINGER = ("position", "target", "decoded_velocity")
 BY_ROW = ("features", "bin", "faults", *_BY_FINGER)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Table:
     """Every array has one row a bin. NaN stands for a position or target that is not known."""
 
@@ -34,6 +35,8 @@ class Table:
     is_bounded: bool | None = None  # whether the positions are fingers, from 0 to 1; None if only their values tell
 
     def __post_init__(self) -> None:
+        if not isinstance(self.bin_s, numbers.Real) and np.shape(self.bin_s) != ():
+            raise SpikebandError("the second argument is bin_s, one number, as in Table(features, 0.05, position)")
         if not 0.0005 <= self.bin_s <= 10:
             raise SpikebandError(f"bin_s must be from 0.0005 to 10 seconds, not {self.bin_s:g}")
         for name in BY_ROW:
@@ -62,6 +65,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.features)
 
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} bins of {self.bin_s:g} s", f"{self.features.shape[1]:,} features"]
+        parts += [f"{name} of {getattr(self, name).shape[1]}" for name in _BY_FINGER if getattr(self, name) is not None]
+        return f"Table({', '.join(parts)})"
+
     @property
     def bin_numbers(self) -> np.ndarray:
         return np.arange(len(self)) if self.bin is None else self.bin
@@ -71,7 +79,16 @@ class Table:
         return np.diff(self.bin_numbers, prepend=self.bin_numbers[:1]) == 1
 
     def velocity(self) -> np.ndarray:
-        """The forward difference of position, in range per bin; NaN before a gap and at the end."""
+        """The forward difference of position, (bins, fingers), in range **per bin**; NaN before a gap and at the end.
+
+        `Decoder.decode` gives velocities per second, so divide by `bin_s` to compare the two.
+
+        Raises:
+            SpikebandError: If the table has no positions.
+
+        Example:
+            >>> per_second = table.velocity() / table.bin_s
+        """
         if self.position is None:
             raise SpikebandError("the data has no finger positions to learn from or compare with")
         velocity = np.full_like(self.position, np.nan)
@@ -80,7 +97,11 @@ class Table:
         return velocity
 
     def rows(self, selection: slice | np.ndarray) -> Self:
-        """Some of the rows. They keep their bin numbers, so nothing is fitted across a cut."""
+        """Some of the rows, by a slice, indices or a mask. They keep their bin numbers, so no fit spans a cut.
+
+        Example:
+            >>> first_minute = table.rows(slice(round(60 / table.bin_s)))
+        """
         present = {name: getattr(self, name) for name in BY_ROW if getattr(self, name) is not None}
         present["bin"] = self.bin_numbers
         return dataclasses.replace(self, **{name: array[selection] for name, array in present.items()})

@@ -48,6 +48,13 @@ class SpikeBandPower:
     `scale` is µV per unit of input. `keep_hz=2000` averages only that many samples a second, as
     the paper did. `band_limited` input is only rectified and averaged. `kernel` names a vector
     path, and defaults to the fastest.
+
+    Raises:
+        SpikebandError: If the band does not fit the sample rate, or another value is impossible.
+
+    Example:
+        >>> sbp = SpikeBandPower(channels=96, rate_hz=30_000, scale=0.25)
+        >>> microvolts = sbp.process(samples)  # (samples, 96) in, (bins, 96) out
     """
 
     def __init__(

@@ -16,7 +16,15 @@ from spikeband_kernels.collector import Collector
 
 
 class FeaturePlugin(ABC):
-    """It keeps nothing from one bin to the next, so no way of cutting the stream into blocks can change it."""
+    """A feature of a lab's own, computed from each bin's samples.
+
+    It keeps nothing from one bin to the next, so no way of cutting the stream into blocks can change it.
+
+    Example:
+        >>> class Peak(FeaturePlugin):
+        ...     def compute(self, microvolts, rate_hz, settings):
+        ...         return np.abs(microvolts).max(axis=0)
+    """
 
     @abstractmethod
     def compute(self, microvolts: np.ndarray, rate_hz: float, settings: Any) -> ArrayLike:

@@ -18,7 +18,14 @@ BINS, CHANNELS = 1200, 12
 
 
 def check_decoder(name: str, settings: ServerSettings | None = None) -> None:
-    """Training and decoding repeat exactly, in blocks of any length, and after saving and loading."""
+    """Training and decoding repeat exactly, in blocks of any length, and after saving and loading.
+
+    Raises:
+        SpikebandError: With what it found wrong.
+
+    Example:
+        >>> check_decoder("wiener")
+    """
     rng, settings = np.random.default_rng(0), settings or sections.whole_model()()
     position = 0.5 + 0.4 * np.sin(np.arange(BINS)[:, None] * [0.11, 0.17])
     movement = np.hstack([position, 10 * np.gradient(position, axis=0)])
@@ -40,7 +47,14 @@ def check_decoder(name: str, settings: ServerSettings | None = None) -> None:
 
 
 def check_feature(name: str, settings: ServerSettings | None = None) -> None:
-    """It is finite and repeats exactly, in blocks of any length, and after its settings are saved and loaded."""
+    """It is finite and repeats exactly, in blocks of any length, and after its settings are saved and loaded.
+
+    Raises:
+        SpikebandError: With what it found wrong.
+
+    Example:
+        >>> check_feature("line-length")
+    """
     settings = (settings or sections.whole_model()()).replace(features=(name,)).with_plugins()
     format = StreamFormat("neural", "broadband", 30_000, CHANNELS, "int16", 0.25)
     length = round(format.rate_hz * (settings.calibration_s + 10 * settings.bin_s))

@@ -175,12 +175,28 @@ class Drive(Message):
     seq: Count
     velocity: AnyNumbers | None = None
     position: AnyNumbers | None = None
+    can_fit: bool = False  # whether it follows the topic `fit`
 
     @model_validator(mode="after")
     def _has_one(self) -> Self:
         if (self.velocity is None) == (self.position is None):
             raise ValueError("give either velocity or position")
         return self
+
+
+class LabelsPart(Message):
+    """From an external decoder that was asked to train."""
+
+    name: Name
+    offset: Count = 0
+
+
+class Fitted(Message):
+    """From the same, twice a second until it is done."""
+
+    name: Name
+    is_done: bool = True
+    error: Annotated[str, Field(max_length=1000)] | None = None
 
 
 class Mask(Message):

@@ -14,6 +14,7 @@ from spikeband.engine.update import Update
 from spikeband.service import status, task_alerts
 from spikeband.service.alerts import Alerts
 from spikeband.service.control.decoders import Decoders
+from spikeband.service.control.external_fits import ExternalFits
 from spikeband.service.control.markers import Markers
 from spikeband.service.control.operations import operations
 from spikeband.service.control.requests import ControlSocket, Reply
@@ -70,6 +71,7 @@ class Server:
         # Control.
         self._trainer = Trainer(lambda: log.folder)
         self.decoders = Decoders(engine, log, self._trainer.run, asyncio.to_thread)
+        self._fits = ExternalFits(publisher.send)
         self._jobs: asyncio.Task | None = None
         self.task = TaskRelay(loop, self.decoders.library, publisher.send, log, self._awake_s)
         departures = sockets.departures(sockets.control)
@@ -77,7 +79,9 @@ class Server:
         self._screen = ScreenWatch(lambda: self._control.peer, departures, lambda: self.task.is_at_work, self._awake_s)
         self._markers = Markers(engine, publisher.send, log, self._awake_s)
         parts = self._ingest, pipeline, self.decoders, self.task, self._task_owner, self._markers, self._screen
-        answers = operations(*parts, self._alerts.take, log, self.status, self._publish_status)
+        answers = operations(
+            *parts, self._trainer, self._fits, self._alerts.take, log, self.status, self._publish_status
+        )
         self._control: ControlSocket = ControlSocket(sockets.control, answers, lambda: self.decoders.channels or 0)
 
         # Alerts and the status.
@@ -135,6 +139,7 @@ class Server:
             "rewards": self._markers.rewards,
             "rewards_not_given": self._markers.rewards_not_given,
             "training": self.decoders.is_training,
+            "external_fits": sorted(self._fits.names & self.decoders.library.external.keys()),
             "task": self.task.current,
             "task_blocks": list(self.task.blocks)[-1000:],
             "progress": self.task.progress,

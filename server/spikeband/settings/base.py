@@ -23,7 +23,12 @@ def one_of(names: Callable[[], list[str]]) -> GetPydanticSchema:
 
 
 class Section(BaseModel):
-    """A group of settings, each with a default."""
+    """A group of settings, each with a default.
+
+    Example:
+        >>> class WienerSettings(Section):
+        ...     ridge: float = 10.0
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
     LIVE: ClassVar[tuple[str, ...]] = ()  # the keys that the operator can change while the server runs

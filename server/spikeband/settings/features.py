@@ -56,6 +56,15 @@ CALIBRATED = ("calibrations", "reference_fits", "feature_plugins")  # the server
 
 
 class FeatureSettings(Section):
+    """How features are made from samples. A decoder carries those that it was trained with.
+
+    Raises:
+        pydantic.ValidationError: If a key is unknown, or a value out of range.
+
+    Example:
+        >>> FeatureSettings(features=["tcr"], bin_s=0.032)
+    """
+
     bin_s: float = Field(default=0.05, ge=0.0005, le=10)
     band_hz: tuple[Positive, Positive] = (300.0, 1000.0)
     filter_order: int = Field(default=2, ge=1, le=8)

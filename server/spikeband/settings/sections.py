@@ -11,6 +11,15 @@ from spikeband.errors import SpikebandError
 from spikeband.settings.base import Section
 from spikeband.settings.server import ServerSettings
 
+_DOC = """Every setting, with a section for each part. The manual's page on settings gives each key's meaning and unit.
+
+Raises:
+    pydantic.ValidationError: If a key is unknown, or a value out of range.
+
+Example:
+    >>> Settings(bin_s=0.032, training={"lag_bins": 2})
+"""
+
 
 @cache
 def registered() -> dict[str, type[Section]]:
@@ -32,7 +41,7 @@ def is_broken(section: str) -> bool:
 def whole_model() -> type[ServerSettings]:
     """The public `Settings`: the server's own, and every registered section."""
     sections: dict[str, Any] = {name: (section, section()) for name, section in registered().items()}
-    return create_model("Settings", __base__=ServerSettings, __module__="spikeband.settings", **sections)
+    return create_model("Settings", __base__=ServerSettings, __module__="spikeband.settings", __doc__=_DOC, **sections)
 
 
 def stored(values: dict[str, Any]) -> ServerSettings:

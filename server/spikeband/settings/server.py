@@ -20,7 +20,14 @@ PERTURBATIONS = ("output.rotation_deg", "output.mixing", "output.delay_s")
 
 
 class KeySettings(Section):
-    """Files made by `spikeband keygen`."""
+    """The section [keys]: files made by `spikeband keygen`, for programs on different machines.
+
+    Raises:
+        pydantic.ValidationError: If a key is unknown, or a value out of range.
+
+    Example:
+        >>> Control("tcp://rig:5572", keys=Keys(secret="me.key_secret", server="rig.key"))
+    """
 
     secret: Path | None = None  # this program's own
     server: Path | None = None  # the public key of the server that it connects to

@@ -35,6 +35,15 @@ Method = Annotated[str, one_of(methods)]
 
 
 class TrainingSettings(Section):
+    """The section [training]. The manual's page on settings gives each key's meaning and unit.
+
+    Raises:
+        pydantic.ValidationError: If a key is unknown, or a value out of range.
+
+    Example:
+        >>> train(table, settings=TrainingSettings(lag_bins=2, position_mode="integrate"))
+    """
+
     lag_bins: Bins | Literal["auto"] = 0
     history_bins: Bins | Literal["auto"] = 0
     position_mode: Literal["estimate", "integrate"] | None = None

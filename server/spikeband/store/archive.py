@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from spikeband.errors import SpikebandError
+from spikeband.errors import MissingFileError, SpikebandError
 from spikeband.protocol import limits
 
 DECODER_BYTES = 512 * limits.MIB  # the most that a file may unpack to
@@ -26,6 +26,10 @@ _DAMAGE = (
 def opened(source: Path | IO[bytes], what: str, limit_bytes: int) -> Iterator[zipfile.ZipFile]:
     """The archive, with any damage met while reading it turned into a message."""
     name = source if isinstance(source, Path) else f"the {what}"
+    if isinstance(source, Path) and not source.exists():
+        raise MissingFileError(f"there is no file {source}")
+    if isinstance(source, Path) and source.is_dir():
+        raise SpikebandError(f"{source} is a folder, and not a {what} (.npz)")
     try:
         with zipfile.ZipFile(source) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())

@@ -12,6 +12,7 @@ import numpy as np
 from spikeband.decoders import decoder as plain
 from spikeband.decoders.biofeedback.cursor import Cursor
 from spikeband.decoders.decoder import PARTS, contents
+from spikeband.decoders.imported.model import Imported
 from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.plugin import Plugged
@@ -23,17 +24,41 @@ from spikeband.store import archive
 
 FORMAT_VERSION = 3
 UNKNOWN_ORIGIN = "recalibrated"  # older formats do not say what a recalibrated decoder came from
-MODELS: dict[str, type[Stored]] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged)}
+MODELS: dict[str, type[Stored]] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged, Imported)}
 
 
 class Decoder(plain.Decoder):
-    """A trained decoder, with the ways to and from its file."""
+    """A trained decoder, which turns features into finger movements. It never changes.
+
+    Attributes:
+        id: Its method, and a hash of its contents.
+        bin_s: The length of the bins that it reads, in seconds.
+        mean: (features,): each one's mean in training. `spread` has the SD, and `active` whether it is read.
+        notes: What its training masked, fitted or worked around.
+
+    Example:
+        >>> decoder = train(table)
+        >>> position, velocity = decoder.decode(table)
+    """
 
     @classmethod
     def load(cls, path: str | Path) -> "Decoder":
+        """Read a decoder's .npz file, and try it out.
+
+        Raises:
+            SpikebandError: If the file is missing, damaged, from a newer release, or needs a plug-in that is missing.
+
+        Example:
+            >>> decoder = Decoder.load("kalman.npz")
+        """
         return read(Path(path))
 
     def save(self, path: str | Path) -> None:
+        """Write it as an .npz file, whole or not at all, for `spikeband serve --decoder`.
+
+        Example:
+            >>> decoder.save("kalman.npz")
+        """
         with archive.replacing(Path(path)) as partial:
             partial.write_bytes(to_bytes(self))
 

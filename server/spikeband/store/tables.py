@@ -1,5 +1,6 @@
 """Table files: an .npz of the table's own arrays."""
 
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,31 @@ KEYS = (*BY_ROW, "bin_s", "target_radius", "settings", "streams", "is_bounded", 
 
 
 class Table(plain.Table):
-    """Binned features with their positions and targets, and the ways to and from a file."""
+    """Binned features, with the positions and targets that go with them. Every array has one row a bin.
+
+    Args:
+        features: (bins, features). SBP is in µV.
+        bin_s: A bin's length in seconds.
+        position: (bins, fingers), from 0 to 1 for fingers. NaN stands for one that is not known.
+        bin: (bins,): their numbers, if there are gaps.
+        faults: (bins, features), not 0 where a value was railed, missing or not finite.
+        target: (bins, fingers), or NaN.
+        target_radius: Half of a target's width, in ranges.
+        decoded_velocity: (bins, fingers) in range per second, if a decoder drove the position.
+
+    Raises:
+        SpikebandError: If the arrays do not fit one another.
+
+    Example:
+        >>> table = Table(counts, 0.05, position)
+    """
 
     def save(self, path: str | Path) -> None:
+        """Write it as an .npz file, whole or not at all.
+
+        Example:
+            >>> table.save("table.npz")
+        """
         arrays: dict[str, Any] = {name: getattr(self, name) for name in BY_ROW if getattr(self, name) is not None}
         if self.target is not None:
             arrays["target_radius"] = self.target_radius
@@ -33,6 +56,19 @@ class Table(plain.Table):
 
     @classmethod
     def load(cls, path: str | Path) -> "Table":
+        """Read an .npz file that `save` or `spikeband features` wrote.
+
+        Raises:
+            SpikebandError: If it is missing, damaged, or something else. `spikeband_analysis.read` takes recordings.
+
+        Example:
+            >>> table = Table.load("table.npz")
+        """
+        path = Path(path)
+        if path.is_dir() or (path.is_file() and path.suffix.lower() != ".npz" and not zipfile.is_zipfile(path)):
+            raise SpikebandError(
+                f"{path} is no table (.npz). For a recording or a session, use spikeband_analysis.read(path).features()"
+            )
         with archive.opened(Path(path), "table", archive.TABLE_BYTES) as file:
             return cls.from_arrays(archive.read(file, KEYS), Path(path), archive.names(file))
 

@@ -1,14 +1,19 @@
 """Training that gives a decoder which can be saved, from a table or a stored session."""
 
 import dataclasses
+import io
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
 from spikeband.decoders import decoder as plain
 from spikeband.decoders.table import Rows
-from spikeband.decoders.training import fine_tuning
+from spikeband.decoders.training import fine_tuning, importing
+from spikeband.decoders.training.labels import labelled
 from spikeband.decoders.training.pooling import Pooled
 from spikeband.decoders.training.train import train as train_decoder
 from spikeband.decoders.user_model.block import FEWEST_BINS
@@ -16,11 +21,15 @@ from spikeband.engine.update import ASSIST, HAND
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Train
 from spikeband.settings import TrainingSettings
-from spikeband.store import decoder_files
+from spikeband.settings.files import flatten
+from spikeband.settings.mistakes import explain
+from spikeband.settings.server import ServerSettings
+from spikeband.store import archive, decoder_files
 from spikeband.store.decoder_files import Decoder, savable
 from spikeband.store.session import history
 from spikeband.store.session.reader import Session
 from spikeband.store.session.rows import SessionRows
+from spikeband.store.tables import Table
 
 SINCE_MISFIT_S = 15.0  # the least that an update can learn from
 
@@ -28,22 +37,102 @@ SINCE_MISFIT_S = 15.0  # the least that an update can learn from
 def train(
     table: Rows,
     method: str = "kalman",
-    settings: TrainingSettings | None = None,
+    settings: TrainingSettings | Mapping[str, Any] | None = None,
     base: plain.Decoder | None = None,
     hand: Rows | None = None,
 ) -> Decoder:
-    """Fit a decoder. `base` is the one that drove the fingers, whose dynamics and lag ReFIT keeps.
+    """Fit a decoder to a table of features and positions, on one thread.
 
-    `hand` is a table of hand control, which `network-refit` learns from too.
+    Args:
+        table: A `Table`. A refit needs its targets too.
+        method: "kalman", "refit", "network", "network-refit", or a plug-in's name.
+        settings: The keys of [training], such as `{"lag_bins": 2}`.
+        base: For a refit: the decoder that drove the fingers, whose dynamics and lag it keeps.
+        hand: A table of hand control, which "network-refit" learns from too.
+
+    Raises:
+        SpikebandError: If the method or a setting is unknown, or the table has too few bins with a movement.
+
+    Example:
+        >>> decoder = train(Table.load("table.npz"), "kalman", {"lag_bins": 2})
     """
+    _check_table(table)
     with threadpool_limits(1):  # on a busy machine more threads wait for one another, and take ten times as long
-        return savable(train_decoder(table, method, settings, base, hand))
+        return savable(train_decoder(table, method, _for_training(settings), base, hand))
 
 
-def train_from(table: Rows, old: plain.Decoder, settings: TrainingSettings | None = None) -> Decoder:
-    """Bring an earlier day's decoder up to date. A minute of the new day is enough."""
+def train_from(
+    table: Rows, old: plain.Decoder, settings: TrainingSettings | Mapping[str, Any] | None = None
+) -> Decoder:
+    """Bring an earlier day's decoder up to date. A minute of the new day is enough.
+
+    Args:
+        table: A `Table` of the new day, with the same channels and bins.
+        old: A Kalman filter or one of our networks. The result keeps its method, lag and history.
+        settings: The keys of [training], such as `{"mask": [3]}`.
+
+    Raises:
+        SpikebandError: If the table does not fit the decoder, or a finger hardly moves in it.
+
+    Example:
+        >>> today = train_from(Table.load("tuesday.npz"), Decoder.load("monday.npz"))
+    """
+    _check_table(table)
+    if not isinstance(old, plain.Decoder):
+        raise SpikebandError(f"old should be a Decoder, as Decoder.load gives, not {type(old).__name__}")
     with threadpool_limits(1):
-        return savable(fine_tuning.train(table, old, settings or TrainingSettings()))
+        return savable(fine_tuning.train(table, old, _for_training(settings)))
+
+
+def import_model(
+    path: str | Path, table: Table, *, raw_features: bool = False, gives_position: bool = False
+) -> Decoder:
+    """Make an ordinary decoder of an ONNX model, as `spikeband import-model` does. It needs the extra `onnx`.
+
+    Args:
+        path: The model. Its first input is one bin's features, (1, features), and its first output the velocity in
+            range per second, (1, fingers). Further inputs and outputs pair up in order as its state, from zeros.
+        table: What it was trained on. The features are z-scored by this table's mean and SD.
+        raw_features: Whether it takes them without z-scoring instead.
+        gives_position: Whether its first output is a position instead.
+
+    Raises:
+        SpikebandError: If it refers to other files or custom operators, has the wrong shapes, or is too slow.
+
+    Example:
+        >>> import_model("lstm.onnx", table).save("lstm.npz")
+    """
+    _check_table(table)
+    if not Path(path).is_file():
+        raise SpikebandError(f"there is no file {path}")
+    if Path(path).stat().st_size > archive.DECODER_BYTES // 2:
+        raise SpikebandError(f"{path} is over the limit of {archive.DECODER_BYTES // 2:,} bytes for a model")
+    try:
+        return savable(importing.imported(Path(path).read_bytes(), table, raw_features, gives_position))
+    except SpikebandError as error:
+        raise SpikebandError(f"{path}: {error}") from None
+
+
+def _check_table(table: Any) -> None:
+    if not hasattr(table, "pieces"):
+        raise SpikebandError(
+            f"this needs a Table, not {type(table).__name__}. Make one with Table(features, bin_s, position), "
+            "Table.load(path), session.table() or spikeband_analysis.read(path).features()"
+        )
+
+
+def _for_training(settings: Any) -> TrainingSettings:
+    if isinstance(settings, TrainingSettings):
+        return settings
+    if isinstance(settings, ServerSettings):
+        return settings.for_training()
+    if not isinstance(settings, Mapping | None):
+        raise SpikebandError(f"settings should be a dictionary with keys of [training], not {type(settings).__name__}")
+    values = {key.removeprefix("training."): value for key, value in flatten(dict(settings or {}))}
+    try:
+        return Train.model_validate({"settings": values}).settings
+    except ValidationError as error:
+        raise SpikebandError(explain(error)) from None
 
 
 class Training(NamedTuple):
@@ -100,3 +189,15 @@ def _check_closed_loop(parts: list[SessionRows]) -> None:
     bins = sum(rows.bins_with_targets() for rows in parts)
     if bins < FEWEST_BINS:
         raise SpikebandError(f"the decoder's block has {bins} bins with a target, and ReFIT needs {FEWEST_BINS}")
+
+
+def labels_of_session(folder: Path, request: Train) -> tuple[bytes, list[str]]:
+    """For an external decoder: the `Labels` as an .npz file, and the blocks that they come from."""
+    with Session(folder) as session, threadpool_limits(1):
+        names: list[str | None] = [*sorted({*request.blocks}, key=session.extent)]
+        parts = [_part(session, request, each)[0] for each in names or [request.block]]
+        if request.closed_loop_only:
+            _check_closed_loop(parts)
+        labels = labelled(Table.joined(list(Pooled(parts, [str(each) for each in names or ["it"]]).pieces())))
+        np.savez(file := io.BytesIO(), **labels._asdict())
+        return file.getvalue(), [name for each in parts for name in each.blocks()]

@@ -71,9 +71,7 @@ def test_refit_refuses_hand_control_and_the_gain_is_found_by_a_click(server, ope
     run_block(page, "hand", 24)
     expect(page.get_by_role("button", name="Find gain")).to_be_disabled()
     click(page, "ReFIT")
-    expect(page.locator("#activity")).to_contain_text(
-        "ReFIT learns from a block in which a decoder drove"
-    )
+    expect(page.locator("#activity")).to_contain_text("ReFIT learns from a block in which a decoder drove")
     click(page, "Train Kalman")
     click(page, "Find gain")
     expect(page.locator("#activity")).to_contain_text("Ended protocol find-gain")

@@ -50,8 +50,8 @@ def check(protocol: Protocol, settings: Settings, fingers: int | None = None) ->
                 settings = _with(settings, step.settings, list(live.values(settings)), fingers)
             elif isinstance(step, Train | Update | Load):
                 _check_decoder(step, blocks, settings)
-            if isinstance(step, Update) and step.update in (HAND, *protocol.heading.external):
-                raise SpikebandError(f"update = {step.update!r}: the server can fine-tune only its own decoders")
+            if isinstance(step, Update) and step.update == HAND:
+                raise SpikebandError("update needs a decoder, which the hand is not")
     if not blocks:
         raise SpikebandError("none of its steps runs a block")
     _check_pairs(protocol.heading.compare, blocks, "block")
@@ -90,6 +90,13 @@ def check_sources(protocol: Protocol, known: Collection[str]) -> None:
             reason = f"no earlier step makes a decoder of that name; there are {choices}. "
             reason += "If it is an external decoder, list it above the first step under `external`"
         raise SpikebandError(f"{protocol.name}: {place} = {name!r}: {reason}")
+
+
+def check_updates(protocol: Protocol, unable: Collection[str]) -> None:
+    """`unable` has the sources that cannot be trained further."""
+    for number, step in enumerate(protocol.steps, 1):
+        if isinstance(step, Update) and step.update in unable and step.update in outside_sources(protocol):
+            raise SpikebandError(f"step {number}: update = {step.update!r}: that decoder cannot be trained further")
 
 
 def check_hand(protocol: Protocol, is_driving: bool) -> None:

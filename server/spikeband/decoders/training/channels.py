@@ -49,7 +49,7 @@ class ZScoring:
         return z_scores
 
 
-def z_scoring(rows: Rows, mask: Sequence[int]) -> ZScoring:
+def z_scoring(rows: Rows, mask: Sequence[int], keeps_duplicates: bool = False) -> ZScoring:
     is_dead: Any = functools.reduce(np.logical_and, (_faulty(piece).all(axis=0) for piece in rows.pieces()))
     channels, dead = len(is_dead), int(is_dead.sum())
     if mask and max(mask) >= channels:
@@ -89,7 +89,8 @@ def z_scoring(rows: Rows, mask: Sequence[int]) -> ZScoring:
     size = np.maximum(np.abs(features).mean(axis=0, dtype=float), np.abs(mean))
     own, sd = sd, np.where(active, floored_sd(sd**2, size), 1)
     lacking = np.where(sd > 1.001 * own, 1 - (own / sd) ** 2, 0)
-    drop(_duplicates((features - mean) * (active / sd)), "duplicate of an earlier channel")
+    if not keeps_duplicates:
+        drop(_duplicates((features - mean) * (active / sd)), "duplicate of an earlier channel")
     limit = OUTLIER_MARGIN * np.where(active, np.maximum(most - mean, mean - least) / sd, 0)
     return ZScoring(mean, sd, lacking, limit, active, dead, Ranges.measured(features, active), tuple(notes))
 

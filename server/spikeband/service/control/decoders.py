@@ -1,8 +1,8 @@
 """The operations that change who drives and what it reads, and the loop's own jobs. All have a slow part."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+from contextlib import asynccontextmanager, suppress
 from typing import IO, Any
 
 from spikeband.decoders.decoder import Decoder
@@ -16,6 +16,7 @@ from spikeband.engine.snapshot import lineage_of
 from spikeband.engine.sources.hand import Hand
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Condition, Load, Train, Use
+from spikeband.service.control.external_fits import ExternalFits
 from spikeband.service.control.upload import Upload
 from spikeband.settings import live
 from spikeband.store import decoder_files
@@ -268,6 +269,28 @@ class Decoders:
         fine_tuning.check_origin(decoders[id], method)
 
     async def _trained(self, request: Train) -> Training:
+        async with self._training(request.method):
+            return await self._offload(self._train, request)
+
+    async def train_external(
+        self, request: Train, labels: Callable[[Train], tuple[bytes, list[str]]], fits: ExternalFits
+    ) -> dict[str, Any]:
+        """The one that `request` starts from. It goes on driving, or takes over afterwards."""
+        name, choices = str(request.origin), self._choices
+        async with self._training(name):
+            file, blocks = await self._offload(labels, request)
+            await fits.fit(name, file)
+        self._log.event("fitted", self._loop.seq, {"decoder": name, "trained_on": blocks})
+        reply = {"decoder": name, "lag_bins": 0, "notes": []}
+        self._loop.apply(changes.Excuse(name))
+        if not request.activate or self._objection(choices, None):
+            return reply | {"seq": None}
+        use = Use(source=name, not_before_seq=request.not_before_seq, between=request.between)
+        return reply | {"seq": await self.use(use)}
+
+    @asynccontextmanager
+    async def _training(self, method: str) -> AsyncIterator[None]:
+        """One at a time, with all of the session on disk."""
         if self.is_training:
             raise SpikebandError("a decoder is already being trained")
         self.is_training = True
@@ -275,9 +298,9 @@ class Decoders:
             await self._offload(self._log.flush)
             if self._log.error:
                 raise SpikebandError(f"training reads the session, which cannot be written: {self._log.error}")
-            return await self._offload(self._train, request)
+            yield
         except SpikebandError as error:
-            self._log.event("training_failed", self._loop.seq, {"method": request.method, "error": str(error)})
+            self._log.event("training_failed", self._loop.seq, {"method": method, "error": str(error)})
             raise
         finally:
             self.is_training = False

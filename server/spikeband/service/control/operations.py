@@ -12,11 +12,13 @@ from spikeband.engine.sources.hand import Hand
 from spikeband.errors import SpikebandError
 from spikeband.protocol import messages
 from spikeband.service.control.decoders import Decoders
+from spikeband.service.control.external_fits import ExternalFits
 from spikeband.service.control.markers import Markers
 from spikeband.service.control.requests import Operation, Reply
 from spikeband.service.control.screen import ScreenWatch
 from spikeband.service.control.task_owner import TaskOwner
 from spikeband.service.control.task_relay import TaskRelay
+from spikeband.service.control.trainer import Trainer
 from spikeband.service.data.ingest import Ingest
 from spikeband.service.data.pipeline import Pipeline
 from spikeband.service.data.timing import percentiles_us
@@ -35,6 +37,8 @@ def operations(
     owner: TaskOwner,
     markers: Markers,
     screen: ScreenWatch,
+    trainer: Trainer,
+    fits: ExternalFits,
     raise_alert: Callable[[messages.Alert], None],
     log: SessionLog,
     status: Callable[[], Reply],
@@ -58,6 +62,12 @@ def operations(
         return unless_waiting({"seq": await decoders.use(request)})
 
     async def train(request: messages.Train) -> Reply:
+        name = request.origin
+        if name is None and request.method == "refit":  # ReFIT retrains an external decoder in use that can train
+            name = loop.snapshot().chosen.id
+        if name in fits.names:
+            own = request.model_copy(update={"origin": name})
+            return unless_waiting(await decoders.train_external(own, trainer.labels, fits))
         return unless_waiting(await decoders.train(request))
 
     def unless_waiting(reply: Reply) -> Reply:
@@ -92,6 +102,7 @@ def operations(
         external = External(request.name, len(request.velocity or request.position or ()))
         if decoders.library.external.get(external.id) != external:
             decoders.library.add_external(external, in_use=loop.snapshot().chosen.id)
+        fits.note(request.name, request.can_fit)
         return {"used": pipeline.answers.take(request)}
 
     def admit(request: messages.Admit) -> Reply:
@@ -161,6 +172,8 @@ def operations(
         "train": (messages.Train, lasting(train)),
         "use": (messages.Use, lasting(use)),
         "drive": (messages.Drive, drive),
+        "labels": (messages.LabelsPart, fits.labels),
+        "fitted": (messages.Fitted, fits.take),
         "mask": (messages.Mask, lasting(mask)),
         "freeze": (messages.Freeze, lasting(freeze)),
         "set": (messages.Set, lasting(set_live)),

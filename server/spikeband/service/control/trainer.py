@@ -14,7 +14,7 @@ from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Train
 from spikeband.service.system.children import APART, exit_with_stdin, step_aside
 from spikeband.store import decoder_files
-from spikeband.store.training import Training, train_on_session
+from spikeband.store.training import Training, labels_of_session, train_on_session
 
 
 class Trainer:
@@ -25,7 +25,16 @@ class Trainer:
 
     def run(self, request: Train) -> Training:
         """It blocks, so the event loop calls it in a thread."""
-        command = [sys.executable, "-P", "-m", __name__, str(self._folder())]
+        about, file = self._in_process("decoder", request)
+        return Training(decoder_files.read(io.BytesIO(file)), file, *about)
+
+    def labels(self, request: Train) -> tuple[bytes, list[str]]:
+        """For an external decoder: their file, and the blocks that they come from."""
+        blocks, file = self._in_process("labels", request)
+        return file, blocks
+
+    def _in_process(self, what: str, request: Train) -> tuple[list, bytes]:
+        command = [sys.executable, "-P", "-m", __name__, str(self._folder()), what]
         pipe = subprocess.PIPE
         with (
             tempfile.TemporaryFile() as errors,
@@ -45,7 +54,7 @@ class Trainer:
                 errors.seek(0)
                 lines = errors.read().decode(errors="replace").splitlines() or ["its process gave no reason"]
                 raise SpikebandError(f"training failed: {lines[-1]}")
-        return Training(decoder_files.read(io.BytesIO(file)), file, *json.loads(about))
+        return json.loads(about), file
 
     def close(self) -> None:
         self._is_closed = True
@@ -58,14 +67,18 @@ def main() -> None:
     exit_with_stdin()
     result = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a plug-in prints must not end up in the file
+    about: list
     try:
-        training = train_on_session(Path(sys.argv[1]), request)
+        if sys.argv[2] == "labels":
+            file, about = labels_of_session(Path(sys.argv[1]), request)
+        else:
+            _, file, *about = train_on_session(Path(sys.argv[1]), request)
     except SpikebandError as error:
         sys.stdout.flush()
         sys.exit(str(error))
     with result:
-        result.write(json.dumps([training.blocks, training.parent, training.rival]).encode() + b"\n")
-        result.write(training.file)
+        result.write(json.dumps(about).encode() + b"\n")
+        result.write(file)
 
 
 if __name__ == "__main__":

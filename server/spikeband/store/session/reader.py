@@ -7,7 +7,7 @@ import sqlite3
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path, PurePath
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote
 
 import numpy as np
@@ -29,10 +29,15 @@ from spikeband.settings.training import BIOFEEDBACK
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.flat_binary import Description, FlatFile
-from spikeband.store.session import checksums, rescue, schema
+from spikeband.store.session import checksums, frames, rescue, schema
 from spikeband.store.session.events import Event
 from spikeband.store.session.rows import SessionRows
 from spikeband.store.tables import Table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from spikeband.decoders.training.labels import Labels
 
 
 def is_session(path: Path) -> bool:
@@ -51,7 +56,18 @@ def _floats(blob: bytes | None) -> list[float] | None:
 
 
 class Session:
-    """A session folder, as it stood when it was opened. Use it in a `with` statement, or `close` it."""
+    """A session folder, as it stood when it was opened. Use it in a `with` statement, or `close` it.
+
+    Args:
+        path: The folder. A server may still be writing to it.
+
+    Raises:
+        SpikebandError: If the path is no session, or a damaged one, or one from a newer release.
+
+    Example:
+        >>> with Session("sessions/monday") as session:
+        ...     trials = session.trials_frame()
+    """
 
     def __init__(self, path: str | Path) -> None:
         path = Path(path)
@@ -87,6 +103,9 @@ class Session:
         self.started = datetime.fromisoformat(meta["started"])
         self.versions: dict[str, Any] = meta["versions"]
 
+    def __repr__(self) -> str:
+        return f"Session({str(self.folder)!r}, begun {self.started:%Y-%m-%d %H:%M})"
+
     def __enter__(self) -> Self:
         return self
 
@@ -94,6 +113,7 @@ class Session:
         self.close()
 
     def close(self) -> None:
+        """Let go of its database."""
         self._database.close()
 
     def __len__(self) -> int:
@@ -150,7 +170,11 @@ class Session:
         )
 
     def updates(self, first_seq: int = 0, last_seq: int = limits.BIN_INDEX) -> Iterator[Update]:
-        """What the server published, bin by bin."""
+        """What the server published, bin by bin: `seq`, `t`, `quality`, `features`, `position`, `velocity` and more.
+
+        Example:
+            >>> [update.position for update in session.updates(*session.blocks()["refit"])]
+        """
         answers = "answers" if "answers" in self._tables else "(SELECT -1 AS seq, NULL, NULL, NULL)"
         blanked = "blanked" if "blanked" in self._tables else "(SELECT -1 AS seq, NULL)"
         query = f"SELECT * FROM bins LEFT JOIN {answers} USING (seq) LEFT JOIN {blanked} USING (seq) "
@@ -177,23 +201,89 @@ class Session:
         return self._rows(query, first_seq, count)
 
     def trials(self) -> list[Trial]:
+        """Every trial in order, also the interrupted ones. Times are in seconds, and positions from 0 to 1.
+
+        Example:
+            >>> [trial.bit_rate for trial in session.trials() if trial.block == "refit"]
+        """
         return list(self.each_trial())
 
     def each_trial(self) -> Iterator[Trial]:
+        """The `trials`, one at a time."""
         return (Trial.model_validate_json(row) for (row,) in self._with_rescued("trials", "json"))
 
     def events(self, *kinds: str) -> list[Event]:
+        """All events in order, or those of these kinds. Each has `kind`, `seq`, `unix_s` and `detail`.
+
+        Example:
+            >>> [event.detail["text"] for event in session.events("note")]
+        """
         rows = self._with_rescued("events", "kind, seq, unix_s, json")
         return [
             Event(kind, seq, at, json.loads(detail)) for kind, seq, at, detail in rows if kind in kinds or not kinds
         ]
+
+    def trials_frame(self) -> "DataFrame":
+        """A pandas frame with a row for each trial, and the columns of `spikeband export`'s CSV.
+
+        Times are in seconds, positions from 0 to 1, and bit rates in bit/s. Interrupted trials have rows too.
+
+        Example:
+            >>> session.trials_frame().groupby("block").bit_rate.mean()
+        """
+        return frames.frame(map(frames.trial_row, self.each_trial()), Trial.model_fields)
+
+    def bins_frame(self, block: str | None = None) -> "DataFrame":
+        """A pandas frame with a row for each bin of a block, or of the whole session. `table` has their features.
+
+        It has `seq`, `t` in seconds, `quality`, `source`, `block`, `trial` and `state`. Each finger group has a column
+        for its `position`, `velocity` in range per second, `hand` and `target`, such as `position_0`.
+
+        Raises:
+            SpikebandError: If there is no such block.
+
+        Example:
+            >>> session.bins_frame("refit").plot(x="t", y=["position_0", "target_0"])
+        """
+        first, last = self.extent(block)
+        shown = zip(self.updates(first, last), self.column("block, trial, state, target", first), strict=False)
+        rows = (frames.bin_row(update, task[:3], _floats(task[3])) for update, task in shown)
+        return frames.frame(rows, ("seq", "t", "quality", "source"))
+
+    def events_frame(self, *kinds: str) -> "DataFrame":
+        """A pandas frame of the `events` of these kinds, or of all: `kind`, `seq`, `unix_s`, and the `detail`.
+
+        Example:
+            >>> session.events_frame("use", "freeze")
+        """
+        return frames.frame((each._asdict() for each in self.events(*kinds)), Event._fields)
+
+    def labels(self, block: str | None = None) -> "Labels":
+        """The features of a block, by default the last, with the velocity that the subject meant in each bin.
+
+        Raises:
+            SpikebandError: If there is no such block, or it has too few bins with a movement.
+
+        Example:
+            >>> features, _, velocity, trial_starts, _ = session.labels("kalman")
+        """
+        from spikeband.decoders.training.labels import labelled  # with it comes SciPy, which takes a second
+
+        return labelled(Table.joined(list(self.training_rows(None, block)[0].pieces())))
 
     def latencies_us(self) -> np.ndarray:
         """For each bin, the time in the server from reading its last block to sending its position."""
         return np.array([row[0] for row in self._rows("SELECT latency_us FROM bins ORDER BY seq")], float)
 
     def decoder(self, id: str) -> Decoder:
-        """It opens also where its plug-in is not installed."""
+        """The decoder with this id. It opens also where its plug-in is not installed.
+
+        Raises:
+            SpikebandError: If the session has none of that id.
+
+        Example:
+            >>> session.decoder(session.decoder_ids()[-1]).save("last.npz")
+        """
         return decoder_files.read(io.BytesIO(self.decoder_file(id)), must_run=False)
 
     def decoder_file(self, id: str) -> bytes:
@@ -217,12 +307,25 @@ class Session:
         return sorted(files, key=lambda file: file.description.epoch)
 
     def blocks(self) -> dict[str, tuple[int, int]]:
-        """The first and last seq of each block of trials, in order."""
+        """The first and last seq of each block of trials, in order.
+
+        Example:
+            >>> first_seq, last_seq = session.blocks()["hand"]
+        """
         query = "SELECT block, min(seq), max(seq) FROM targets WHERE block NOT NULL GROUP BY block ORDER BY 2"
         return {name: (first, last) for name, first, last in self._rows(query)}
 
     def table(self, block: str | None = None, closed_loop: bool = False) -> Table:
-        """Features, with the measured hand or, if `closed_loop`, with what a decoder displayed."""
+        """The features of a block or of the whole session, with the measured hand as the position.
+
+        With `closed_loop`, the position and the velocity are those that a decoder displayed.
+
+        Raises:
+            SpikebandError: If there is no such block, or the session has no bins.
+
+        Example:
+            >>> session.table("hand")
+        """
         return Table.joined(list(self._table_rows(block, closed_loop, is_for_training=False).pieces()))
 
     def training_data(self, method: str, block: str | None = None) -> tuple[Table, Decoder | None]:

@@ -1,15 +1,12 @@
 """The input of the offline commands: a session, a table or a recording."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-import click
 import numpy as np
 
-from spikeband.commands.options import Command, warn
+from spikeband.commands.options import warn
 from spikeband.decoders.table import Rows
 from spikeband.decoders.training.pooling import Pooled
 from spikeband.engine.left_out import LeftOut
@@ -20,24 +17,11 @@ from spikeband.store.decoder_files import Decoder
 from spikeband.store.session import history
 from spikeband.store.session.reader import Session, is_session
 from spikeband.store.tables import Table
+from spikeband_analysis.evaluation import days
 from spikeband_analysis.evaluation.extraction import table_of
-from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_clients.commands.options import opened
 from spikeband_clients.display import progress
 from spikeband_clients.recordings.choices import Choices
-
-
-def with_workers(command: Command) -> Command:
-    @click.option("--jobs", type=click.IntRange(1), help="Worker processes. Default: one a core.")
-    @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, which must see the same files.")
-    @functools.wraps(command)
-    def run(jobs: int | None, scheduler: str | None, **arguments: Any) -> Any:
-        return command(workers=Workers(jobs or -1, scheduler), **arguments)
-
-    return run
-
-
-block = click.option("--block", help="Sessions: use only this block of trials.")
 
 
 def extracted(path: Path, choices: Choices, settings: Settings) -> Table:
@@ -86,13 +70,13 @@ def trained(
     """On these days together: by a method, or going on from an earlier decoder."""
     method = way if isinstance(way, str) else None
     with ExitStack() as stack:
-        days = []
+        parts = []
         for path in paths:
             own = settings if isinstance(way, str) else as_read_by(way, path, settings)
-            days.append(stack.enter_context(training_rows(path, choices, own, method, block)))
-        rows, base, hand, left_out = days[-1]
-        if len(days) > 1:
-            rows = Pooled([each[0] for each in days], list(map(str, paths)), as_days=True)
+            parts.append(stack.enter_context(training_rows(path, choices, own, method, block)))
+        rows, base, hand, left_out = parts[-1]
+        if len(parts) > 1:
+            rows = Pooled([each[0] for each in parts], list(map(str, paths)), as_days=True)
         mask = left_out.for_training(settings.training)
         if isinstance(way, Decoder) and "mask" not in settings.training.model_fields_set:
             mask = sorted({*mask, *way.excluded})
@@ -107,10 +91,6 @@ def as_read_by(decoder: Decoder, path: Path, settings: Settings) -> Settings:
     return settings if is_session(path) else decoder.adopted_by(settings)
 
 
-def is_given(option: str) -> bool:
-    return click.get_current_context().get_parameter_source(option) != click.core.ParameterSource.DEFAULT
-
-
-def refuse_overwrite(out: Path, *inputs: Path | None) -> None:
-    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
-        raise SpikebandError(f"--out {out} is the input itself; name another file")
+def other_day(decoder: Decoder, path: Path, choices: Choices, settings: Settings) -> Table:
+    """To score a decoder on."""
+    return days.whole(path) or extracted(path, choices, as_read_by(decoder, path, settings))
