@@ -17,7 +17,6 @@ from spikeband_analysis.studies.panel import panel
 from spikeband_clients.display.progress import print_table
 
 EXAMPLES = str(Path(__file__).parents[1] / "examples")
-OFFLINE_STEPS = 2000
 TRIALS = {"task.hand_trials": 200, "task.kalman_trials": 150, "task.refit_trials": 100, "task.style": "random"}
 
 
@@ -36,7 +35,7 @@ def offline(table: Table) -> list[Any]:
     labels = labelled(first)
     unit = labels.velocity.std()  # a cursor's own units may be far from ranges, and r does not depend on them
     labels = labels._replace(velocity=labels.velocity / unit)
-    decoders = train(first, "network"), lstm.imported(lstm.trained(labels, steps=OFFLINE_STEPS), labels)
+    decoders = train(first, "network"), lstm.imported(lstm.trained(labels), labels)
     return [folds.score(each, rest)[1].tolist() for each in decoders]
 
 

@@ -18,6 +18,7 @@ from spikeband_analysis import SimulatedSession, simulate
 from spikeband_clients import Bin, drive
 
 UNITS, STRETCH_BINS, BATCH = 128, 40, 64
+EPOCHS = 60  # with many more it learns the trials by heart, and fails in closed loop
 SETTLING_BINS = 10  # at the start of each stretch, in which the state is still filling
 
 
@@ -42,11 +43,12 @@ def z_scored(features: np.ndarray, by: np.ndarray) -> Any:
     return torch.tensor((features - by.mean(axis=0, dtype=float)) / np.where(sd > 0, sd, np.inf), dtype=torch.float32)
 
 
-def trained(labels: Labels, earlier: Lstm | None = None, steps: int = 500) -> Lstm:
+def trained(labels: Labels, earlier: Lstm | None = None) -> Lstm:
     """A new network, or a copy of an earlier one that has gone on learning."""
     torch.manual_seed(0)
     model = copy.deepcopy(earlier) if earlier else Lstm(labels.features.shape[1], labels.velocity.shape[1])
     inputs, wanted = z_scored(labels.features, labels.features), torch.tensor(labels.velocity, dtype=torch.float32)
+    steps = max(EPOCHS * len(inputs) // (BATCH * STRETCH_BINS), 20)
     optimiser = torch.optim.AdamW(model.parameters(), lr=3e-3, weight_decay=0.1)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
