@@ -44,7 +44,7 @@ figures: .venv/installed-dev
 	$(BIN)/python docs/screenshots.py
 
 bench: .venv/installed-bench
-	for each in kernel features decoder server pipeline external bridges control guard lost_control self_comparison real_user days replay_memory long_day; do \
+	for each in kernel features decoder server pipeline external bridges control guard lost_control self_comparison real_user pointing days replay_memory long_day; do \
 		env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/$$each.py || exit; done
 
 soak: .venv/installed-dev

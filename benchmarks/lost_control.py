@@ -73,9 +73,7 @@ def one_day(settings: Settings, seed: int) -> list[float]:
 
 def main() -> None:
     half = "design" if "--design" in sys.argv else "set-aside"
-    files = [recordings.folder() / "fingers" / "two-fingers-2021-04-12.npz"]
-    files += [recordings.folder() / "wrist" / f"2012-{day}.npz" for day in ("07-19", "08-17", "09-28")]
-    members = [*panel([], half), *panel(files, half)]
+    members = [*panel([], half), *panel(recordings.of_the_panel(), half)]
     subjects = [prepared(with_defaults(Settings(), {"subject": each.subject, "task": TRIALS})) for each in members]
     days = Workers().map("subjects", one_day, [(each, seed) for each in subjects for seed in SEEDS])
     by_member = np.reshape(days, (len(members), len(SEEDS), -1))

@@ -19,6 +19,12 @@ def folder() -> Path:
     return Path(named)
 
 
+def of_the_panel() -> list[Path]:
+    """The arrays that the simulated subjects copy."""
+    wrist = [folder() / "wrist" / f"2012-{day}.npz" for day in ("07-19", "08-17", "09-28")]
+    return [folder() / "fingers" / "two-fingers-2021-04-12.npz", *wrist]
+
+
 def tables() -> Iterator[tuple[str, Table]]:
     yield "fingers", Table.load(folder() / "fingers" / "two-fingers-2021-04-12.npz")
     reaches = loadmat(folder() / "fingers" / "reach-95ch.mat")

@@ -47,8 +47,7 @@ def closed_loop(subject: dict[str, Any]) -> list[float]:
 
 
 def main() -> None:
-    folder, workers = recordings.folder(), Workers()
-    files = [folder / "fingers" / "two-fingers-2021-04-12.npz", folder / "wrist" / "2012-07-19.npz"]
+    files, workers = recordings.of_the_panel()[:2], Workers()
     scores = workers.map("offline", offline, [(Table.load(path),) for path in files])
     rows = [[path.stem, *own] for path, own in zip(files, scores, strict=True)]
     print_table("Offline: velocity r on the last fifth", ["", "network", "LSTM"], rows)

@@ -7,10 +7,11 @@ import numpy as np
 from spikeband import registry
 from spikeband.commands import options
 from spikeband.settings import Settings
+from spikeband.settings.training import CLICK
 from spikeband.store.decoder_files import Decoder, is_decoder
 from spikeband_analysis.commands import across_days
 from spikeband_analysis.commands.options import block_option, with_workers
-from spikeband_analysis.evaluation import comparing, days, inputs
+from spikeband_analysis.evaluation import clicks, comparing, days, inputs
 from spikeband_analysis.evaluation.decoding import MEASURES
 from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.reports import day_plots
@@ -21,7 +22,7 @@ from spikeband_clients.recordings.choices import Choices
 
 @click.command(cls=across_days.TakesSeveralOn)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=options.EXISTING)
-@click.option("--method", type=click.Choice(registry.names("decoders")), default="kalman", show_default=True)
+@click.option("--method", type=click.Choice([*registry.names("decoders"), CLICK]), default="kalman", show_default=True)
 @click.option(
     "--on",
     metavar="PATH...",
@@ -68,6 +69,7 @@ def evaluate(
     """Cross-validate a decoder offline, over ten contiguous folds, on tables, sessions or recordings.
 
     With --json the first result's keys stand at the top, and `results` lists them all.
+    --method click scores a click decoder on the data's presses, and gives its `accuracy` by bin.
 
     With --on it trains on all of PATH, or takes it as a decoder, and runs through each other day as the server
     would, without and with adapt.align.
@@ -79,6 +81,11 @@ def evaluate(
       spikeband evaluate day1.bin day2.bin --compare sbp,tcr,lbtcr --search --noise
       spikeband evaluate monday.npz --on tuesday.npz friday.npz --method network --plot days.png
     """
+    if method == CLICK:
+        if on or compare or units or search or channel_loss or noise or labels_s or plot:
+            raise click.UsageError("--method click only cross-validates, and takes none of the other analyses' options")
+        _clicks(paths, choices, settings, block, as_json)
+        return
     if on:
         if compare or units or search or channel_loss or noise:
             raise click.UsageError("--on does not go with --compare, --units, --search, --channel-loss or --noise")
@@ -103,6 +110,16 @@ def evaluate(
         return
     fitting = comparing.fitting(settings, search)
     _print(options.plain(result["results"]), result["comparisons"], "auto" in (fitting.lag_bins, fitting.history_bins))
+
+
+def _clicks(paths: tuple[Path, ...], choices: Choices, settings: Settings, block: str | None, as_json: bool) -> None:
+    tables = ((str(path), inputs.training_data(path, choices, settings, CLICK, block)[0]) for path in paths)
+    results = [clicks.evaluate(name, table, settings) for name, table in tables]
+    if as_json:
+        options.print_json(comparing.together(results, []))
+        return
+    rows = ([each["name"], *(each[key] for key in clicks.MEASURES)] for each in results)
+    progress.print_table("Offline (open loop): ten folds", ["", *clicks.MEASURES.values()], rows, 3)
 
 
 def _print(summaries: list[dict[str, Any]], comparisons: list[dict[str, Any]], was_searched: bool) -> None:

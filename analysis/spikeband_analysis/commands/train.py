@@ -39,9 +39,9 @@ def train(
 
     Several are pooled as days, each z-scored by its own statistics. With --from, a minute of the new day is enough.
 
-    ReFIT needs targets. From a session it takes the last closed-loop block. biofeedback chooses an
-    electrode and band from a cued block; normalise and rescale adjust that cursor on the last calibration
-    and exploration block.
+    ReFIT needs targets. From a session it takes the last closed-loop block. click learns from the bins in which a
+    task asked for a press, or from a table's `pressed`. biofeedback chooses an electrode and band from a cued block;
+    normalise and rescale adjust that cursor on the last calibration and exploration block.
 
     \b
     Example:
@@ -61,7 +61,8 @@ def train(
     mode = "integrate" if decoder.model.integrates else "estimate"
     for note in decoder.notes:
         click.echo(f"note: {note}", err=True)
-    if decoder.settings and decoder.settings.is_field_potential and not as_json:
+    is_plain = decoder.is_click or (decoder.settings and decoder.settings.is_field_potential)
+    if is_plain and not as_json:
         click.echo(f"Wrote {decoder.id} to {out}.")
     elif as_json:
         shape = {

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spikeband.errors import SpikebandError
+from spikeband.settings.training import CLICK
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.tables import Table
-from spikeband_analysis.evaluation import comparing, days, decoding, inputs
+from spikeband_analysis.evaluation import clicks, comparing, days, decoding, inputs
 from spikeband_analysis.evaluation.decoding import Candidate
 from spikeband_analysis.library.arguments import AnySettings, as_path, as_settings, as_workers, check_method
 from spikeband_analysis.library.data import AnyData, as_recording, as_table
-from spikeband_analysis.library.results import AcrossDays, Evaluation
+from spikeband_analysis.library.results import AcrossDays, ClickEvaluation, Evaluation
 
 
 def evaluate(
@@ -26,7 +27,8 @@ def evaluate(
 
     Args:
         table: A `Table` with positions, or anything that `read` takes or gives.
-        method: Such as "kalman" or "network". A list compares several.
+        method: Such as "kalman" or "network". A list compares several. "click" scores a click decoder on the
+            table's `pressed`, and gives a `ClickEvaluation`.
         settings: Such as `{"lag_bins": 2}`.
         search: Whether to choose the lag and the history inside each training fold.
         channel_loss: Whether to add `channel_loss`, (features,): the fall in position r without each one.
@@ -39,6 +41,8 @@ def evaluate(
         >>> evaluate(table, ["kalman", "network"]).plot()
     """
     own, workers = as_settings(settings), as_workers(jobs)
+    if method == CLICK:
+        return ClickEvaluation(comparing.together([clicks.evaluate(CLICK, as_table(table, own, CLICK), own)], []))
     methods = list(method) if isinstance(method, list | tuple) and method else [method]
     results = []
     for each in methods:

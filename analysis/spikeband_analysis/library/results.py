@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spikeband.store.session import frames
-from spikeband_analysis.evaluation import days
+from spikeband_analysis.evaluation import clicks, days
 from spikeband_analysis.evaluation.decoding import MEASURES
 from spikeband_analysis.reports import day_plots
 from spikeband_clients.display import plotting
@@ -86,6 +86,41 @@ class Evaluation(_Result):
             axes.set_ylim(top=1)
             plotting.label(axes, "finger group", "r", measure.removesuffix("_r"))
         plotting.legend(figure, [each["name"] for each in self.results])
+        return figure
+
+
+class ClickEvaluation(Evaluation):
+    """What `evaluate` gives for the method "click", over ten folds.
+
+    Attributes:
+        accuracy: The share of bins whose likelier state is the label's. `chance` is that of the commoner label.
+        button_accuracy: The same for the button, which goes down only above `click.threshold`.
+        presses_found: The share of the labelled presses that got a click.
+        false_clicks_per_min: The clicks that belong to no press.
+
+    Example:
+        >>> evaluate(table, "click").accuracy
+    """
+
+    def frame(self) -> "DataFrame":
+        """A pandas frame of one row, with a column for each measure.
+
+        Example:
+            >>> result.frame().to_csv("clicks.csv")
+        """
+        return frames.frame([{key: self._values[key] for key in clicks.MEASURES}], ())
+
+    def plot(self) -> Figure:
+        """A matplotlib figure with a bar for each share.
+
+        Example:
+            >>> result.plot().savefig("clicks.png")
+        """
+        figure, shares = plotting.figure(6, 3.6, self._title), ("accuracy", "chance", "presses_found")
+        axes = figure.subplots()
+        axes.bar([clicks.MEASURES[key] for key in shares], [self._values[key] for key in shares])
+        axes.set_ylim(0, 1)
+        plotting.label(axes, "", "share", "Clicks")
         return figure
 
 

@@ -25,7 +25,7 @@ COLUMNS = {
 
 def parts(record: Record) -> Iterator[str]:
     arrivals: dict[str, Event] = {}
-    for event in record.of_kind("trained", "loaded", "use"):
+    for event in record.of_kind("trained", "loaded", "use", "use_click"):
         arrivals.setdefault(event.detail.get("decoder") or event.detail["source"], event)
     described = (_described(record, id, arrivals.get(id)) for id in record.session.decoder_ids())
     record.summary["decoders"] = rows = [each for each in described if each]
@@ -44,7 +44,7 @@ def _described(record: Record, id: str, event: Event | None) -> dict[str, Any] |
         decoder = record.session.decoder(id)
     except SpikebandError as error:
         return about | {"notes": f"its file cannot be read: {error}"}
-    if decoder.is_recalibrated and event and event.kind == "use" and event.seq:
+    if decoder.is_recalibrated and event and "origin" in event.detail and event.seq:
         return None
     about |= {"how": "given at the start", "method": decoder.method, "blocks": []}
     about["parent"] = decoder.ancestors[-1] if decoder.ancestors else None

@@ -23,7 +23,7 @@ from spikeband.settings.metadata import Metadata
 from spikeband.store import archive
 from spikeband.store.flat_binary import FlatFile
 from spikeband.store.session.reader import Session
-from spikeband.store.session.rows import stacked
+from spikeband.store.session.rows import IS_ASKED, stacked
 from spikeband_analysis.reports.nwb_columns import Columns, as_text, flat
 from spikeband_clients.tasks.scoring import MEASURES
 
@@ -34,6 +34,13 @@ _BY_FINGER = {
     "velocity": ("range/s", "the published velocity"),
     "hand": ("range", "the measured hand"),
     "target": ("range", "the target on show"),
+}
+# Tables of the times in which a value stayed the same: that value in SQL, and what it is.
+_SPANS = {
+    "sources": ("source", "what drove the fingers"),
+    "flagged_bins": ("nullif(quality, 'ok')", "what was wrong with these bins"),
+    "clicks": ("CASE WHEN pressed THEN 'pressed' END", "when the button was down"),
+    "press_requests": (f"CASE WHEN {IS_ASKED} THEN 'press' END", "when the task asked for a press"),
 }
 _TRIAL_COLUMNS = {
     "block": "the block's name",
@@ -80,23 +87,22 @@ class _Survey:
         self.bins, self.is_regular, self.first_s, self.last_s = 0, True, 0.0, 0.0
         self.offsets: dict[int, float] = {}  # what each epoch adds to its own times
         self.sizes = dict.fromkeys(("features", "faults", *_BY_FINGER), 0)  # in bytes, in the last bin that has a value
-        self.spans: dict[str, list[list[Any]]] = {"source": [], "quality": []}  # start, stop and value
+        self.spans: dict[str, list[list[Any]]] = {name: [] for name in _SPANS}  # start, stop and value
         self._session, self._seqs = session, []
-        bin_s, before = session.settings.bin_s, (None, "ok")
-        lengths = ", ".join(f"length({name})" for name in self.sizes)
-        for seq, epoch, t, source, quality, *sizes in session.column(f"seq, epoch, t, source, quality, {lengths}"):
+        bin_s, before = session.settings.bin_s, [None] * len(_SPANS)
+        columns = [*(value for value, _ in _SPANS.values()), *(f"length({name})" for name in self.sizes)]
+        for seq, epoch, t, *row in session.column(f"seq, epoch, t, {', '.join(columns)}"):
+            values, sizes = row[: len(_SPANS)], row[len(_SPANS) :]
             time = t + self.offsets.setdefault(epoch, self.last_s + EPOCH_PAUSE_S + bin_s - t if self.bins else 0.0)
             self.is_regular &= not self.bins or math.isclose(time - self.last_s, bin_s, rel_tol=1e-6, abs_tol=1e-8)
             self.sizes.update((name, size) for name, size in zip(self.sizes, sizes, strict=True) if size)
-            for spans, old, new, normal in zip(
-                self.spans.values(), before, (source, quality), (None, "ok"), strict=True
-            ):
-                if new != normal:
+            for spans, old, new in zip(self.spans.values(), before, values, strict=True):
+                if new is not None:
                     spans += [[time - bin_s, time, new]] * (new != old)
                     spans[-1][1] = time
             self._seqs += [seq] * (self.bins % INDEXED_BINS == 0)
             self.first_s = self.first_s if self.bins else time
-            self.bins, self.last_s, before = self.bins + 1, time, (source, quality)
+            self.bins, self.last_s, before = self.bins + 1, time, values
 
     def rows(self, columns: str, start: int, stop: int) -> Iterator[tuple]:
         index, skipped = divmod(int(start), INDEXED_BINS)
@@ -181,8 +187,12 @@ def export(session: Session, out: Path, subject: dict[str, str], metadata: Metad
                 nwb.create_processing_module("behavior", "one column a finger group; NaN where there is no value")
             series = TimeSeries(name=name, data=stored(name, fingers), unit=unit, description=about, **timing)
             nwb.processing["behavior"].add(series)
-    _add_spans(nwb, "sources", "what drove the fingers", log.spans["source"])
-    _add_spans(nwb, "flagged_bins", "what was wrong with these bins", log.spans["quality"])
+    if log.spans["clicks"]:
+        about = "1 while the button was down"
+        data = _data(lambda *rows: np.array([row[0] or 0 for row in log.rows("pressed", *rows)], np.uint8), log.bins)
+        nwb.processing["behavior"].add(TimeSeries(name="pressed", data=data, unit="n/a", description=about, **timing))
+    for name, (_, about) in _SPANS.items():
+        _add_spans(nwb, name, about, log.spans[name])
     _add_trials(nwb, session.each_trial(), log.offsets)
     _add_events(nwb, session, log.offsets)
     regions: dict[str, Any] = {}

@@ -45,8 +45,8 @@ class LocalLink:
 
     @property
     def decoder(self) -> Decoder:
-        """The newest, before any masking."""
-        return decoder_files.savable(next(reversed(self._decoders.library.decoders.values())))
+        """The newest that moves the fingers, before any masking."""
+        return decoder_files.savable(next(reversed(self._decoders.library.of_kind(is_click=False).values())))
 
     def next_position(self) -> Shown:
         while self.subject.bin * self.bin_s < self.stop_s:
@@ -56,14 +56,18 @@ class LocalLink:
                 for update in self.engine.process(block):
                     self.log.bin(update, 0.0)
                     position, source = update.position or [], update.source or "none"
-                    self._views[update.bin] = View(position, update.velocity or [])
-                    when = update.seq, update.epoch, update.bin, update.t
-                    return Shown(*when, position, source, update.quality, update.origin, update.velocity)
+                    view = View(position, update.velocity or [], is_pressed=update.pressed, has_clicked=update.click)
+                    self._views[update.bin] = view
+                    when, button = (update.seq, update.epoch, update.bin, update.t), (update.pressed, update.click)
+                    return Shown(*when, position, source, update.quality, update.origin, update.velocity, *button)
         raise Stopped
+
+    def run_without_task(self, seconds: float) -> list[Shown]:
+        return [self.next_position() for _ in range(round(seconds / self.bin_s))]
 
     def report(self, report: TaskReport) -> None:
         self._relay.report(report)
-        if report.bin is not None and (report.target or report.block):
+        if report.bin is not None:
             self._views[report.bin] = self._views[report.bin].under(vars(report))
 
     def trial(self, trial: Trial) -> None:

@@ -18,6 +18,8 @@ from spikeband_clients.tasks.protocol_files.steps import INITIAL, Protocol
 _NEEDED: dict[str, dict[str, Any]] = {
     "biofeedback": {"features": ["lfp"], "bin_s": 0.02, "subject": {"field_potentials": True}},
     "observation": {"subject": {"can_move": False}},
+    "person": {"subject": {"can_move": False}},
+    "four-dof": {"subject": {"fingers": 4}},
 }
 _SHORTENED: dict[str, dict[str, Any]] = {
     "fingers": {"task": {"hand_trials": 100, "kalman_trials": 90, "refit_trials": 80}},
@@ -55,9 +57,8 @@ def prepared(settings: Settings, protocol: str = "fingers", is_full: bool = Fals
     if like := SubjectSettings.of(settings).like:
         settings = with_defaults(settings, {"bin_s": read_table(like).bin_s})
         settings = settings.replace(subject=completed(SubjectSettings.of(settings), settings.bin_s))
-    settings = with_defaults(
-        settings, _NEEDED.get(protocol, {}) | {"task": {"fingers": SubjectSettings.of(settings).fingers}}
-    )
+    settings = with_defaults(settings, _NEEDED.get(protocol, {}))
+    settings = with_defaults(settings, {"task": {"fingers": SubjectSettings.of(settings).fingers}})
     return settings if is_full else with_defaults(settings, _SHORTENED.get(protocol, _SHORTENED["fingers"]))
 
 

@@ -91,6 +91,8 @@ class Control(Connection):
     def use(self, source: str) -> int:
         """Give the fingers to "hand" or to a decoder's id. Returns the first seq that it drives.
 
+        A click decoder's id gives it the button instead.
+
         Example:
             >>> control.use("hand")
         """

@@ -70,6 +70,7 @@ def drive(
             object whose `step(bin)` does that with a `Bin`. Its `reset()`, if it has one, is called whenever it takes
             over the fingers and whenever the input restarts. Its `fit(labels)`, if it has one, is called with `Labels`
             to retrain it. That runs in another thread while `step` goes on, so it should train a copy and then swap.
+            To work the button too, either may return `{"velocity": ..., "pressed": True}`.
         gives_position: Whether the answers are positions from 0 to 1 instead.
         updates: The server's endpoint for updates.
         control: Its endpoint for control.
@@ -109,12 +110,20 @@ def drive(
             if bins and fields["seq"] < bins[-1][0].get("oldest_seq", math.inf):
                 continue
             features = np.frombuffer(packed, "<f4")
-            answer = np.asarray(stepper(fields, features) if stepper else decode(features), float).ravel().tolist()
+            answer = _as_fields(stepper(fields, features) if stepper else decode(features), key)
             with suppress(zmq.Again):
-                outbox.send(pack(request | {"seq": fields["seq"], key: answer}))
+                outbox.send(pack(request | {"seq": fields["seq"], **answer}))
             while outbox.getsockopt(_EVENTS) & _READABLE:  # type: ignore[operator]
                 if not (reply := msgpack.unpackb(outbox.recv()))["ok"] and not reply["error"].startswith("the answer"):
                     raise SpikebandError(reply["error"])
+
+
+def _as_fields(answer: Any, key: str) -> dict[str, Any]:
+    if not isinstance(answer, dict):
+        return {key: np.asarray(answer, float).ravel().tolist()}
+    if answer.keys() != {key, "pressed"}:
+        raise SpikebandError(f"an answer that is a dictionary needs the keys {key!r} and 'pressed', not {list(answer)}")
+    return _as_fields(answer[key], key) | {"pressed": bool(answer["pressed"])}
 
 
 class _Stepper:
@@ -125,7 +134,7 @@ class _Stepper:
         self._decoder, self._name = decoder, name
         self._epoch, self._was_driving = -1, False
 
-    def __call__(self, fields: dict[str, Any], features: np.ndarray) -> ArrayLike:
+    def __call__(self, fields: dict[str, Any], features: np.ndarray) -> Any:
         is_driving = fields.get("awaits") == self._name
         is_new_start = fields["epoch"] != self._epoch or (is_driving and not self._was_driving)
         self._epoch, self._was_driving = fields["epoch"], is_driving

@@ -23,7 +23,7 @@ from spikeband_clients.api.feed import Feed
 from spikeband_clients.api.source import Sender, sender_id
 from spikeband_clients.commands.options import with_choices
 from spikeband_clients.recordings.choices import Choices, HandCalibration
-from spikeband_clients.rigs import blackrock, lsl, meter, open_ephys, udp
+from spikeband_clients.rigs import blackrock, lsl, meter, open_ephys, pointer, udp
 from spikeband_clients.rigs.bridge import OUTPUTS, Bridge, bridges, rig_named
 from spikeband_clients.rigs.pulses import INPUT, Pulser, wiring
 from spikeband_clients.rigs.reporter import Reporter
@@ -44,6 +44,7 @@ from spikeband_clients.tasks.settings import TaskSettings
 @click.option("--pulse", "pulses", multiple=True, metavar="EVENT:LINE[:SECONDS]", help="Pulse a line at an event.")
 @click.option("--comments", is_flag=True, help="Write each event into the rig's own recording.")
 @click.option("--input", "inputs", multiple=True, help="Log the changes of `digital`, or of this column, as events.")
+@click.option("--screen", metavar="WxH[+X+Y]", help="pointer: the pixels that it may reach. Default: the whole screen.")
 @click.option("--seconds", type=options.Number(), help="Stop after this long. Default: at Ctrl-C.")
 @click.option("--survey", type=click.Choice(["quiet", "pulsing"]), hidden=True)  # for `spikeband check`
 @options.client_settings("ingest", "updates", "control")
@@ -53,20 +54,22 @@ def bridge(
     choices: Choices,
     seconds: float | None,
     survey: str | None,
+    screen: str | None,
     settings: Settings,
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Send a rig's samples to the server, or its positions to LSL or UDP.
+    """Send a rig's samples to the server, or its positions to LSL, UDP or this computer's pointer.
 
     RIG is blackrock, brand, falcon, intan, lsl, open-ephys or spikeglx.
-    serial only pulses; lsl-out and udp-out give positions.
+    serial only pulses; lsl-out and udp-out give positions; pointer moves and clicks this computer's own pointer.
     A bridge waits for its rig and its server, and connects again when either restarts. The bridges are tested
     against stand-ins, and are untried on hardware.
 
     \b
     Example:
       spikeband bridge udp-out --address 127.0.0.1:5590
+      spikeband bridge pointer
       spikeband bridge open-ephys --address tcp://127.0.0.1:5556 --channels 0-95
       spikeband bridge blackrock --device legacy-nsp --hand ainp1:200:3100 --pulse reward:281
       spikeband bridge spikeglx --stream nidq --hand-only --hand XA0:2600:19000
@@ -86,7 +89,9 @@ def bridge(
     gives_rewards = rig not in OUTPUTS and any(name == REWARD for name, _, _ in wiring(wanted))
     connect().close()  # a wrong endpoint or key is an error here, and not in the reporter's thread
     with Reporter(rig, which, connect, _say, gives_rewards) as reporter:
-        if rig in OUTPUTS:
+        if rig == "pointer":
+            report, line = _point(pointer.Area.parsed(screen) if screen else None, settings, reporter, seconds)
+        elif rig in OUTPUTS:
             # [rig] describes the amplifier, so only the flags count here.
             report, line = _give_positions(
                 rig, choices.name or "spikeband", flags["address"], settings, reporter, seconds
@@ -116,6 +121,17 @@ def _give_positions(
         reporter.alert("rig", None)
         count = _run(steps, seconds)
     return {"positions": count}, f"Published {count:,} positions."
+
+
+def _point(
+    area: pointer.Area | None, settings: Settings, reporter: Reporter, seconds: float | None
+) -> tuple[dict[str, Any], str]:
+    own = pointer.Pointer(area)
+    with Feed(endpoint=settings.updates, keys=settings.keys) as feed:
+        _say(f"Moving the pointer over {own.area.width} × {own.area.height} pixels, as {settings.updates} says.")
+        reporter.alert("rig", None)
+        count = _run(pointer.follow(feed, own, reporter.alert), seconds)
+    return {"positions": count}, f"Followed {count:,} positions."
 
 
 def _take_samples(

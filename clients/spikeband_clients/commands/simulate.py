@@ -48,6 +48,9 @@ def simulate(
     report = _write(out, settings, seconds or 60, seed) if out else _run(settings, speed, seconds, wait_for_task, seed)
     if as_json:
         options.print_json(report | {"simulated": True})
+    elif "clicks" in report:
+        right = sum(each["button"] == each["wanted"] for each in report["clicks"])
+        click.echo(f"Simulated {report['seconds']:g} s, with {len(report['clicks'])} clicks, of which {right} right.")
     else:
         click.echo(
             f"Simulated {report['seconds']:g} s" + (f" with {report['trials']} trials into {out}." if out else ".")
@@ -82,4 +85,6 @@ def _run(settings: Settings, speed: float | None, seconds: float | None, wait_fo
         with progress.bars() as bars:
             bar = bars.add_task("simulate", total=bins, detail="")
             live.run(subject, live.Screen(feed, has_task), sender, speed, bins, lambda: bars.advance(bar))
-    return {"seconds": subject.bin * subject.bin_s}
+    if not subject.settings.uses_computer:
+        return {"seconds": subject.bin * subject.bin_s}
+    return {"seconds": subject.bin * subject.bin_s, "clicks": [each._asdict() for each in subject.computer.clicks]}

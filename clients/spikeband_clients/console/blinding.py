@@ -26,6 +26,7 @@ def without_conditions(part: str, value: Any, status: dict[str, Any]) -> Any:
         case "position":
             still = Quality.of(tuple(flag for flag in Quality(value["quality"]).flags if flag in STILL))
             kept = {key: value[key] for key in ("seq", "epoch", "bin", "t", "position", "velocity")}
+            kept |= {"pressed": value.get("pressed", False)}
             return kept | {"source": HIDDEN, "quality": still}
         case "trial":  # the subject sees each outcome anyway
             return {key: value[key] for key in ("block", "trial", "outcome")}
@@ -38,7 +39,7 @@ def without_conditions(part: str, value: Any, status: dict[str, Any]) -> Any:
 
 def _status(status: dict[str, Any]) -> dict[str, Any]:
     alerts = [each | {"text": _unnamed(each["text"], status)} for each in status["alerts"]]
-    hidden: dict[str, Any] = {"source": HIDDEN, "next_source": None, "fit": None, "fast_path_bins": None}
+    hidden: dict[str, Any] = {"source": HIDDEN, "next_source": None, "fit": None, "bias": [], "fast_path_bins": None}
     hidden |= {key: [] for key in _TELLING}
     hidden |= {key: [_unnamed(text, status) for text in status[key]] for key in ("alarms", "warnings")}
     hidden |= {key: _same_for_all(status[key]) for key in ("settings", "changed_settings")}
@@ -49,7 +50,7 @@ def _status(status: dict[str, Any]) -> dict[str, Any]:
 
 def _same_for_all(settings: dict[str, Any]) -> dict[str, Any]:
     """The server has only the operator's own values of the task's settings, never a condition's."""
-    return {key: value for key, value in settings.items() if not key.startswith(("output.", "adapt."))}
+    return {key: value for key, value in settings.items() if not key.startswith(("output.", "click.", "adapt."))}
 
 
 def _rows(rows: list[dict[str, Any]], block: str) -> list[dict[str, Any]]:

@@ -51,6 +51,11 @@ class Narrator:
                 return _mask(detail)
             case "use" | "scheduled" | "trained" | "loaded" | "training_failed" | "bad_swap" | "relearn" | "control":
                 return self._about_decoders(event)
+            case "use_click":
+                scaled = ", scaled to the new level" if "origin" in detail else ""
+                return f"Clicks now come from {self.name(detail.get('origin') or detail['source'])}{scaled}"
+            case "release":
+                return "Let go of the button, because the samples stalled"
             case "protocol":
                 return self._about_the_task(detail)
             case "task_lost":

@@ -19,9 +19,12 @@ SETTINGS = {
     "output.mixing": ("mixing", ""),
     "output.delay_s": ("added delay", "s"),
     "adapt.align": ("adaptive z-scoring", ""),
+    "adapt.free_use": ("free use", ""),
+    "click.threshold": ("click threshold", ""),
+    "cursor.select": ("selection by", ""),
     "hold_s": ("hold", "s"),
 }
-_KEY = re.compile(r"\b(?:settings\.)?((?:task|output|adapt|metadata|training)\.[a-z_]+)\b")
+_KEY = re.compile(r"\b(?:settings\.)?((?:task|output|click|adapt|metadata|training)\.[a-z_]+)\b")
 
 
 def name_of(key: str) -> str:

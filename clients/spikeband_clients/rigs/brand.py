@@ -200,4 +200,5 @@ def _entry(update: dict[str, Any]) -> dict[str, bytes | str]:
         name: np.array(update[key], "<f4").tobytes() for name, key in (("samples", "position"), ("velocity",) * 2)
     }
     numbers = {"seq": struct.pack("<Q", update["seq"]), "t": struct.pack("<d", update["t"])}
+    numbers |= {key: bytes([update[key]]) for key in ("pressed", "click")}
     return {**arrays, **numbers, "quality": update["quality"], "source": update["source"]}

@@ -17,7 +17,7 @@ from spikeband_clients.rigs.blanking import BlankInput
 from spikeband_clients.rigs.pulses import OLD_S
 from spikeband_clients.rigs.rig import IDLE_S, Chunk, Facts, Request, Rig, RigLostError, word_columns
 
-OUTPUTS = ("lsl-out", "udp-out")  # the bridges that only pass positions on
+OUTPUTS = ("lsl-out", "udp-out", "pointer")  # the bridges that only pass positions on
 RETRY_S = REPEAT_S = 0.4
 PATIENCE_S = 4.0  # for the first samples
 MOST_EDGES = 20  # in a chunk

@@ -131,7 +131,7 @@ def publish_positions(feed: Feed, name: str, fingers: int) -> Generator[bool, No
 
     Both outlets open at once, so that a recorder can select them beforehand. `fingers` counts until the server knows.
     """
-    pylsl, quality = _library(), "ok"
+    pylsl, quality, is_pressed = _library(), "ok", False
 
     def outlet(count: int) -> Any:
         # No regular rate is declared, because bins can be missing and a replay has any speed.
@@ -152,6 +152,9 @@ def publish_positions(feed: Feed, name: str, fingers: int) -> Generator[bool, No
         if is_position:
             if update["quality"] != quality:
                 markers.push_sample([f"quality {(quality := update['quality'])}"])
+            if update["pressed"] != is_pressed:
+                is_pressed = update["pressed"]
+                markers.push_sample(["button down" if is_pressed else "button up"])
             positions.push_sample(update["position"])
         elif update.get("topic") == "event":
             markers.push_sample([update["name"] + f" {json.dumps(update['data'])}" * (update["data"] is not None)])

@@ -15,7 +15,8 @@ from spikeband_clients.api.control import Control
 REPEAT_S, LASTS_S = 1.0, 5.0
 CONNECT_S, STOPPED_S = 0.5, 60.0
 WARNED_S = 10.0
-LEVELS = {"stopped": "alarm", "rig": "alarm", "output": "alarm", "changed": "warning", "warning": "warning"}  # by cause
+LEVELS = {"stopped": "alarm", "rig": "alarm", "output": "alarm"}  # by cause
+LEVELS |= dict.fromkeys(("changed", "paused", "warning"), "warning")
 
 
 class Reporter:

@@ -22,8 +22,10 @@ def datagram(update: dict[str, Any]) -> bytes:
     quality = sum({BITS.get(flag, 1) for flag in Quality(update["quality"]).flags})
     position, velocity = update["position"], update["velocity"]
     spare = [0.0] * (limits.FINGERS - len(position))
+    # The button takes the last spare places, since a reader may rely on the length, and on a quality of 0.
+    down, went_down = ([*spare[1:], float(update.get(key, 0))][: len(spare)] for key in ("pressed", "click"))
     head = b"SPKB", VERSION, len(position), update["seq"], update["t"], quality, update["epoch"] % 2**32
-    return DATAGRAM.pack(*head, *position, *spare, *velocity, *spare)
+    return DATAGRAM.pack(*head, *position, *down, *velocity, *went_down)
 
 
 def send_positions(feed: Feed, address: str | None, warn: Callable[[str], None]) -> Generator[bool, None, None]:

@@ -16,7 +16,7 @@ class Faults:
     """Each builds up evenly over `faults_span_s`. They have their own seed, so all else stays as without them."""
 
     def __init__(
-        self, settings: SubjectSettings, neurons: Neurons, copy: Copy | None, rng: np.random.Generator
+        self, settings: SubjectSettings, neurons: Neurons, copy: Copy | None, bin_s: float, rng: np.random.Generator
     ) -> None:
         self._settings, self._neurons, self._copy, self._rng = settings, neurons, copy, rng
         self._resting_hz, self._tuning = neurons.resting_hz, neurons.push_tuning
@@ -33,6 +33,16 @@ class Faults:
         self._toward = np.empty_like(order)
         self._toward[order] = np.roll(order, 1)
         self._progress, self._artefact_left = 0.0, 0
+        sd = copy.sd if copy else np.sqrt(np.bincount(neurons.channel, neurons.resting_hz) * bin_s)
+        self._shift = settings.baseline_shift_sd * sd * rng.spawn(1)[0].choice([-1, 1], settings.channels)
+
+    @property
+    def angle(self) -> np.ndarray:
+        """By which the tuning has turned: for each unit, or each channel of a copy."""
+        return self._progress * self._turn[:: UNITS_PER_CHANNEL if self._copy else 1, 0]
+
+    def shifted(self, features: np.ndarray) -> np.ndarray:
+        return features + self._progress * self._shift
 
     def advance(self, t: float) -> None:
         progress = min(max((t - self._settings.faults_start_s) / self._settings.faults_span_s, 0.0), 1.0)

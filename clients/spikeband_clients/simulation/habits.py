@@ -22,6 +22,10 @@ class Habits:
         self._decision, self._decision_s = np.zeros(settings.fingers), 0.0  # and for how long it still stands
         self._wander = np.zeros(settings.fingers)
 
+    @property
+    def is_idle(self) -> bool:
+        return self._idle_s > 0
+
     def effector(self, position: list[float], velocity: list[float]) -> tuple[list[float], list[float]]:
         """What it watches: a prosthesis, which trails the published position. The task scores the latter."""
         if not self._settings.effector_lag_s:
@@ -40,7 +44,7 @@ class Habits:
         self._target = target
         self._idle_s -= self._bin_s
         self._decision_s -= self._bin_s
-        if self._idle_s > 0:
+        if self.is_idle:
             return 0 * wanted
         if settings.one_at_a_time:
             wanted = np.linalg.norm(wanted) * np.sign(wanted) * (np.arange(len(wanted)) == np.abs(wanted).argmax())

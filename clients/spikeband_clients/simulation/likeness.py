@@ -35,6 +35,13 @@ class Likeness:
     def fingers(self) -> int:
         return self.bounds.shape[1] // 3
 
+    @functools.cached_property
+    def push_depth(self) -> np.ndarray:
+        """By channel: the RMS of its answers to a full push, over all directions."""
+        directions = np.random.default_rng(0).standard_normal((200, self.fingers))
+        velocity = TOP_SPEED * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        return self.expected(np.hstack([0 * velocity, velocity, velocity])).std(axis=0)
+
     def expected(self, movement: np.ndarray) -> np.ndarray:
         return _basis(np.minimum(np.maximum(movement, self.bounds[0]), self.bounds[1]), self.mixing) @ self.weights
 
@@ -47,12 +54,17 @@ class Copy:
         self._rows = np.zeros(-(-channels // likeness.residuals.shape[1]), int)
         self._stretch, self._left = min(round(STRETCH_S / bin_s), len(likeness.residuals) // 2), 0
         self._drift: tuple[np.ndarray, ...] | None = None
+        self._push_depth = np.resize(likeness.push_depth, channels)
+        self.sd = np.resize(np.hypot(likeness.depth, likeness.residuals.std(axis=0)), channels)
 
     def drift(self, gain: np.ndarray, angle: np.ndarray, toward: np.ndarray) -> None:
         """By channel: its level is multiplied, and its tuning turns toward that of the channel `toward`."""
         self._drift = gain, np.cos(angle), np.sin(angle), toward % len(self._likeness.level)
 
-    def features(self, position: np.ndarray, velocity: np.ndarray, push: np.ndarray) -> np.ndarray:
+    def features(
+        self, position: np.ndarray, velocity: np.ndarray, push: np.ndarray, grasp: np.ndarray | float
+    ) -> np.ndarray:
+        """`grasp` is each channel's answer to that, as a multiple of its typical answer to a full push."""
         likeness = self._likeness
         if not self._left:
             self._rows = self._rng.integers(len(likeness.residuals) - self._stretch, size=len(self._rows))
@@ -60,7 +72,7 @@ class Copy:
         self._rows, self._left = self._rows + 1, self._left - 1
         later = TOP_SPEED * push + (velocity - TOP_SPEED * push) / np.e
         expected = likeness.expected(np.concatenate([2 * position - 1, velocity, later]))
-        values = (expected + likeness.residuals[self._rows]).ravel()[: self._channels]
+        values = (expected + likeness.residuals[self._rows]).ravel()[: self._channels] + self._push_depth * grasp
         if self._drift:
             gain, kept, gained, toward = self._drift
             own, tuned = np.arange(self._channels) % len(expected), expected - likeness.level

@@ -57,7 +57,10 @@ class Screen:
                 if self._position_bin >= bin and is_same_server:
                     deadline = time.perf_counter() + PATIENCE_S
         shown, report = self._positions.pop(bin, None), self._reports.pop(bin, None)
-        view = View(shown["position"], shown["velocity"]) if shown else View([], [])
+        view = View([], [])
+        if shown:
+            button = {"is_pressed": shown.get("pressed", False), "has_clicked": shown.get("click", False)}
+            view = View(shown["position"], shown["velocity"], **button)
         return view.under(report) if report else view
 
     def _take_report(self, report: dict[str, Any]) -> None:

@@ -29,12 +29,14 @@ class Neurons:
         self.resting_hz = MEDIAN_FIRING_HZ * rng.lognormal(0, 0.5, units)
         depth = settings.tuning * rng.uniform(0.2, 1.0, (units, 1))
         self.push_tuning = depth * _directions(rng, units, settings.fingers)
+        self._push_depth = depth[:, 0] / np.sqrt(settings.fingers)  # the RMS over all directions
         self.position_tuning = POSITION_SHARE * depth * _directions(rng, units, settings.fingers)
         self.trough_uv = settings.spike_uv * rng.lognormal(0, 0.5, units)
         self.shapes = waveform(rng.uniform(0.25, 0.6, units))
 
-    def rates_hz(self, push: np.ndarray, position: np.ndarray) -> np.ndarray:
-        drive = self.push_tuning @ push + self.position_tuning @ (2 * position - 1)
+    def rates_hz(self, push: np.ndarray, position: np.ndarray, grasp: np.ndarray | float = 0.0) -> np.ndarray:
+        """`grasp` is each unit's answer to that, as a multiple of its typical answer to a full push."""
+        drive = self.push_tuning @ push + self.position_tuning @ (2 * position - 1) + self._push_depth * grasp
         return self.resting_hz * np.maximum(0, 1 + drive)
 
 

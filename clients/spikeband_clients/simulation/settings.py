@@ -41,6 +41,9 @@ class SubjectSettings(Section):
     aim_error_deg: float = Field(default=0.0, ge=-80, le=80)
     one_at_a_time: bool = False
     command_noise: float = Field(default=0.0, ge=0, le=2)
+    click_strength: NonNegative = 1.0  # of the burst at a press, over the answer to a full push
+    click_within: float = Field(default=1.0, gt=0, le=1)  # the share of a target's radius in which it clicks
+    uses_computer: bool = False  # whenever no task is at work
     can_move: bool = True
     numbers_hand: bool = True  # false sends it as a glove on its own clock would
     field_potentials: bool = False
@@ -51,6 +54,7 @@ class SubjectSettings(Section):
     faults_start_s: NonNegative = 0.0
     faults_span_s: Positive = 3600.0
     baseline_drift: NonNegative = 0.0
+    baseline_shift_sd: NonNegative = 0.0
     tuning_turn_deg: NonNegative = 0.0
     dying_share: Share = 0.0
     noisy_share: Share = 0.0

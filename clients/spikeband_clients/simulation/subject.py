@@ -7,8 +7,10 @@ from spikeband.features.bin_clock import BinClock
 from spikeband.protocol.wire import UNNUMBERED, Block, StreamFormat
 from spikeband_clients.simulation import likeness
 from spikeband_clients.simulation.amplifier import Amplifier, Carrier
+from spikeband_clients.simulation.computer import Computer
 from spikeband_clients.simulation.faults import Faults
 from spikeband_clients.simulation.field import Effort, Field
+from spikeband_clients.simulation.grasp import GraspTuning
 from spikeband_clients.simulation.neurons import RATE_HZ, Electrodes, Neurons
 from spikeband_clients.simulation.settings import SubjectSettings
 from spikeband_clients.simulation.stimulator import Stimulator
@@ -44,6 +46,8 @@ class Subject:
             if settings.field_potentials or settings.dying_share or settings.noisy_share or settings.artefacts_per_min:
                 raise SpikebandError('field potentials and faults of the array need subject.kind = "broadband"')
             self.format = StreamFormat("neural", "features", 1 / bin_s, settings.channels, "float32")
+        elif settings.baseline_shift_sd:
+            raise SpikebandError('subject.baseline_shift_sd needs subject.kind = "features"')
         else:
             self._amplifier = Amplifier(settings.channels, settings.kind)
             self.format = self._amplifier.format
@@ -52,7 +56,12 @@ class Subject:
                 if settings.like
                 else Electrodes(self.neurons, settings, self._clock.start(1) + 1, firing)
             )
-        self._faults = Faults(settings, self.neurons, self._copy, ageing)
+        self._faults = Faults(settings, self.neurons, self._copy, bin_s, ageing)
+        self._grasp = GraspTuning(len(self._faults.angle), settings.click_strength, np.random.default_rng([seed, 4]))
+        self.computer = Computer(np.random.default_rng([seed, 5]))
+        self.computer.is_resting = not settings.uses_computer
+        if settings.uses_computer and settings.fingers != 2:
+            raise SpikebandError(f"a subject who uses a computer needs subject.fingers = 2, not {settings.fingers}")
         self.field = Field(settings, field) if settings.field_potentials else None
         self._stimulator: Stimulator | None = None
         if settings.stimulation_hz:
@@ -72,12 +81,15 @@ class Subject:
     def step(self, view: View | None, lent_push: list[float] | None = None) -> list[Block]:
         """The hand's block, if it can move, and then the neural one."""
         self._faults.advance(self.bin * self.bin_s)
+        if view and len(view.position) == 2 and not view.has_task:
+            view = self.computer.under(view, self.bin * self.bin_s)
         # With field potentials the subject steers its gamma, and leaves its fingers be.
         push = self.user.step(None if self.field else view, lent_push)
+        grasp = self._grasp.answer(self.user.grasping, self._faults.angle) if self.user.grasping.any() else 0.0
         if self._copy:
-            activity = self._copy.features(self.user.believed, self.user.hand_velocity, push)
+            activity = self._copy.features(self.user.believed, self.user.hand_velocity, push, grasp)
         else:
-            activity = self.neurons.rates_hz(push, self.user.believed)
+            activity = self.neurons.rates_hz(push, self.user.believed, grasp)
         neural = (
             self._features(activity) if self.format.kind == "features" else self._samples(activity, view, lent_push)
         )
@@ -91,7 +103,7 @@ class Subject:
         """The neurons give their spike counts, channel by channel."""
         if not self._copy:
             activity = self._firing.poisson(np.bincount(self.neurons.channel, activity) * self.bin_s)
-        return Block(self.format, self.bin, activity[None].astype("<f4"))
+        return Block(self.format, self.bin, self._faults.shifted(activity)[None].astype("<f4"))
 
     def _samples(self, activity: np.ndarray, view: View | None, lent_push: list[float] | None) -> Block:
         first, end = self._clock.start(self.bin), self._clock.start(self.bin + 1)

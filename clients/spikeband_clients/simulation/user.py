@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spikeband_clients.simulation.grasp import Grasp, Wish
 from spikeband_clients.simulation.habits import Habits
 from spikeband_clients.simulation.settings import SubjectSettings
 
@@ -16,6 +17,7 @@ PUSHES = (0, 0.40, 0.68, 0.80, 0.91, 1)
 TOP_SPEED = 1.5  # range per second at a full push
 HAND_LAG_S = 0.1
 LEARNING_S = 30.0
+SETTLED_S = 0.3  # it clicks once it believes that the cursor will stay in the target for this long
 MOTOR_NOISE = 0.1  # of the push, per 50 ms
 
 
@@ -27,11 +29,18 @@ class View(NamedTuple):
     target: list[float] | None = None
     cue: str | None = None
     is_exploring: bool = False
+    is_pressed: bool = False
+    has_clicked: bool = False
+    has_task: bool = False  # the rest is the task's
+    radius: float = 0.0
+    press: bool = False
+    selects: bool = False
 
     def under(self, report: dict[str, Any]) -> "View":
         """The same with what the task put on the screen."""
         is_exploring = report["state"] == "reach" and not report["target"]
-        return self._replace(target=report["target"], cue=report["cue"], is_exploring=is_exploring)
+        shown = {key: report[key] for key in ("target", "cue", "radius", "press", "selects") if key in report}
+        return self._replace(is_exploring=is_exploring, has_task=report["state"] not in ("idle", "done"), **shown)
 
 
 class Expectation:
@@ -71,9 +80,11 @@ class User:
         self.delay_bins = min(self._cursor_bins, self._target_bins)  # of the newest view that it needs
         self._views: deque[View | None] = deque(maxlen=abs(self._cursor_bins - self._target_bins) + 1)
         self._habits = Habits(settings, bin_s, rng.spawn(1)[0])
+        self.grasp = Grasp(bin_s, rng.spawn(1)[0])
+        self.grasping = np.zeros(3)  # the parts of its activity in the last bin
         self.hand = np.full(settings.fingers, 0.5)
         self.believed = self.hand.copy()  # where it thinks the displayed fingers are by now
-        self.hand_velocity = np.zeros(settings.fingers)
+        self._believed_velocity, self.hand_velocity = np.zeros((2, settings.fingers))
         self._pushes: deque[np.ndarray] = deque(maxlen=self._cursor_bins + 1)  # it has seen the first one's effect
         self._hand, self._screen = Expectation(bin_s), Expectation(bin_s)
         self._seen_velocity: list[float] = []
@@ -81,9 +92,11 @@ class User:
 
     def step(self, view: View | None, lent: list[float] | None = None) -> np.ndarray:
         """This bin's push, from the view of `delay_bins` before the last bin, unless a person has `lent` one."""
-        view, push = self._seen(view), np.zeros(len(self.hand))
+        view, push, wish = self._seen(view), np.zeros(len(self.hand)), Wish.NONE
         if view and len(view.position) == len(self.hand):
-            push = self._habits.decided(self._wanted(view), view.target)
+            push, wish = self._habits.decided(self._wanted(view), view.target), self._wish(view)
+        if wish != Wish.NONE or self.grasp.has_begun:
+            self.grasping = self.grasp.step(wish, bool(view and view.is_pressed))
         if lent:
             push = np.array((lent + [0.0] * len(push))[: len(push)])
         self._pushes.append(push)
@@ -101,7 +114,19 @@ class User:
         cursor, target = self._views[0], view
         if self._target_bins > self._cursor_bins:
             cursor, target = target, cursor
-        return cursor and cursor._replace(target=target.target if target else None)
+        task = target or View([], [])
+        return cursor and cursor._replace(
+            target=task.target, radius=task.radius, press=task.press, selects=task.selects
+        )
+
+    def _wish(self, view: View) -> Wish:
+        if self._habits.is_idle and not self.grasp.is_closed:
+            return Wish.NONE
+        if not (view.selects and view.target):
+            return Wish.HOLD if view.press else Wish.NONE
+        soon = np.clip(self.believed + SETTLED_S * self._believed_velocity, 0, 1)
+        off_centre = np.abs([self.believed, soon] - np.array(view.target)).max()
+        return Wish.CLICK if off_centre < self._settings.click_within * view.radius else Wish.NONE
 
     def _wanted(self, view: View) -> np.ndarray:
         if self._settings.learns and view.target and self._seen_velocity:
@@ -113,7 +138,7 @@ class User:
         if self._settings.foresight < 1:
             position += (1 - self._settings.foresight) * (view.position - position)
             velocity += (1 - self._settings.foresight) * (view.velocity - velocity)
-        self.believed = position
+        self.believed, self._believed_velocity = position, velocity
         if not (view.target and len(view.target) == len(position) and (distance := math.dist(view.target, position))):
             return np.zeros(len(position))
         push = (

@@ -85,7 +85,7 @@ class BlockTask(Task):
         about = {"task": block.task, "instruction": instruction, "shows_hand": plugin.shows_hand, "blind": block.blind}
         self.overrides = block.settings
         name, count = self.begin_block(block.block, order.total(block), goes_on=True, **about)
-        self.scene = None if plugin.shows_hand else []
+        self.scene, self.has_thumb = None if plugin.shows_hand else [], plugin.has_thumb
         tally = Tally(name, self._link.bin_s, self._task.timeout_s + 2 * PAUSE_S)
         finished = self.so_far()[1] if count else []
         # It begins with the settings in force, which the first trial has if the block was cut.

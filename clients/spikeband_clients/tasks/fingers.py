@@ -33,6 +33,19 @@ class CarryOver(Fingers):
     begins_with = "decoder"
 
 
+class FourDof(TaskPlugin):
+    """After Willsey et al. 2025. The values are the thumb's flexion and abduction, index-middle, and ring-small."""
+
+    about = "Four degrees of freedom: the thumb in two, and two finger groups. Hand control, Kalman filter, ReFIT."
+    instruction = "Move the thumb and the fingers into their rings, and hold them there"
+    has_thumb = True
+    dimensions = 4
+
+    def trial(self, screen: Screen) -> dict[str, Any]:
+        last = screen.last.target if screen.last else [targets.CENTRE] * 4
+        return {"outcome": screen.reach(targets.two_of_three(screen.rng, last, screen.radius))}
+
+
 @dataclass
 class Cued(TaskPlugin):
     """One of a recording's own targets."""

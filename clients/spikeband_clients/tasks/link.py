@@ -159,13 +159,7 @@ class LiveLink:
                 # A position comes before its bin's features, which count only where there is none.
                 if (update["epoch"], update["seq"]) != self._last_bin or update["topic"] == "position":
                     self._last_bin = update["epoch"], update["seq"]
-                    fields: dict[str, Any] = {
-                        "position": [],
-                        "source": "none",
-                        "origin": None,
-                        "velocity": None,
-                        **update,
-                    }
+                    fields = {"position": [], "source": "none", **Shown._field_defaults, **update}
                     fields["quality"] = Quality(update["quality"])
                     if self.feed.status.get("screen_lost"):  # for the subject, nothing moves
                         fields["quality"] = fields["quality"].with_flag(Flag.HELD)

@@ -71,7 +71,7 @@ class MovementTask(BlockTask):
             made = self.step(key, partial(self._do, step, protocol, seed, number))
             if isinstance(step, Block):
                 self._blocks.append((step.block, made))
-            elif isinstance(step, Train | Update | Load):
+            elif isinstance(step, Train | Update | Load) and made not in self.status()["click_decoders"]:
                 self._own_decoder = made
                 self._decoders |= {step.name: made} if step.name else {}
 

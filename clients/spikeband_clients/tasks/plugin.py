@@ -54,6 +54,16 @@ class Screen:
         return list(self._shown.position)
 
     @property
+    def is_pressed(self) -> bool:
+        """Whether the button is down."""
+        return self._shown.pressed
+
+    @property
+    def has_clicked(self) -> bool:
+        """Whether it went down in the last bin."""
+        return self._shown.click
+
+    @property
     def t(self) -> float:
         """Seconds since the trial began, on the sample clock."""
         return round(self._shown.t - self._start.t, 9)
@@ -66,15 +76,21 @@ class Screen:
         radius: float | None = None,
         hold: float = 0.0,
         scene: Scene | None = None,
+        press: bool = False,
+        selects: bool = False,
     ) -> None:
-        """`target` is where the subject should be now, which ReFIT learns from. Without a `scene`, a hand is drawn."""
+        """`target` is where the subject should be now, which ReFIT learns from. Without a `scene`, a hand is drawn.
+
+        `press` says that the button should be down now, which a click decoder learns from. With `selects`, the subject
+        is to click on the target whenever it is ready.
+        """
         if state in ("idle", "done"):
             raise ValueError(f"the state {state!r} is taken")
         goal = None if target is None else [float(each) for each in target]
         self._aim = (goal, radius or self.radius) if goal else self._aim
-        before = self._shown
+        before, button = self._shown, {"press": bool(press), "selects": bool(selects)}
         shown = self._advance(
-            state, target=goal, radius=radius or self.radius, hold=hold, assist=self._assist, scene=scene
+            state, target=goal, radius=radius or self.radius, hold=hold, assist=self._assist, scene=scene, **button
         )
         if _interrupts(before, shown, self._assist):
             raise Interrupted
@@ -119,6 +135,7 @@ class TaskPlugin(ABC):
     about: ClassVar[str] = ""  # for the operator: what its protocol does
     instruction: ClassVar[str] = ""  # for the subject
     shows_hand: ClassVar[bool] = True  # False if its trials show a scene of their own
+    has_thumb: ClassVar[bool] = False  # whether the hand's first two values are the thumb's flexion and abduction
     dimensions: ClassVar[int | None] = None  # of the position, if it must have so many
     # What its protocol trains the first decoder on, or "decoder" to start from an earlier one.
     begins_with: ClassVar[Literal["hand", "watching", "decoder"]] = "hand"

@@ -28,6 +28,8 @@ class Shown(NamedTuple):
     quality: Quality = OK
     origin: str | None = None  # of the source, if that is an adapted copy of a decoder
     velocity: list[float] | None = None
+    pressed: bool = False
+    click: bool = False
 
     @property
     def lineage(self) -> str:

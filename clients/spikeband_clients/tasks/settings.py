@@ -25,6 +25,7 @@ class BiofeedbackSettings(Section):
 
 class CursorSettings(Section):
     grid: int = Field(default=6, ge=2, le=100)  # cells along each side
+    select: Literal["dwell", "click"] = "dwell"
     dwell_s: Positive = 0.75
 
 

@@ -48,6 +48,7 @@ class Task(ABC):
         self._task = TaskSettings.of(settings)
         self.assist = 0.0  # the share of each movement that the computer supplies
         self.scene: list | None = None  # between trials: empty after a task that draws its own, and else the hand
+        self.has_thumb = False
         self._rng = np.random.default_rng([seed, 1])
         self._shown: Shown | None = None
         self.earlier: dict[str, Any] | None = None  # the status's `progress`, to take up what was cut
@@ -191,6 +192,7 @@ class Task(ABC):
                     "epoch": epoch,
                     "bin": bin,
                     "scene": self.scene,
+                    "has_thumb": self.has_thumb,
                     **fields,
                 }
             )

@@ -22,6 +22,7 @@ from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin
 from spikeband.settings import FeatureSettings
+from spikeband.settings.training import CLICK
 from spikeband_kernels.decoding import Decoding
 
 AnySettings = TypeVar("AnySettings", bound=FeatureSettings)
@@ -65,7 +66,8 @@ class Decoder(Stored):
     forecast: Forecast | None = None  # of one that was just fitted to the user. Its file has that only in a note
 
     def __repr__(self) -> str:
-        return f"Decoder({self.id}: {self.channels:,} features to {self.fingers} finger groups, every {self.bin_s:g} s)"
+        output = "a click" if self.is_click else f"{self.fingers} finger groups"
+        return f"Decoder({self.id}: {self.channels:,} features to {output}, every {self.bin_s:g} s)"
 
     @property
     def values_per_channel(self) -> int:
@@ -78,6 +80,11 @@ class Decoder(Stored):
     @property
     def fingers(self) -> int:
         return len(self.rest_position)
+
+    @property
+    def is_click(self) -> bool:
+        """Whether it presses the button. Its one position is then the probability of a press."""
+        return self.model.kind == CLICK
 
     @property
     def lineage(self) -> str:
@@ -114,7 +121,7 @@ class Decoder(Stored):
 
         Returns:
             The positions, and the velocities in range per second. Each is (bins, fingers). Beware that
-            `Table.velocity` is per bin.
+            `Table.velocity` is per bin. A click decoder's one position is the probability of a press.
 
         Raises:
             SpikebandError: If the features or the bins are not those that it was trained on.

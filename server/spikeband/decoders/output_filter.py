@@ -1,5 +1,6 @@
 """The last step before the screen: a velocity's gain and smoothing."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,8 +25,17 @@ class OutputFilter(Stored):
     correction: np.ndarray | None = None  # (fingers, 2 · fingers + 1): from velocity, position and 1 to velocity
 
     def start(self, velocity: Sequence[float], bin_s: float) -> VelocityFilter:
-        linear = np.eye(len(velocity), 2 * len(velocity) + 1) if self.correction is None else self.correction
+        linear = self._linear(len(velocity))
         return VelocityFilter(linear, kept_share(self.smoothing_s, bin_s), self.gain, self.knee, velocity)
+
+    def less(self, bias: Sequence[float]) -> "OutputFilter":
+        """One whose fast velocities are lower by so much. Slow ones are damped after that, so a hold stays steady."""
+        linear = self._linear(len(bias)).copy()
+        linear[:, -1] -= np.divide(bias, self.gain)
+        return dataclasses.replace(self, correction=linear)
+
+    def _linear(self, fingers: int) -> np.ndarray:
+        return np.eye(fingers, 2 * fingers + 1) if self.correction is None else self.correction
 
     def undone(self, velocity: np.ndarray, bin_s: float) -> np.ndarray:
         """What went in, for these (bins, fingers) to come out. It must have no knee and no correction."""

@@ -15,7 +15,7 @@ from spikeband.settings import FeatureSettings
 
 PIECE_VALUES = 500_000
 _BY_FINGER = ("position", "target", "decoded_velocity")
-BY_ROW = ("features", "bin", "faults", *_BY_FINGER)
+BY_ROW = ("features", "bin", "faults", *_BY_FINGER, "pressed")
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +33,7 @@ class Table:
     settings: FeatureSettings | None = None  # if it is known how the features were made
     streams: tuple[str, ...] = ()  # the names of those that they came from, if they are known
     is_bounded: bool | None = None  # whether the positions are fingers, from 0 to 1; None if only their values tell
+    pressed: np.ndarray | None = None  # whether the subject was asked to click
 
     def __post_init__(self) -> None:
         if not isinstance(self.bin_s, numbers.Real) and np.shape(self.bin_s) != ():
@@ -51,6 +52,10 @@ class Table:
         array = np.asarray(getattr(self, name))
         if array.dtype.kind not in "biuf":
             raise SpikebandError(f"{name} must hold real numbers, not {array.dtype}")
+        if name == "pressed":
+            if not is_one_bit_a_row(array, len(self.features)):
+                raise SpikebandError("pressed must have one 0 or 1 for each row of features")
+            return array.astype(bool).ravel()
         if array.ndim == 1 and name != "bin":
             array = array[:, None]
         most = limits.FINGERS if name in _BY_FINGER else limits.CHANNELS
@@ -68,6 +73,7 @@ class Table:
     def __repr__(self) -> str:
         parts = [f"{len(self):,} bins of {self.bin_s:g} s", f"{self.features.shape[1]:,} features"]
         parts += [f"{name} of {getattr(self, name).shape[1]}" for name in _BY_FINGER if getattr(self, name) is not None]
+        parts += [] if self.pressed is None else ["presses"]
         return f"Table({', '.join(parts)})"
 
     @property
@@ -112,7 +118,7 @@ class Table:
 
     @classmethod
     def joined(cls, pieces: Sequence["Table"]) -> Self:
-        """One table of pieces that have the same arrays. Only their faults may be left out."""
+        """One table of pieces that have the same arrays. Only their faults and presses may be left out."""
         first = pieces[0]
         arrays: dict[str, Any] = {}
         for name in BY_ROW:
@@ -120,6 +126,9 @@ class Table:
                 parts = [
                     np.zeros(each.features.shape, np.uint8) if each.faults is None else each.faults for each in pieces
                 ]
+                arrays[name] = np.concatenate(parts)
+            elif name == "pressed" and any(each.pressed is not None for each in pieces):
+                parts = [np.zeros(len(each), bool) if each.pressed is None else each.pressed for each in pieces]
                 arrays[name] = np.concatenate(parts)
             elif getattr(first, name) is not None:
                 arrays[name] = np.concatenate([getattr(each, name) for each in pieces])
@@ -131,6 +140,11 @@ class Rows(Protocol):
 
     def __len__(self) -> int: ...
     def pieces(self) -> Iterator[Table]: ...
+
+
+def is_one_bit_a_row(array: np.ndarray, rows: int) -> bool:
+    is_vector = array.shape in ((rows,), (rows, 1), (1, rows))
+    return is_vector and array.dtype.kind in "biuf" and bool(np.isin(array, (0, 1)).all())
 
 
 def piece_rows(width: int) -> int:

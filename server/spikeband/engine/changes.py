@@ -31,9 +31,26 @@ class Use(NamedTuple):
 
 
 class Adapt(NamedTuple):
-    """Go on with a recalibrated or scaled copy of the decoder in use."""
+    """Go on with a recalibrated or scaled copy of the movement or the click decoder in use."""
 
     decoder: Decoder
+
+
+class UseClick(NamedTuple):
+    """Let this click decoder press the button, beside whatever moves the fingers. It waits as a `Set` does."""
+
+    source: Decoder
+    not_before_seq: int = 0
+
+
+class Release(NamedTuple):
+    """Let go of the button, because the samples have stalled."""
+
+
+class CorrectBias(NamedTuple):
+    """Take this velocity from the decoder's, for as long as it and its adapted copies drive. Empty for none."""
+
+    velocity: tuple[float, ...]
 
 
 class Accept(NamedTuple):
@@ -110,7 +127,8 @@ class Resume(NamedTuple):
     note: dict[str, Any]  # what else the event says, for people and for the next resume
 
 
-Change = Use | Adapt | Accept | Mask | Exclude | Freeze | Set | Condition | Assist | Judge | Excuse | Resume
+OfSources = Use | Adapt | UseClick | Condition | CorrectBias | Judge | Excuse
+Change = OfSources | Release | Accept | Mask | Exclude | Freeze | Set | Assist | Resume
 
 
 class Job(NamedTuple):
@@ -118,6 +136,13 @@ class Job(NamedTuple):
 
     run: Callable[[], list[Change]]
     started_from: tuple  # the state of the loop. If that is another by the time the job ends, the changes are dropped
+
+
+def using(source: Choice, not_before_seq: int = 0, between: Between | None = None) -> Use | UseClick:
+    """The change that puts any source or decoder to its use. A click decoder waits for no trial."""
+    if isinstance(source, Decoder) and source.is_click:
+        return UseClick(source, not_before_seq)
+    return Use(source, not_before_seq, between)
 
 
 def as_event(change: Change, seq: int) -> tuple[str, dict[str, Any]]:
@@ -131,7 +156,14 @@ def as_event(change: Change, seq: int) -> tuple[str, dict[str, Any]]:
             detail = {"name": name, "settings": dict(values), "seq": not_before_seq}
             return "condition", detail | (_described(source) if source else {})
         case Adapt(decoder):
-            return "use", {"source": decoder.id, "origin": decoder.origin, "recalibrated": decoder.is_recalibrated}
+            detail = {"source": decoder.id, "origin": decoder.origin, "recalibrated": decoder.is_recalibrated}
+            return "use_click" if decoder.is_click else "use", detail
+        case UseClick(decoder):
+            return "use_click", {"source": decoder.id}
+        case Release():
+            return "release", {}
+        case CorrectBias(velocity):
+            return "bias", {"velocity": velocity}
         case Accept():
             return "relearn", {}
         case Mask(masked, dropped):
@@ -160,10 +192,16 @@ def from_event(kind: str, seq: int, detail: dict[str, Any], decoder: Callable[[s
         case "condition":
             source = _source(detail, decoder) if "source" in detail else None
             return Condition(detail["name"], source, detail["settings"], detail["seq"])
-        case "use" if "origin" in detail:
+        case "use" | "use_click" if "origin" in detail:
             return Adapt(decoder(detail["source"]))
         case "use" | "scheduled":
             return Use(_source(detail, decoder), detail.get("seq", 0), detail.get("between"))
+        case "use_click":
+            return UseClick(decoder(detail["source"]))
+        case "release":
+            return Release()
+        case "bias":
+            return CorrectBias(tuple(detail["velocity"]))
         case "relearn":
             return Accept()
         case "mask":

@@ -50,7 +50,7 @@ class Engine:
         if decoder:
             if settings.streams and not settings.other_array:
                 decoder.check_streams(settings.streams)
-            self.loop.apply(changes.Use(decoder))
+            self.loop.apply(changes.using(decoder))
 
     def resume(
         self, history: Iterable[changes.Change | Update], change: changes.Resume, streams: dict[str, StreamFormat]
@@ -206,9 +206,8 @@ class Engine:
         if width > limits.CHANNELS:
             raise SpikebandError(f"{width:,} features in all are over the limit of {limits.CHANNELS:,}")
         if len(self.streams) + 1 >= len(expected):
-            for source in self.loop.snapshot().sources:
-                if isinstance(source, Decoder):
-                    self._check_input(source, width, expected or (name,))
+            for decoder in self.loop.snapshot().decoders:
+                self._check_input(decoder, width, expected or (name,))
         if self.join:
             self.join.enrol(name, stream.binner.width, now)
         return self._begin(stream, block)

@@ -23,6 +23,9 @@ class Library:
             raise SpikebandError(f"there is no source {name!r}; choose from {', '.join(choices)}")
         return choices[name]
 
+    def of_kind(self, is_click: bool) -> dict[str, Decoder]:
+        return {id: each for id, each in self.decoders.items() if each.is_click == is_click}
+
     def newest(self, name: str) -> Choice:
         """That source, or what this server has last adapted it into."""
         return self.find(self._successors.get(name, name))

@@ -15,22 +15,21 @@ import numpy as np
 from spikeband.decoders.decoder import Decoder, Runner, solved_without
 from spikeband.decoders.stats.guard import CheckedBin
 from spikeband.engine import changes
+from spikeband.engine.adaptation import Adaptation
 from spikeband.engine.assistance import Assistance
+from spikeband.engine.button import Button
 from spikeband.engine.changes import Change, Choice, Job
 from spikeband.engine.left_out import LeftOut
-from spikeband.engine.monitor import accept
 from spikeband.engine.monitor.control import ControlWatch, Target
 from spikeband.engine.monitor.monitor import Monitor
 from spikeband.engine.output import Output
 from spikeband.engine.overrides import Overrides
-from spikeband.engine.recalibration import RecalibrationScheduler
 from spikeband.engine.snapshot import CompiledStep, Snapshot, lineage_of
 from spikeband.engine.sources.decoder import DecoderSource
 from spikeband.engine.sources.external import External, ExternalSource
 from spikeband.engine.sources.hand import Hand, HandSource, measured
 from spikeband.engine.sources.source import NoMovement, Source
 from spikeband.engine.update import ASSIST, BinInput, EventLog, Update, ignore_event
-from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
 from spikeband.features.binner import Bin, fault_flags
 from spikeband.features.calls import Caller, in_line
@@ -40,7 +39,6 @@ from spikeband.settings.server import ServerSettings
 
 Publish = Callable[[Update], None]
 _NO_FEATURES = np.empty(0, np.float32)
-SURE_S = 1.0  # of signals at their new level, before the operator can accept it
 
 
 class ClosedLoop:
@@ -57,11 +55,12 @@ class ClosedLoop:
         self._source: Source = HandSource(settings.bin_s, None)
         self._output = output or Output(settings.output, settings.bin_s)
         self._control = ControlWatch(settings.bin_s)
-        self._recalibration = RecalibrationScheduler(settings)
+        self._button = Button(settings.bin_s)
+        self._adaptation = Adaptation(settings, self._monitor, self._output)
         # The operator's word.
         self._chosen: Choice = Hand()
         self._scheduled: changes.Use | None = None
-        self._waiting_set: changes.Set | None = None
+        self._waiting: dict[type, changes.Set | changes.UseClick] = {}  # for their bins: the last of each kind
         self._overrides = Overrides()
         self._left_out = LeftOut()
         self._changed_keys: dict[str, None] = {}  # of the settings, in order
@@ -70,9 +69,8 @@ class ClosedLoop:
         self._has_hand = False
         self._assisted_until = math.inf  # a seq
         self._is_recalling = False
-        self._last_drop: tuple = ()  # what the last job that drops channels was asked for
         self._seconds, self._bins = exact(settings.bin_s).as_integer_ratio()
-        self._solved = lru_cache(maxsize=4)(_solved)
+        self._solved = lru_cache(maxsize=6)(_solved)
         self._listeners: list[Callable[[Change], None]] = []
         self._output.restart(self._source.start, self._source.bounds)
 
@@ -81,11 +79,13 @@ class ClosedLoop:
     def step(self, given: BinInput, publish: Publish | None = None) -> Update:
         """What can wait until the position is out is done after `publish`."""
         self._begin_bin(given.epoch)
-        checked = self._monitor.check(given.bin)
+        checked = to_move = self._monitor.check(given.bin)
         if isinstance(self._chosen, Hand):  # it needs no features, so the guard has no say
-            checked = CheckedBin(given.bin, checked.z_scores, (), is_sound=True)
-        flags = given.bin.flags + self._signal_flags(checked) + self._move(given, checked)
-        return self._end_bin(given, flags, publish)
+            to_move = CheckedBin(given.bin, checked.z_scores, (), is_sound=True)
+        flags = given.bin.flags + self._signal_flags(to_move) + self._move(given, to_move)
+        answer = given.answer.pressed if given.answer and isinstance(self._chosen, External) else None
+        has_clicked = self._button.step(checked, flags, answer, self._settings.click.threshold)
+        return self._end_bin(given, flags, publish, has_clicked)
 
     def record(self, given: BinInput, publish: Publish) -> Update:
         """In place of `step`, for a bin that the fast path has taken through the `compiled_step`."""
@@ -95,15 +95,15 @@ class ClosedLoop:
     def _begin_bin(self, epoch: int) -> None:
         if self._scheduled and self._is_scheduled_now():
             self._apply(changes.Use(self._scheduled.source))
-        if self._waiting_set and self._waiting_set.not_before_seq <= self._seq:
-            due, self._waiting_set = self._waiting_set, None
-            self._apply(due)
+        for kind in [kind for kind, each in self._waiting.items() if each.not_before_seq <= self._seq]:
+            self._apply(self._waiting.pop(kind))
         self._take_up_condition()
         if self._seq >= self._assisted_until:
             self._apply(changes.Assist())
         if epoch != self._epoch:
             self._epoch, self._output.velocity = epoch, None
             self._monitor.restart()
+            self._button.restart()
             estimates = isinstance(self._chosen, Decoder) and not self._chosen.model.integrates
             self._start_source(is_from_rest=estimates)
 
@@ -153,15 +153,15 @@ class ClosedLoop:
             flags += (Flag.MISFIT,)
         return flags
 
-    def _end_bin(self, given: BinInput, flags: Flags, publish: Publish | None) -> Update:
-        update = self._update(given, flags)
+    def _end_bin(self, given: BinInput, flags: Flags, publish: Publish | None, has_clicked: bool = False) -> Update:
+        update = self._update(given, flags, has_clicked)
         self._seq += 1
         if publish:
             publish(update)
         self._learn(update)
         return update
 
-    def _update(self, given: BinInput, flags: Flags) -> Update:
+    def _update(self, given: BinInput, flags: Flags, has_clicked: bool = False) -> Update:
         bin, output, chosen = given.bin, self._output, self._chosen
         quality = Quality.of(flags + self._caveats())
         source = ASSIST if self._is_watching() else chosen.id
@@ -181,6 +181,8 @@ class ClosedLoop:
             answer=given.answer if isinstance(chosen, External) and not quality.is_still else None,
             origin=chosen.origin if isinstance(chosen, Decoder) else None,
             blanked=bin.blanked,
+            pressed=self._button.is_down,
+            click=has_clicked,
         )
 
     def _learn(self, update: Update) -> None:
@@ -189,8 +191,10 @@ class ClosedLoop:
         self._monitor.learn(update.position if has_decoded else None)
         if not isinstance(self._chosen, Hand):
             self._control.add(update, lineage_of(self._chosen))
-        if isinstance(self._source, DecoderSource):
-            self._recalibration.add(update, self._source.runner.inputs)
+        if self._monitor.has_moved:
+            self._start_button()
+        inputs = self._source.runner.inputs if isinstance(self._source, DecoderSource) else None
+        self._adaptation.add(update, inputs, self._button.z_scores)
 
     def note_target(self, target: Target, is_open_loop: bool = False) -> None:
         """The task's target labels a bin for recalibration, and shows whether the subject is in control.
@@ -199,7 +203,7 @@ class ClosedLoop:
         """
         if self._output.perturbation:
             return
-        self._recalibration.note(target)
+        self._adaptation.note_target(target)
         if is_open_loop or isinstance(self._chosen, Hand) or not self._settings.guard:
             return
         lineage = lineage_of(self._chosen)
@@ -212,7 +216,7 @@ class ClosedLoop:
     def apply(self, change: Change) -> int:
         """Returns the first seq that it affects. A change that is refused raises, and alters nothing."""
         seq = self._seq
-        if isinstance(change, changes.Use | changes.Set | changes.Condition):
+        if isinstance(change, changes.Use | changes.UseClick | changes.Set | changes.Condition):
             seq = max(seq, change.not_before_seq)
         if self._apply(change):
             for listener in self._listeners:
@@ -225,19 +229,20 @@ class ClosedLoop:
 
     def preparation(self, change: Change) -> Callable[[], None]:
         """The slow part of applying a change, which any thread may run first: solving decoders for their channels."""
-        left_out, sources = self._left_out.of_decoding, []
+        left_out, decoders = self._left_out.of_decoding, []
         match change:
-            case changes.Use(source) | changes.Adapt(source) | changes.Condition(source=Decoder() as source):
-                sources = [source]
+            case changes.Use(Decoder() as decoder) | changes.Condition(source=Decoder() as decoder):
+                decoders = [decoder]
+            case changes.Adapt(decoder) | changes.UseClick(decoder):
+                decoders = [decoder]
             case changes.Mask(masked, dropped):
-                left_out, sources = LeftOut(masked, dropped).of_decoding, self.snapshot().sources
+                left_out, decoders = LeftOut(masked, dropped).of_decoding, self.snapshot().decoders
             case changes.Freeze(is_frozen=False):
-                sources = self.snapshot().sources
+                decoders = self.snapshot().decoders
 
         def prepare() -> None:
-            for source in sources:
-                if isinstance(source, Decoder):
-                    self._solved(source, left_out)
+            for decoder in decoders:
+                self._solved(decoder, left_out)
 
         return prepare
 
@@ -250,9 +255,19 @@ class ClosedLoop:
                 if not self._scheduled:
                     self._choose(source)
             case changes.Adapt(decoder):
-                self._choose(decoder)
+                (self._choose_click if decoder.is_click else self._choose)(decoder, is_adapted=True)
+            case changes.UseClick(_, not_before_seq) if not_before_seq > self._seq:
+                self._waiting[changes.UseClick] = change
+                return True
+            case changes.UseClick(decoder):
+                self._choose_click(decoder)
+            case changes.Release():
+                self._button.release()
+            case changes.CorrectBias(velocity):
+                self._correct(velocity)
             case changes.Accept():
                 self._monitor.accept(has_decoder=isinstance(self._chosen, Decoder))
+                self._start_button()
             case changes.Mask(masked, dropped):
                 self._monitor.excuse(set(self._left_out.masked) - set(masked))
                 self._left_out = LeftOut(masked, dropped, self._left_out.excluded)
@@ -262,10 +277,12 @@ class ClosedLoop:
                 change = changes.Exclude(channels, self._left_out.masked)
             case changes.Freeze(is_frozen):
                 self._output.freeze(is_frozen)
+                if is_frozen:
+                    self._button.release()
                 self._start_source()
             case changes.Set(values, not_before_seq) if not_before_seq > self._seq:
                 live.changed(self._settings, values)
-                self._waiting_set = change
+                self._waiting[changes.Set] = change
                 return True
             case changes.Set(values):
                 change = changes.Set(self._set(values))
@@ -305,15 +322,28 @@ class ClosedLoop:
         if different := {key: value for key, value in wanted.items() if value != now[key]}:
             self._record(changes.Set(self._set(different)), by_condition=True)
 
-    def _choose(self, source: Choice) -> None:
+    def _choose(self, source: Choice, is_adapted: bool = False) -> None:
         self._chosen = source
-        self._recalibration.use(source if isinstance(source, Decoder) else None)
+        self._adaptation.use(source, self._button.decoder, is_adapted)
         self._start_source()
+
+    def _choose_click(self, decoder: Decoder, is_adapted: bool = False) -> None:
+        self._button.use(decoder, is_adapted)
+        self._adaptation.use(self._chosen, decoder, is_adapted)
+        self._start_button()
+
+    def _start_button(self) -> None:
+        decoder = self._button.decoder
+        if decoder and not self._is_recalling:
+            self._button.expect(
+                self._solved(decoder, self._left_out.of_decoding), self._monitor.statistics_for(decoder)
+            )
 
     def _start_source(self, is_from_rest: bool = False) -> None:
         """From where the fingers are. A frozen loop starts none, and so needs no plug-in."""
         chosen, output, left_out = self._chosen, self._output, self._left_out.of_decoding
         self._monitor.configure(self._settings, chosen if isinstance(chosen, Decoder) else None, left_out)
+        self._start_button()
         if output.is_frozen or self._is_recalling:
             return
         match chosen:
@@ -326,6 +356,8 @@ class ClosedLoop:
                 history = self._monitor.history(chosen.lag_bins + chosen.history_bins + 1)
                 solved = self._solved(chosen, left_out)
                 self._source = DecoderSource(solved, position, output.source_velocity, history, self._call)
+                if self._adaptation.bias:
+                    self._correct(self._adaptation.bias)
         output.restart(self._source.start, self._source.bounds)
 
     def _set(self, values: dict[str, Any]) -> dict[str, Any]:
@@ -334,10 +366,16 @@ class ClosedLoop:
         self._changed_keys |= dict.fromkeys(values)
         if any(key.startswith("output.") for key in values):
             self._output.set(self._settings.output)
-        if "adapt.align" in values:
+        self._adaptation.configure(self._settings)
+        if "adapt.align" in values or "adapt.free_use" in values:
             self._monitor.reopen()
             self._start_source()
         return {key: live.values(self._settings)[key] for key in values}
+
+    def _correct(self, bias: tuple[float, ...]) -> None:
+        self._adaptation.bias = bias
+        if isinstance(self._source, DecoderSource) and not (self._output.is_frozen or self._is_recalling):
+            self._source.correct(bias, self._output.source_velocity)
 
     def _assist(self, change: changes.Assist) -> bool:
         """Whether that is news. A task repeats itself in every bin."""
@@ -358,11 +396,13 @@ class ClosedLoop:
         self._assist(changes.Assist())
         self._has_hand = False
         self._output.position = change.position
-        self._output.freeze(self._output.is_frozen or set(self.snapshot().sources) != {Hand()})
+        self._output.freeze(self._output.is_frozen or not self.snapshot().is_hand_alone)
         self._output.set(self._settings.output)
         self._monitor.restart()
-        self._recalibration = RecalibrationScheduler(self._settings)
-        self._choose(self._chosen)
+        self._button.restart()
+        self._adaptation.configure(self._settings)
+        self._adaptation.resume()
+        self._start_source()
 
     def recall(self, history: Iterable[Change | Update]) -> None:
         """Come to where an earlier server's loop was, from its changes and bins in order. Then apply a `Resume`.
@@ -385,40 +425,18 @@ class ClosedLoop:
 
     def due_jobs(self) -> list[Job]:
         """Finish these before asking again."""
-        left_out, state, jobs = self._left_out, self._job_state(), []
-        bad = tuple(sorted(self._monitor.bad_channels.lasting.difference(left_out.masked)))
-        if not self._settings.adapt.drop_channels:
-            bad = ()
-        if bad == left_out.dropped:
-            self._last_drop = ()
-        elif (bad, state) != self._last_drop:  # one that failed is not tried again until something is different
-            self._last_drop = bad, state
-            jobs.append(Job(lambda: [changes.Mask(left_out.masked, bad)], state))
-        recalibrate = self._recalibration.due(left_out.of_decoding)
-        if recalibrate:
-            jobs.append(Job(lambda: [changes.Adapt(better) for better in [recalibrate()] if better], state))
-        return jobs
+        state = self._job_state()
+        return [Job(work, state) for work in self._adaptation.due(self._left_out, state)]
 
     def accept_job(self) -> Job:
-        """For the operator's `accept`. Unless adaptive z-scoring will follow the level, a decoder is scaled to it."""
-        array, chosen, bins = self._monitor.state(), self._chosen, self._monitor.unsound_bins()
-        if isinstance(chosen, Hand) or not self._settings.guard or array.unsound_s < SURE_S:
-            raise SpikebandError(
-                f"there is nothing to accept: no change of level has held the fingers for {SURE_S:g} s"
-            )
-        if array.is_flat:
-            raise SpikebandError(accept.FLAT)
-        is_followed = self._settings.adapt.align and not self._settings.is_field_potential
-        if isinstance(chosen, Decoder) and not is_followed:
-            return Job(lambda: [changes.Adapt(accept.scaled(chosen, bins)), changes.Accept()], self._job_state())
-        return Job(lambda: [changes.Accept()], self._job_state())
+        return Job(self._adaptation.accepting(), self._job_state())
 
     def is_current(self, job: Job) -> bool:
         """Whether its changes may still be applied."""
         return job.started_from == self._job_state()
 
     def _job_state(self) -> tuple:
-        return self._chosen, self._left_out.masked
+        return self._chosen, self._button.decoder, self._left_out.masked, self._settings.adapt.free_use
 
     # What it shows.
 
@@ -471,6 +489,10 @@ class ClosedLoop:
             is_settling=self._monitor.is_settling and not isinstance(chosen, Hand),
             is_failing=self._control.is_failing(lineage_of(chosen)) and not isinstance(chosen, Hand),
             doubts_all=self._control.doubts_all,
+            click=self._button.decoder,
+            is_pressed=self._button.is_down,
+            bias=self._adaptation.bias,
+            adaptation=self._adaptation.state(),
         )
 
     def compiled_step(self, epoch: int, number: int) -> CompiledStep | None:
@@ -480,7 +502,9 @@ class ClosedLoop:
             return None
         if output.is_frozen or output.assistance or output.perturbation or output.start:
             return None
-        if epoch != self._epoch or self._is_scheduled_now() or self._waiting_set or self._overrides.is_due(self._seq):
+        if self._button.decoder or self._button.is_down:
+            return None
+        if epoch != self._epoch or self._is_scheduled_now() or self._waiting or self._overrides.is_due(self._seq):
             return None
         update = self._update(BinInput(Bin(number, _NO_FEATURES, None, ())), ())
         return CompiledStep((guard.array, guard.z_scorer, source.runner, output), update)

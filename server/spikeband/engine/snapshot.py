@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from spikeband.decoders.decoder import Decoder
+from spikeband.engine.adaptation import AdaptationState
 from spikeband.engine.changes import Choice, Use
 from spikeband.engine.left_out import LeftOut
 from spikeband.engine.monitor.feature_match import Match
@@ -30,12 +31,26 @@ class Snapshot(NamedTuple):
     is_settling: bool
     is_failing: bool  # whether the subject cannot reach the task's targets
     doubts_all: bool  # whether that is held against any decoder that is chosen next
+    click: Decoder | None
+    is_pressed: bool
+    bias: tuple[float, ...]  # that is being corrected
+    adaptation: AdaptationState
 
     @property
     def sources(self) -> list[Choice]:
         """The one that drives, and those that will with no further word from the operator."""
         coming = self.scheduled and self.scheduled.source, self.overrides.next_source, self.overrides.source
         return [self.chosen, *filter(None, coming)]
+
+    @property
+    def is_hand_alone(self) -> bool:
+        """Whether nothing is decoded, or will be with no further word from the operator."""
+        return set(self.sources) == {Hand()} and self.click is None
+
+    @property
+    def decoders(self) -> list[Decoder]:
+        """All that must fit the input."""
+        return [each for each in (*self.sources, self.click) if isinstance(each, Decoder)]
 
     @property
     def decoder(self) -> Decoder | None:

@@ -24,6 +24,7 @@ class Answer(NamedTuple):
     values: list[float]
     is_position: bool
     wait_us: float = 0.0  # from the publishing of the features to its arrival
+    pressed: bool | None = None  # None leaves that to the click decoder
 
 
 @dataclass(slots=True)
@@ -53,3 +54,5 @@ class Update:
     answer: Answer | None = None  # if an external decoder moved the fingers
     origin: str | None = None  # that of the source, if it is an adapted copy of a decoder
     blanked: float = 0.0  # the share of the bin's samples that were left out for stimulation
+    pressed: bool = False  # whether the button is down
+    click: bool = False  # whether it went down in this bin

@@ -52,6 +52,9 @@ class TaskReport(Message):
     takes_requests: bool = False
     assist: Share = 0.0
     open_loop: bool = False  # the target is a recording's own, and nobody steers toward it
+    press: bool = False  # the subject is asked to hold the button down
+    selects: bool = False  # a click selects the target, whenever the subject is ready
+    has_thumb: bool = False  # the first two values of the position are the thumb's
     scene: Annotated[list[dict[str, Any]], AfterValidator(_as_json)] | None = None  # shapes, in place of the hand
 
 
@@ -175,6 +178,7 @@ class Drive(Message):
     seq: Count
     velocity: AnyNumbers | None = None
     position: AnyNumbers | None = None
+    pressed: bool | None = None  # in place of the click decoder
     can_fit: bool = False  # whether it follows the topic `fit`
 
     @model_validator(mode="after")

@@ -124,13 +124,15 @@ def _unsound(array: ArrayState, is_guarded: bool) -> Alert:
     return alarm("array", text, Choice("Accept the new level", {"op": "accept"}))
 
 
-def _recovery(state: Snapshot, task: TaskRelay) -> list[Choice]:
+def recovery(state: Snapshot, task: TaskRelay) -> list[Choice]:
     """The way back to control, with a decoder that can be brought up to date."""
     if state.decoder is None or not fine_tuning.is_possible(state.decoder):
         return []
     if not task.takes_requests:
         return [Choice("Update decoder", {"op": "train", "from": state.decoder.id})]
     request = {"op": "run", "action": "protocol", "protocol": "recover", "task": task.last_task, "interrupts": True}
+    if state.click:
+        request["protocol"] = "recover-pointer"
     return [Choice("Recalibrate with assistance", request)]
 
 
@@ -147,13 +149,13 @@ def _decoder(state: Snapshot, task: TaskRelay) -> Alert | None:
             "misfit",
             f"decoder {name} no longer fits the signals (feature match {match.score:.2f}). {cure}",
             *choices,
-            *_recovery(state, task),
+            *recovery(state, task),
         )
     if state.is_failing:
         text = f"the subject gets nowhere near the targets with {name}. If the subject is trying, the decoder "
         text += f"no longer fits the signals. {check}"
         return alarm(
-            "misfit", text, *choices, Choice("The subject was not trying", {"op": "dismiss"}), *_recovery(state, task)
+            "misfit", text, *choices, Choice("The subject was not trying", {"op": "dismiss"}), *recovery(state, task)
         )
     if state.is_settling:
         text = "the array's level is far from that in training, and is taken on trust. "

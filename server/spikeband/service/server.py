@@ -9,9 +9,10 @@ from collections.abc import Callable
 from time import perf_counter
 
 from spikeband.decoders.decoder import Decoder
+from spikeband.engine import changes
 from spikeband.engine.engine import Engine
 from spikeband.engine.update import Update
-from spikeband.service import status, task_alerts
+from spikeband.service import adaptation_alerts, status, task_alerts
 from spikeband.service.alerts import Alerts
 from spikeband.service.control.decoders import Decoders
 from spikeband.service.control.external_fits import ExternalFits
@@ -204,6 +205,8 @@ class Server:
 
     def _tick(self, now: float) -> None:
         self._ingest.review()
+        if self.pipeline.state(now) == "stalled" and self._loop.snapshot().is_pressed:
+            self._loop.apply(changes.Release())
         self._control.drain()
         self._task_owner.review()
         self.task.review()
@@ -227,7 +230,7 @@ class Server:
         state, library = self._loop.snapshot(), self.decoders.library
         return (
             (self.pipeline.state(now), self.engine.epoch, self.task.current is None, self._markers.rewards),
-            (state.chosen.id, state.left_out, state.is_frozen, len(self._log.history)),
+            (state.chosen.id, state.left_out, state.is_frozen, len(self._log.history), state.click),
             (self.decoders.is_training, len(library.decoders), len(library.external)),
             [(alert.key, alert.level, alert.choices) for alert in self._alerts.current],
         )
@@ -244,5 +247,6 @@ class Server:
             "tasks": (self._task_owner.refused_reports, "reports of a second task client turned away"),
         }
         of_loop = self._loop_alerts.found(now, self.task, self.decoders.job_error)
-        of_task = task_alerts.found(self.task, self._screen)
-        self._alerts.review([*of_loop, *self._rig_alerts.found(now, counted), *of_task], now)
+        of_adaptation = adaptation_alerts.found(self._loop, self.task)
+        of_task = task_alerts.found(self.task, self._screen, self._loop.snapshot())
+        self._alerts.review([*of_loop, *of_adaptation, *self._rig_alerts.found(now, counted), *of_task], now)

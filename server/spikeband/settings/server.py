@@ -63,6 +63,11 @@ class OutputSettings(Section):
         return None
 
 
+class ClickSettings(Section):
+    LIVE = ("threshold",)
+    threshold: float = Field(default=0.9, ge=0.2, le=1)  # of the probability of a press; 1 never clicks
+
+
 class ServerSettings(FeatureSettings):
     """`Settings` adds the sections that other packages register."""
 
@@ -89,6 +94,7 @@ class ServerSettings(FeatureSettings):
     keys: KeySettings = KeySettings()
     metadata: Metadata = Metadata()
     output: OutputSettings = OutputSettings()
+    click: ClickSettings = ClickSettings()
     training: TrainingSettings = TrainingSettings()
     adapt: AdaptSettings = AdaptSettings()
 

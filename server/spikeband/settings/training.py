@@ -27,8 +27,11 @@ BIOFEEDBACK = {
 }
 
 
+CLICK = "click"  # the method whose decoder runs beside the one that moves
+
+
 def methods() -> list[str]:
-    return [*registry.names("decoders"), *BIOFEEDBACK]
+    return [*registry.names("decoders"), CLICK, *BIOFEEDBACK]
 
 
 Method = Annotated[str, one_of(methods)]
@@ -66,10 +69,16 @@ class TrainingSettings(Section):
 
 
 class AdaptSettings(Section):
-    LIVE = ("align",)
+    LIVE = ("align", "free_use")
     align: bool = False
+    free_use: bool = False
     drop_channels: bool = True
     artefact_sd: Positive | None = None
     baseline_half_life_s: Annotated[float, Field(ge=5)] | None = None
     recalibration_half_life_s: Annotated[float, Field(ge=10)] | None = None
     recalibration_every_s: float = Field(default=10.0, ge=2)
+
+    @property
+    def tracks_statistics(self) -> bool:
+        """Whether adaptive z-scoring is on, by itself or as a part of free use."""
+        return self.align or self.free_use

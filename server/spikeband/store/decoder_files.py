@@ -11,6 +11,7 @@ import numpy as np
 
 from spikeband.decoders import decoder as plain
 from spikeband.decoders.biofeedback.cursor import Cursor
+from spikeband.decoders.click.model import Click
 from spikeband.decoders.decoder import PARTS, contents
 from spikeband.decoders.imported.model import Imported
 from spikeband.decoders.kalman.filter import Kalman
@@ -24,7 +25,7 @@ from spikeband.store import archive
 
 FORMAT_VERSION = 3
 UNKNOWN_ORIGIN = "recalibrated"  # older formats do not say what a recalibrated decoder came from
-MODELS: dict[str, type[Stored]] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged, Imported)}
+MODELS: dict[str, type[Stored]] = {model.kind: model for model in (Kalman, Network, Cursor, Plugged, Imported, Click)}
 
 
 class Decoder(plain.Decoder):

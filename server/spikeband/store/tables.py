@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spikeband.decoders import table as plain
-from spikeband.decoders.table import BY_ROW
+from spikeband.decoders.table import BY_ROW, is_one_bit_a_row
 from spikeband.errors import SpikebandError
 from spikeband.settings import FeatureSettings
 from spikeband.store import archive
@@ -28,6 +28,7 @@ class Table(plain.Table):
         target: (bins, fingers), or NaN.
         target_radius: Half of a target's width, in ranges.
         decoded_velocity: (bins, fingers) in range per second, if a decoder drove the position.
+        pressed: (bins,), true while the subject was asked to click.
 
     Raises:
         SpikebandError: If the arrays do not fit one another.
@@ -87,7 +88,9 @@ class Table(plain.Table):
                 raise SpikebandError(f"its format version {version:g} needs a newer spikeband")
             if "settings" in fields:
                 fields["settings"] = FeatureSettings.model_validate_json(str(fields["settings"]))
-            # A lab's own file may use these two names for something else.
+            # A lab's own file may use these three names for something else.
+            if "pressed" in fields and not is_one_bit_a_row(fields["pressed"], len(np.atleast_1d(fields["features"]))):
+                del fields["pressed"]
             if (streams := fields.pop("streams", None)) is not None and streams.dtype.kind == "U":
                 fields["streams"] = tuple(streams.ravel().tolist())
             if (is_bounded := fields.pop("is_bounded", None)) is not None and is_bounded.size == 1:

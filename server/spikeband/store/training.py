@@ -44,8 +44,8 @@ def train(
     """Fit a decoder to a table of features and positions, on one thread.
 
     Args:
-        table: A `Table`. A refit needs its targets too.
-        method: "kalman", "refit", "network", "network-refit", or a plug-in's name.
+        table: A `Table`. A refit needs its targets too, and a click decoder its `pressed`.
+        method: "kalman", "refit", "network", "network-refit", "click", or a plug-in's name.
         settings: The keys of [training], such as `{"lag_bins": 2}`.
         base: For a refit: the decoder that drove the fingers, whose dynamics and lag it keeps.
         hand: A table of hand control, which "network-refit" learns from too.

@@ -40,8 +40,11 @@ export function connectDecoderPanel() {
   };
   byId("align").onchange = ({ target }) =>
     attempt("Setting adaptive z-scoring", () => control("set", { settings: { "adapt.align": target.checked } }));
+  byId("free-use").onchange = ({ target }) =>
+    attempt("Setting free use", () => control("set", { settings: { "adapt.free_use": target.checked } }));
   byId("method").onchange = ({ target }) => {
-    train(target.value, `Training ${target.value}`);
+    if (target.value === "click") attempt("Training click", () => trainForUse({ method: "click", blocks: chosenBlocks() }));
+    else train(target.value, `Training ${target.value}`);
     target.value = "";
     target.blur();
   };
@@ -62,10 +65,11 @@ function sourceButton([source, name]) {
 
 function showSources(mayAct) {
   const { status } = live;
-  const sources = status ? ["hand", ...status.decoders].reverse() : [];
+  const sources = status ? [...status.click_decoders, "hand", ...status.decoders].reverse() : [];
   setChildren(byId("sources"), sources.map((source) => [source, sourceName(source)]), sourceButton);
   for (const button of byId("sources").children) {
-    const isInUse = button.value === status.source && (button.value !== "hand" || Boolean(live.position));
+    const drives = button.value === status.source && (button.value !== "hand" || Boolean(live.position));
+    const isInUse = drives || button.value === status.click_decoder;
     const waits = status.next_source?.source === button.value && { trials: "after this trial", blocks: "after this block" };
     button.disabled = !mayAct;
     button.ariaPressed = String(isInUse);
@@ -79,13 +83,14 @@ export function showDecoderPanel() {
   const mayTrain = mayAct && !status.training;
   for (const id of ["kalman", "refit", "method"]) byId(id).disabled = !mayTrain;
   byId("update").disabled = !(mayTrain && status.decoders.length);
-  byId("align").disabled = byId("load").querySelector("input").disabled = !mayAct;
+  byId("align").disabled = byId("free-use").disabled = byId("load").querySelector("input").disabled = !mayAct;
   byId("training-controls").hidden = isBiofeedback();
   const methods = (status?.methods ?? []).filter((name) => !["kalman", "refit"].includes(name));
-  setChildren(byId("method"), ["", ...methods], (name) => element("option", { value: name }, name || "Train other…"));
+  setChildren(byId("method"), ["", ...methods, "click"], (name) => element("option", { value: name }, name || "Train other…"));
   setText(byId("training"), status?.training ? "training…" : "");
   setText(byId("fit"), status?.fit == null ? "" : `feature match ${status.fit.toFixed(2)} of 1`);
   byId("align").checked = Boolean(status?.settings["adapt.align"]);
+  byId("free-use").checked = Boolean(status?.settings["adapt.free_use"]);
   setText(byId("decoder-notes"), status?.decoder_notes.join("; ") ?? "");
 
   const [summary, list] = byId("train-on").children;

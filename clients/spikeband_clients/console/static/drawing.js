@@ -14,9 +14,13 @@ const GROUP_NAMES = {
   3: ["Index", "Middle", "Ring-small"],
   4: ["Index", "Middle", "Ring", "Small"],
 };
+const WITH_THUMB = ["Thumb flexion", "Thumb abduction", "Index-middle", "Ring-small"];
 
 export const groupColour = (group) => GROUP_COLOURS[group % GROUP_COLOURS.length];
-export const groupName = (group, groups) => GROUP_NAMES[groups]?.[group] ?? `${group + 1}`;
+export function groupName(group, groups, hasThumb) {
+  const names = hasThumb && groups === WITH_THUMB.length ? WITH_THUMB : GROUP_NAMES[groups];
+  return names?.[group] ?? `${group + 1}`;
+}
 export const clamp = (value, low = 0, high = 1) => Math.min(Math.max(value, low), high);
 
 const channelsOf = (colour) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));

@@ -2,31 +2,33 @@
 
 import { BACKGROUND, INK, LINE, MUTED, SUCCESS } from "./drawing.js";
 import { box, circle, clamp, faded, groupColour, groupName, label, line } from "./drawing.js";
-import { DRAWN_GROUPS, drawHand, fingertip } from "./hand.js";
+import { drawHand, partsOf } from "./hand.js";
 
 // The scene's own units are the hand's millimetres.
 const SCENE = { width: 350, height: 250, wristX: 108, wristY: 205 };
 const GAUGES = { left: 232, right: 338, top: 40, height: 160 };
 const PATH_STEPS = 24;
 
-function drawPath(pen, group) {
-  const path = Array.from({ length: PATH_STEPS + 1 }, (_, step) => fingertip(group, step / PATH_STEPS));
+// A part with two values moves over an area, whose outline stands for its path.
+function drawPath(pen, { values, tip }) {
+  const steps = Array.from({ length: PATH_STEPS + 1 }, (_, step) => [step / PATH_STEPS]);
+  const path = values.length === 1 ? steps : [[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]];
   pen.setLineDash([0.1, 3.5]);
-  line(pen, path, { stroke: faded(groupColour(group), 0.55), width: 1 });
+  line(pen, path.map((at) => tip(...at)), { stroke: faded(groupColour(values[0]), 0.55), width: 1 });
   pen.setLineDash([]);
 }
 
-function drawTarget(pen, group, { target, radius, hold }, isInside) {
-  const colour = groupColour(group);
-  const [x, y] = fingertip(group, target[group]);
-  const [from, to] = [-radius, radius].map((offset) => fingertip(group, target[group] + offset));
+function drawTarget(pen, { values, tip }, { target, radius, hold }, inside) {
+  const [colour, isInside] = [groupColour(values[0]), values.every((value) => inside[value])];
+  const tipAt = (offset) => tip(...values.map((value) => target[value] + offset));
+  const [[x, y], from, to] = [0, -radius, radius].map(tipAt);
   const size = Math.max(11, Math.hypot(to[0] - from[0], to[1] - from[1]) / 2);
   circle(pen, x, y, size, { fill: faded(colour, isInside ? 0.4 : 0.18), stroke: faded(BACKGROUND, 0.7), width: 3.4 });
   circle(pen, x, y, size, { stroke: colour, width: 1.8 });
   if (hold > 0) circle(pen, x, y, size, { stroke: INK, width: 2.4 }, hold);
 }
 
-function drawGauge(pen, group, position, task, isInside, hasLabels) {
+function drawGauge(pen, group, position, task, isInside, name) {
   const pitch = (GAUGES.right - GAUGES.left) / position.length;
   const x = GAUGES.left + pitch * (group + 0.5);
   const half = Math.min(13, pitch * 0.36);
@@ -39,7 +41,8 @@ function drawGauge(pen, group, position, task, isInside, hasLabels) {
     box(pen, x - half, top, 2 * half, bottom - top, 3, style);
   }
   circle(pen, x, yOf(position[group] ?? 0), half * 0.48, { fill: colour, stroke: BACKGROUND, width: 1.2 });
-  if (hasLabels) label(pen, groupName(group, position.length), x, GAUGES.top - 15, 6, colour);
+  const lines = position.length > 3 ? name.split(/ |(?<=-)/) : [name];
+  lines.forEach((text, at) => label(pen, text, x, GAUGES.top - 15 - 7 * (lines.length - 1 - at), 6, colour));
 }
 
 function drawProgress(pen, hold, isSuccess, hasLabels) {
@@ -57,7 +60,7 @@ function drawTick(pen, x, y) {
   line(pen, [[x - 6.5, y + 0.5], [x - 2, y + 5], [x + 6.5, y - 5]], { stroke: BACKGROUND, width: 3 });
 }
 
-export function drawFingerScene({ pen, width, height }, position, report, isSuccess) {
+export function drawFingerScene({ pen, width, height }, position, report, isSuccess, hasThumb) {
   const task = report?.target?.length === position.length ? report : null;
   const inside = position.map((at, group) => task && Math.abs(at - task.target[group]) <= task.radius);
   const scale = Math.min(width / SCENE.width, height / SCENE.height);
@@ -67,12 +70,13 @@ export function drawFingerScene({ pen, width, height }, position, report, isSucc
   pen.scale(scale, scale);
   pen.save();
   pen.translate(SCENE.wristX, SCENE.wristY);
-  const aimed = task ? inside.slice(0, DRAWN_GROUPS) : [];
-  aimed.forEach((_, group) => drawPath(pen, group));
-  drawHand(pen, position);
-  aimed.forEach((isInside, group) => drawTarget(pen, group, task, isInside));
+  const aimed = task ? partsOf(position.length, hasThumb) : [];
+  for (const part of aimed) drawPath(pen, part);
+  drawHand(pen, position, hasThumb);
+  for (const part of aimed) drawTarget(pen, part, task, inside);
   pen.restore();
-  inside.forEach((isInside, group) => drawGauge(pen, group, position, task, isInside, hasLabels));
+  const nameOf = (group) => (hasLabels ? groupName(group, position.length, hasThumb) : "");
+  inside.forEach((isInside, group) => drawGauge(pen, group, position, task, isInside, nameOf(group)));
   drawProgress(pen, task?.hold ?? 0, isSuccess && !task?.hold, hasLabels);
   if (isSuccess) drawTick(pen, 36, 42);
   pen.restore();

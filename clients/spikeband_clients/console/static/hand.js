@@ -25,6 +25,9 @@ const PALM = [
 ];
 const FOREARM = [[15, 20, 0, 15], [-15, 20, 0, 15], [-18, -70, 0, 18], [18, -70, 0, 18]];
 const THUMB = [[12, 14, 0, 18], [60, 36, 0, 14], [78, 64, 0, 10.8], [101, 80, 0, 9]];
+// How far the thumb's tip goes over the whole range.
+const FLEXING = [-40, 0, 30, 0];
+const ABDUCTING = [10, -48, 8, 0];
 const WEB = [[20, 20, 0, 15], [64, 44, 0, 11], [38, 56, 0, 11]];
 const CREASES = [
   [[-36, 60, 4], [-4, 60, 4], [22, 74, 4]],
@@ -54,11 +57,24 @@ function jointsOf(finger, flexion) {
   return points.map(project);
 }
 
-// Where the tip of a group's first finger is on the screen, at a flexion from 0 to 1.
-export const fingertip = (group, flexion) => jointsOf(FINGERS[group], clamp(flexion)).at(-1);
-export const DRAWN_GROUPS = FINGERS.length;
-
 const between = (from, to, share) => from.map((value, axis) => value + (to[axis] - value) * share);
+
+// A thumb that moves. Flexion carries it across the palm, and abduction away from the fingers.
+function thumbJoints(flexion, abduction) {
+  return THUMB.slice(1).map((point, joint) => {
+    const reach = [0, 0.5, 1][joint];
+    const moved = point.map((value, axis) => value + reach * (flexion * FLEXING[axis] + (abduction - 0.5) * ABDUCTING[axis]));
+    return project(moved);
+  });
+}
+
+// What moves: each part has the values of the position that it shows, and its tip on the screen for those.
+export function partsOf(values, hasThumb) {
+  const finger = (number, value) => ({ values: [value], tip: (flexion) => jointsOf(FINGERS[number], clamp(flexion)).at(-1) });
+  if (!hasThumb) return FINGERS.slice(0, values).map((_, number) => finger(number, number));
+  const thumb = { values: [0, 1], tip: (flexion, abduction) => thumbJoints(clamp(flexion), clamp(abduction)).at(-1) };
+  return [thumb, finger(0, 2), finger(2, 3)];
+}
 
 // Cuts each corner of a chain, `share` of the way along its two sides.
 function rounded(points, share, isClosed = false) {
@@ -108,10 +124,10 @@ function drawSolid(pen, chains, paintOf) {
 }
 
 // With the roots of the fingers, so that all are shaded as one surface.
-function drawPalm(pen, fingers) {
+function drawPalm(pen, fingers, thumb) {
   const plates = [FOREARM, PALM, WEB].map((part) => chain(part.map(project), 0.22, true));
   const roots = fingers.map(([knuckle, joint]) => ({ points: [knuckle, between(knuckle, joint, 0.6)] }));
-  drawSolid(pen, [...plates, chain(THUMB.map(project), 0.22), ...roots], (shade) => shade(SKIN));
+  drawSolid(pen, [...plates, chain([project(THUMB[0]), ...thumb], 0.22), ...roots], (shade) => shade(SKIN));
   pen.strokeStyle = `${BACKGROUND}26`;
   pen.lineWidth = 1;
   for (const crease of CREASES) {
@@ -144,11 +160,13 @@ function drawFinger(pen, points, colour) {
 }
 
 // Draws in millimetres, with the wrist at the origin. The last group moves all the fingers that remain.
-export function drawHand(pen, position) {
-  const groupOf = (finger) => Math.min(finger, position.length - 1);
+export function drawHand(pen, position, hasThumb) {
+  const groupOf = (finger) => (hasThumb ? 2 + Math.floor(finger / 2) : Math.min(finger, position.length - 1));
+  const thumb = hasThumb ? thumbJoints(clamp(position[0]), clamp(position[1])) : THUMB.slice(1).map(project);
   const fingers = FINGERS.map((finger, at) => jointsOf(finger, clamp(position[groupOf(at)])));
-  drawPalm(pen, fingers);
+  drawPalm(pen, fingers, thumb);
   for (let finger = FINGERS.length - 1; finger >= 0; finger -= 1) {
     drawFinger(pen, fingers[finger], groupColour(groupOf(finger)));
   }
+  if (hasThumb) drawFinger(pen, thumb, groupColour(0));
 }

@@ -60,6 +60,7 @@ export function follow(page, onNews) {
     if (live.task?.scene) live.showsHand = false;
     else if (live.status?.progress?.block) live.showsHand = live.status.progress.shows_hand;
     else if (live.task?.target) live.showsHand = true;
+    if (live.task?.block) live.hasThumb = live.task.has_thumb;
     onNews(news);
   };
 }

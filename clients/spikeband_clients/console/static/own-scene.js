@@ -4,7 +4,7 @@ import { BACKGROUND, INK, LINE, MUTED, SUCCESS, box, circle, clamp, faded, group
 
 const CURSOR_RADIUS = 0.015;
 
-export function drawOwnScene({ pen, width, height }, position, task, isSuccess) {
+export function drawOwnScene({ pen, width, height }, position, task, isSuccess, isPressed) {
   const side = 0.92 * Math.min(width, height);
   const thickness = Math.max(1.5, side / 250);
   const place = ([x = 0.5, y = 0.5]) => [width / 2 + side * (x - 0.5), height / 2 - side * (y - 0.5)];
@@ -23,5 +23,6 @@ export function drawOwnScene({ pen, width, height }, position, task, isSuccess) 
   const [x, y] = place(position.map((value) => clamp(value)));
   const size = Math.max(3, side * CURSOR_RADIUS);
   circle(pen, x, y, size, { fill: isSuccess ? SUCCESS : INK, stroke: BACKGROUND, width: thickness });
+  if (isPressed) circle(pen, x, y, 1.8 * size, { fill: faded(groupColour(0), 0.6), stroke: INK, width: thickness });
   if (task.hold > 0) circle(pen, x, y, 2 * size, { stroke: INK, width: thickness }, task.hold);
 }

@@ -27,6 +27,8 @@ function describe(position, task, outcome) {
   const parts = position.length ? [`${isCursor() ? "Cursor" : "Fingers"} at ${percent(position)}`] : [];
   if (task?.cue) parts.push(task.cue);
   else if (task?.target) parts.push(`target ${percent(task.target)}`);
+  if (task?.press && !task.selects) parts.push("press");
+  if (live.position?.pressed) parts.push("button down");
   if (Number.isInteger(task?.score)) parts.push(`score ${task.score}`);
   if (outcome === "success" || outcome === "wrong") parts.push(outcome);
   return parts.join(", ");
@@ -72,10 +74,11 @@ export function subjectScreen(root) {
     const { task, trial } = live;
     const position = live.position?.position ?? (isCursor() ? [] : RELAXED);
     const outcome = performance.now() - live.trialAt < OUTCOME_MS ? trial?.outcome : null;
+    const isPressed = Boolean(live.position?.pressed) && !pause();
     const surface = prepare(canvas);
     if (isBiofeedback() && !task?.scene) drawCursorScene(surface, position, task, history);
-    else if (isCursor()) drawOwnScene(surface, position, { ...task, scene: task?.scene ?? [] }, outcome === "success");
-    else drawFingerScene(surface, position, task, outcome === "success");
+    else if (isCursor()) drawOwnScene(surface, position, { ...task, scene: task?.scene ?? [] }, outcome === "success", isPressed);
+    else drawFingerScene(surface, position, task, outcome === "success", live.hasThumb && position.length === 4);
     drawLabels(surface, task, outcome);
     canvas.ariaLabel = describe(position, task, outcome);
     setText(instruction, caption());

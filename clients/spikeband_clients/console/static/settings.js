@@ -20,7 +20,7 @@ function valueOf(key) {
 }
 
 function isOffered({ dataset }) {
-  return { fingers: !isCursor(), movement: !isBiofeedback() }[dataset.for] ?? true;
+  return { fingers: !isCursor(), movement: !isBiofeedback(), clicks: Boolean(live.status.click_decoder) }[dataset.for] ?? true;
 }
 
 export function connectSettings() {

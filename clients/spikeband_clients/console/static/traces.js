@@ -2,7 +2,7 @@
 
 import { BACKGROUND, LINE, MUTED, box, clamp, faded, groupColour, groupName, label, line, prepare } from "./drawing.js";
 import { HISTORY_S, history } from "./trail.js";
-import { isBiofeedback, isCursor } from "./link.js";
+import { isBiofeedback, isCursor, live } from "./link.js";
 
 const AXES = ["Left to right", "Down to up"];
 const TICK_S = 5;
@@ -57,7 +57,7 @@ export function drawTraces(canvas) {
       line(pen, run.map(({ t, position }) => [xOf(t), yOf(position[group])]), { stroke: colour, width: 0.13 * rem });
     }
     const axis = isBiofeedback() ? "Cursor" : (AXES[group] ?? `Dimension ${group + 1}`);
-    const name = isCursor() ? axis : groupName(group, groups);
+    const name = isCursor() ? axis : groupName(group, groups, live.hasThumb);
     label(pen, name, left + 0.5 * rem, top + 0.75 * rem, small, colour, "left");
   }
   for (let ago = 0; ago <= HISTORY_S; ago += TICK_S) {

@@ -62,6 +62,7 @@ class Exported:
             settings=settings and FeatureSettings(**settings),
             streams=tuple(self._about.get("streams", ())),
             is_bounded=True,
+            pressed=self._by_bin("press_requests") != "" if "intervals/press_requests" in self._file else None,
         )
 
     def _position(self) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,8 @@ class Parts:
             self.warnings.append(f"the targets in {path} are left out: they do not match the positions in shape")
             del arrays["target"], self.origins["target"]
         try:
-            table = Table(arrays["features"], bin_s, arrays.get("position"), numbers, target=arrays.get("target"))
+            labels: dict[str, Any] = {"target": arrays.get("target"), "pressed": arrays.get("pressed")}
+            table = Table(arrays["features"], bin_s, arrays.get("position"), numbers, **labels)
         except SpikebandError as error:
             raise SpikebandError(f"{path}: {error}") from None
         if table.position is not None:

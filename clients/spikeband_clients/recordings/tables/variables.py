@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeband.decoders.table import is_one_bit_a_row
 from spikeband.errors import SpikebandError
 from spikeband.store import archive
 from spikeband.store.tables import KEYS
@@ -72,6 +73,8 @@ class VariableFile:
             )
             array, parts.left_out = array[:, 1:], [f"{origin}:0"]
         parts.add("features", origin, _columns(array, columns, "features"))
+        if "pressed" in self.variables and is_one_bit_a_row(np.asarray(self.variables["pressed"]), len(array)):
+            parts.add("pressed", "pressed", np.asarray(self.variables["pressed"]))
         parts.left_out += [
             name
             for name in self.variables

@@ -10,6 +10,7 @@ from spikeband.engine.update import ASSIST, HAND
 from spikeband.errors import SpikebandError
 from spikeband.settings import Settings, files, live
 from spikeband.settings.mistakes import nearest
+from spikeband.settings.training import CLICK
 from spikeband.store import decoder_files
 from spikeband_clients.tasks.plugin import TaskPlugin
 from spikeband_clients.tasks.protocol_files.steps import (
@@ -201,13 +202,15 @@ def _check_decoder(step: Train | Update | Load, blocks: list[str], settings: Set
     for name in step.on:
         if name not in blocks:
             raise SpikebandError(f"on: no earlier step runs a block {name!r}; there are {', '.join(blocks)}")
+    if isinstance(step, Train) and step.train == CLICK and step.name:
+        raise SpikebandError("name: a click decoder is no source. It stays in use beside whatever drives")
     if isinstance(step, Train):
         _with(settings, step.settings, _section_keys(settings, "training"), None)
 
 
 def _keys_for_a_block(settings: Settings, task: str) -> list[str]:
     """The live settings of the output and the task, and all of those that only a task reads."""
-    keys = [key for key in live.values(settings) if key.partition(".")[0] in ("output", "adapt", "task")]
+    keys = [key for key in live.values(settings) if key.partition(".")[0] in ("output", "click", "adapt", "task")]
     return keys + _section_keys(settings, "cursor", registry.section_name(task))
 
 

@@ -21,7 +21,8 @@ from spikeband_clients.tasks.protocol_files.steps import KINDS, Block, Condition
 from spikeband_clients.tasks.settings import TaskSettings
 
 Model = TypeVar("Model", bound=Section)
-FOR_BUTTONS = ("find-gain", "recover")  # our files that the console and the alarms start by name
+FOR_BUTTONS = ("find-gain", "recover", "recover-pointer")  # our files that the console and the alerts start by name
+_OWN_FILES = ("cursor", "person")  # the tasks that have a file of their own name
 _FILES = {"hand": "fingers", "watching": "observation", "decoder": "carry-over"}  # by what a task begins with
 _SETTING = re.compile(r"\$(\w+)\.(\w+)")
 
@@ -43,7 +44,7 @@ def of_task(name: str, settings: Settings, text: str | None = None, can_fine_tun
     """
     checks.check_is_movement(name)
     plugin = registry.made("tasks", name, TaskPlugin)
-    file = "cursor" if name == "cursor" else _FILES[plugin.begins_with]
+    file = name if name in _OWN_FILES else _FILES[plugin.begins_with]
     if plugin.begins_with == "decoder" and not can_fine_tune:
         file = "carry-over-anew"
     protocol = parse(text or shipped(file), name, settings, name)
@@ -141,4 +142,4 @@ def _validated(model: type[Model], table: dict[str, Any], *further_keys: str) ->
 
 
 def _is_section(key: str) -> bool:
-    return key.partition(".")[0] in ("output", "adapt", "training", "cursor", "task")
+    return key.partition(".")[0] in ("output", "click", "adapt", "training", "cursor", "task")

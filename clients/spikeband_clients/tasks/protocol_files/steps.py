@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from spikeband import registry
 from spikeband.settings.base import Listed, Section, Share, one_of
 from spikeband.settings.files import flatten
+from spikeband.settings.training import CLICK
 from spikeband_clients.tasks.scoring import COMPARED
 
 INITIAL = "initial"  # stands for the decoder that drives when the protocol begins
@@ -84,7 +85,7 @@ class Block(Section):
 
 
 class Train(Section):
-    train: Annotated[str, one_of(lambda: registry.names("decoders"))]
+    train: Annotated[str, one_of(lambda: [*registry.names("decoders"), CLICK])]
     on: Names = ()  # by default the last block
     name: Name | None = None
     settings: Changes = Field(default={}, alias="set")

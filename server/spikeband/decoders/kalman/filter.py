@@ -87,6 +87,11 @@ class Kalman(Stored):
             velocity[bin] += carried @ velocity[bin - 1]
         return velocity
 
+    def steady_velocity(self, inputs: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """The one whose tuning best explains these inputs at this position, as the filter weighs them."""
+        gain, tuning = self.gain[len(position) :], self.tuning[:, len(position) :]
+        return np.linalg.pinv(gain @ tuning) @ gain @ (inputs - self.expected(position))
+
     def _dynamics(self) -> np.ndarray:
         same = np.eye(len(self.velocity_decay))
         return np.block([[same, same], [0 * same, self.velocity_decay]])

@@ -56,9 +56,7 @@ class ActiveStatistics(Stored):
         return cls(np.array(moments), wander, float(np.median(autocorrelations[is_active])), components, strength)
 
     def shifted(self, by: np.ndarray) -> Self:
-        mean, square, size = self.moments
-        moments = [mean + by, square + by * (2 * mean + by), np.maximum(size + by * np.sign(mean), np.abs(mean + by))]
-        return dataclasses.replace(self, moments=np.array(moments))
+        return dataclasses.replace(self, moments=np.array(Moments(*self.moments).shifted(by)))
 
     def times(self, factors: np.ndarray) -> Self:
         return dataclasses.replace(self, moments=self.moments * [factors, factors**2, factors])

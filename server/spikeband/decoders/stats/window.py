@@ -39,6 +39,11 @@ class Moments(NamedTuple):
     def sd(self) -> np.ndarray:
         return floored_sd(self.variance, self.size)
 
+    def shifted(self, by: np.ndarray) -> "Moments":
+        mean = self.mean + by
+        size = np.maximum(self.size + by * np.sign(self.mean), np.abs(mean))
+        return Moments(mean, self.square + by * (2 * self.mean + by), size)
+
     def distance(self, other: "Moments", which: np.ndarray) -> float:
         """The mean square by which these features' means and SDs differ, in SDs."""
         if not which.any():

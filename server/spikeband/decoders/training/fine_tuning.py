@@ -13,6 +13,7 @@ from spikeband.decoders.network import fine_tuning as network
 from spikeband.decoders.network.network import Network
 from spikeband.decoders.stats.active import ActiveStatistics
 from spikeband.decoders.table import Rows, Table
+from spikeband.decoders.training import centring
 from spikeband.decoders.training.pooling import scored_days
 from spikeband.decoders.training.training_set import build_training_set, labels
 from spikeband.decoders.user_model import intention
@@ -26,7 +27,6 @@ from spikeband.settings.features import CALIBRATED
 MOST_ANCESTORS = 1000
 FEW_S = 30.0
 STILL_SD, OTHER_SPEED = 0.02, 10.0  # of a finger's position; and a factor on the speed in training
-CHANCE_S = 360.0  # over this long, the mean position differs as much by chance as it does between days
 KEPT = ("lag_bins", "history_bins", "position_mode")  # the settings that are the old decoder's
 
 
@@ -79,10 +79,9 @@ def train(rows: Rows, old: Decoder, settings: TrainingSettings) -> Decoder:
         origin=None,
         forecast=trained.forecast,
     )
-    active_periods = ActiveStatistics.measured(last, z_scoring.ranges, z_scoring.active)
-    return identified(
-        dataclasses.replace(decoder, habit=active_periods and _recentred(active_periods, decoder, today.position))
-    )
+    habit = ActiveStatistics.measured(last, z_scoring.ranges, z_scoring.active)
+    habit = habit and centring.without_push(centring.at_typical_position(habit, decoder, today.position), decoder)
+    return identified(dataclasses.replace(decoder, habit=habit))
 
 
 def _check_fits(old: Decoder, table: Table, settings: TrainingSettings) -> None:
@@ -113,15 +112,6 @@ def _check_moves(old: Decoder, today: Examples) -> None:
     ratio = typical_speed(today.velocity) / old.model.label_speed if old.model.label_speed else 1
     if not 1 / OTHER_SPEED < ratio < OTHER_SPEED:
         raise SpikebandError(f"the movement is {ratio:.2g} times as fast as {old.id} knows it; are its units the same?")
-
-
-def _recentred(measured: ActiveStatistics, new: Decoder, position: np.ndarray) -> ActiveStatistics:
-    """A minute's mean position is partly chance, and adaptive z-scoring would take a whole day's to equal it."""
-    chance = 1 / (1 + len(position) * new.bin_s / CHANCE_S)
-    centre, most = position.mean(axis=0), position.std(axis=0) / 2
-    typical = centre + chance * np.clip(new.rest_position - centre, -most, most)
-    z_scores = (new.model.expected(typical) - new.model.expected(centre))[: new.channels]
-    return measured.shifted(z_scores * new.spread * new.active)
 
 
 def _in_old_units(old: Decoder, training_set: TrainingSet, is_closed_loop: bool) -> Examples:

@@ -10,12 +10,13 @@ from spikeband.decoders.kalman.filter import Kalman
 from spikeband.decoders.method import Method, is_network, learns_intention
 from spikeband.decoders.stats.active import ActiveStatistics
 from spikeband.decoders.table import Rows, Table, sampled
+from spikeband.decoders.training import centring, clicks
 from spikeband.decoders.training.folds import cross_validate
 from spikeband.decoders.training.pooling import scored_days
 from spikeband.decoders.training.training_set import FEWEST_BINS, are_fingers, build_training_set, labels
 from spikeband.errors import SpikebandError
 from spikeband.settings import TrainingSettings
-from spikeband.settings.training import BIOFEEDBACK, MAX_REACH_BINS, methods
+from spikeband.settings.training import BIOFEEDBACK, CLICK, MAX_REACH_BINS, methods
 
 SEARCHED_BINS = range(6)
 SEARCHED_VALUES = 10_000_000  # a longer day is searched on stretches from all over it
@@ -44,6 +45,8 @@ def train(
             "these features are field potentials: "
             "`train --method biofeedback` learns from them, and `report` scores the control"
         )
+    if method == CLICK:
+        return clicks.train(rows, settings)
     is_refit = learns_intention(method)
     labels(first, is_refit, settings)  # says so if there are none
     if len(rows) < FEWEST_BINS:
@@ -92,7 +95,9 @@ def train(
         is_refit=is_refit,
         forecast=trained.forecast,
     )
-    return identified(decoder)
+    return identified(
+        dataclasses.replace(decoder, habit=decoder.habit and centring.without_push(decoder.habit, decoder))
+    )
 
 
 def _best(table: Table, method: str, settings: TrainingSettings) -> TrainingSettings:

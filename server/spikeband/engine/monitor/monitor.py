@@ -45,6 +45,8 @@ class Monitor:
     def __init__(self, settings: ServerSettings) -> None:
         self.guard: Guard | None = None  # until the number of features is known
         self.match: Match | None = None
+        self.ended_window: bool | None = None  # whether the subject was active in it, if the last bin ended one
+        self.has_moved = False  # whether the last bin has changed what `statistics_for` gives
         self.bad_channels = BadChannels(settings.bin_s)
         self._settings = settings
         self._decoder: Decoder | None = None
@@ -75,7 +77,7 @@ class Monitor:
     def learn(self, position: list[float] | None) -> None:
         """From the last bin, once it is published. `position` is where the decoder moved the fingers, if it did."""
         assert self.guard
-        bin = self._recent[-1]
+        bin, self.ended_window, self.has_moved = self._recent[-1], None, False
         if self._decoder is None:
             self._first_bins.add(bin)
             if self._first_bins.renew():
@@ -83,9 +85,11 @@ class Monitor:
         elif self._running:
             if self._baseline and position:
                 self._baseline.follow(bin, position, self.guard.is_read)
-            if self._running.add(bin) and self._settings.adapt.align:
+            shown = position if self._settings.adapt.free_use else None
+            if self._running.add(bin, shown) and self._is_tracking:
                 update = self._renew_guard if self._running.has_jumped else self._update_guard
                 update(self._statistics())
+                self.has_moved = True
         self._review_channels()
 
     # Changes.
@@ -113,6 +117,11 @@ class Monitor:
         if self.guard:
             self.guard.array.channels.pardon()
 
+    def track_anew(self, decoder: Decoder) -> None:
+        """For free use. The means so far have in them how the user fought the last decoder's bias."""
+        if self._running and self._running.features == decoder.channels:
+            self._running.forget(decoder.statistics)
+
     def reopen(self) -> None:
         if self._running:
             self._running.reopen()
@@ -122,7 +131,7 @@ class Monitor:
 
     def accept(self, has_decoder: bool) -> None:
         """Take the level of the unsound bins as normal. A decoder in use follows it, or has been scaled to it."""
-        align = self._settings.adapt.align
+        align = self._is_tracking
         if self._decoder and (has_decoder or (align and self._running)):
             self._feature_match.forget_windows()
             if self._running and self.guard:
@@ -145,7 +154,39 @@ class Monitor:
 
     @property
     def is_settling(self) -> bool:
-        return bool(self._settings.adapt.align and self._decoder and self._running and self._running.is_settling)
+        return bool(self._is_tracking and self._decoder and self._running and self._running.is_settling)
+
+    @property
+    def has_running_statistics(self) -> bool:
+        """They begin with the first decoder that moves the fingers."""
+        return self._running is not None and self._decoder is not None
+
+    def statistics_for(self, decoder: Decoder) -> FeatureStatistics:
+        """Its own, moved to today's if those are tracked."""
+        if self._is_tracking and self._decoder and self._running and self._running.features == decoder.channels:
+            return self._running.adapted(decoder, self._explained(decoder))
+        return decoder.statistics
+
+    def drift(self) -> float:
+        """In free use: how far the features' means have moved since the decoder's training, in SDs."""
+        if self._decoder and self._running and (explained := self._explained(self._decoder)) is not None:
+            return self._running.drift(self._decoder, explained)
+        return 0.0
+
+    def _explained(self, reader: Decoder) -> np.ndarray | None:
+        """In free use the cursor may keep to one part of the screen, and clicks be many or few. Neither is drift."""
+        decoder, behaviour = self._decoder, self._running and self._running.behaviour
+        if not (self._settings.adapt.free_use and decoder and decoder.model.integrates and behaviour):
+            return None
+        if len(behaviour.position) != decoder.fingers:
+            return None
+        z_scores = decoder.model.expected(behaviour.position) - decoder.model.expected(decoder.rest_position)
+        explained = z_scores[: decoder.channels] * decoder.spread * decoder.active
+        return explained - behaviour.of_moving if reader.is_click else explained
+
+    @property
+    def _is_tracking(self) -> bool:
+        return self._settings.adapt.tracks_statistics
 
     @property
     def last_bin(self) -> int | None:
@@ -193,7 +234,7 @@ class Monitor:
 
     def _follow_for(self, decoder: Decoder, is_new: bool) -> None:
         adapt = self._settings.adapt
-        half_life_s = None if adapt.align else adapt.baseline_half_life_s
+        half_life_s = None if adapt.tracks_statistics else adapt.baseline_half_life_s
         self._baseline = None
         if half_life_s:  # a recalibrated decoder keeps its origin's means, and so what was tracked from them
             mean = self._baseline_means.setdefault(decoder.mean.tobytes(), decoder.mean.copy())
@@ -221,9 +262,7 @@ class Monitor:
             assert self.guard
             unknown = unknown_statistics(len(self.guard.is_read), self._settings.values_per_channel)
             return self._first_bins.statistics or unknown
-        if self._settings.adapt.align and self._running:
-            return self._running.adapted(self._decoder)
-        return self._decoder.statistics
+        return self.statistics_for(self._decoder)
 
     def _is_read(self, statistics: FeatureStatistics) -> np.ndarray:
         if self._decoder:
@@ -257,6 +296,7 @@ class Monitor:
         self._recent.extend(bins)
 
     def _on_window(self, window: Window, is_active: bool) -> None:
+        self.ended_window = is_active
         self._feature_match.add(window, is_active)
         if is_active:
             self._judge()
@@ -264,7 +304,7 @@ class Monitor:
     def _judge(self) -> None:
         self.match = None
         if self._decoder and self.guard and self._settings.guard and not self._settings.is_field_potential:
-            follows_means = self._settings.adapt.align or self._baseline is not None
+            follows_means = self._is_tracking or self._baseline is not None
             self.match = self._feature_match.judge(self._decoder, self.guard.is_read, follows_means)
 
     def _review_channels(self) -> None:

@@ -13,6 +13,7 @@ from spikeband.decoders.stats import pca
 from spikeband.decoders.stats.active import ACTIVE_SHARE
 from spikeband.decoders.stats.features import FeatureStatistics
 from spikeband.decoders.stats.window import WINDOW_SEGMENTS, Moments, Window, segment_bins, segments
+from spikeband.engine.monitor.behaviour import Behaviour
 from spikeband.features.binner import Bin
 
 KEPT = 0.5 ** (1 / 12)  # by each active window: a half-life of two minutes
@@ -30,6 +31,7 @@ class _Summary(NamedTuple):
     moments: Moments
     weight: np.ndarray
     autocorrelation: float
+    behaviour: Behaviour | None
 
 
 class RunningStatistics:
@@ -44,6 +46,7 @@ class RunningStatistics:
         """
         self.features = features
         self.moments: Moments | None = None  # None while those of the training stand
+        self.behaviour: Behaviour | None = None  # over the same windows
         self.has_jumped = False  # whether the last change was of the whole array's level, all at once
         self._on_window, self._is_accepted = on_window, is_accepted
         # The open window.
@@ -52,6 +55,7 @@ class RunningStatistics:
         self._segments = np.zeros((WINDOW_SEGMENTS, 3, features))
         self._faults = np.zeros((WINDOW_SEGMENTS, features), np.uint8)
         self._count = 0
+        self._positions: deque[list[float]] = deque(maxlen=WINDOW_SEGMENTS * self._segment_bins)
         # What has been learnt.
         self._sums, self._weight = np.zeros((3, features)), np.zeros(features)
         self._autocorrelations: deque[float] = deque(maxlen=12)
@@ -79,23 +83,51 @@ class RunningStatistics:
         self._opening_level: float | None = None
         self._grace = GRACE_WINDOWS
 
-    def adapted(self, decoder: Decoder) -> FeatureStatistics:
-        """The decoder's statistics, moved to today's. A difference that behaviour could make is mostly left alone."""
+    def forget(self, training: FeatureStatistics) -> None:
+        """Go back to these statistics, unless the array is at another level by now."""
+        trained = training.moments.size
+        if self.moments is None or not trained.any() or self.is_settling:
+            return
+        if 1 / SAME_LEVEL < np.median(self.moments.size[trained > 0] / trained[trained > 0]) < SAME_LEVEL:
+            self._sums[:], self._weight[:] = 0, 0
+            self.moments = self.behaviour = self._pending = None
+
+    def adapted(self, decoder: Decoder, explained: np.ndarray | None = None) -> FeatureStatistics:
+        """The decoder's statistics, moved to today's. A difference that behaviour could make is mostly left alone.
+
+        So is all that is `explained` of the means.
+        """
         training = decoder.statistics
         if self.moments is None:
             return training
         windows = float(np.median(self._weight))
-        distance = self.moments.distance(training.moments, training.ranges.level > 0)
+        today = self.moments if explained is None else self.moments.shifted(-explained)
+        distance = today.distance(training.moments, training.ranges.level > 0)
         chance = training.active_periods.wander / windows / max(distance, 1e-9) if windows else 0
-        moved = training.moved_toward(self.moments, share=max(0.0, 1 - chance))
+        moved = training.moved_toward(today, share=max(0.0, 1 - chance))
+        if decoder.is_click:  # the clicks' own bursts add to each SD, so only the whole array's counts
+            return dataclasses.replace(moved, sd=training.sd * np.median((moved.sd / training.sd)[decoder.active]))
         if not isinstance(decoder.model, Kalman):
             return moved
         # Its tuning will have changed along with the moments, so it must not swing further than is warranted.
         shrunk = 1 - (1 - decoder.model.slope) * min(1.0, distance / OTHER_DAY)
         return dataclasses.replace(moved, sd=moved.sd / shrunk)
 
-    def add(self, bin: Bin) -> bool:
-        """Take a bin as the guard has marked it. Whether the moments have changed."""
+    def drift(self, decoder: Decoder, explained: np.ndarray) -> float:
+        """The RMS by which the means have moved since its training, in SDs, beyond chance and what is `explained`."""
+        windows, training = float(np.median(self._weight)), decoder.statistics
+        if self.moments is None or not windows:
+            return 0.0
+        moved = ((self.moments.mean - explained - training.moments.mean) / training.sd)[decoder.active]
+        return float(np.sqrt(max(0.0, (moved**2).mean() - training.active_periods.wander / windows)))
+
+    def add(self, bin: Bin, position: list[float] | None = None) -> bool:
+        """Take a bin as the guard has marked it, and in free use the position. Whether the moments have changed."""
+        if position and self._positions and len(position) != len(self._positions[0]):
+            self._positions.clear()
+            self.behaviour = self._pending = None
+        if position:
+            self._positions.append(position)
         self._bins.append(bin)
         if len(self._bins) < self._segment_bins:
             return False
@@ -150,7 +182,10 @@ class RunningStatistics:
         is_new = self._has_new_mean(window, has_strayed)
         if window.is_held and not is_new.any():
             return False
-        summary = _Summary(window.moments, window.weight * ~has_strayed, autocorrelation)
+        behaviour = None
+        if len(self._positions) == self._positions.maxlen:
+            behaviour = Behaviour.of(np.array(self._positions), self._segments[:, 0])
+        summary = _Summary(window.moments, window.weight * ~has_strayed, autocorrelation, behaviour)
         if len(self._autocorrelations) < 2 or window.is_held:
             self._learn(summary)
         else:
@@ -204,6 +239,9 @@ class RunningStatistics:
         self._sums = kept * self._sums + summary.weight * summary.moments
         self._weight = kept * self._weight + summary.weight
         self._autocorrelations.append(summary.autocorrelation)
+        if summary.behaviour:
+            share = summary.weight.max() / max(self._weight.max(), 1e-30)
+            self.behaviour = (self.behaviour or summary.behaviour).toward(summary.behaviour, share)
 
     def _or_earlier(self, moments: Moments, weight: np.ndarray) -> Moments:
         return Moments(*np.where(weight > 0, moments, self.moments or self._training.moments))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from spikeband.decoders.decoder import Decoder, Runner
+from spikeband.decoders.output_filter import OutputFilter
 from spikeband.decoders.plugin import PluggedStepper
 from spikeband.decoders.stats.guard import CheckedBin
 from spikeband.engine.sources.source import Movement, NoMovement
@@ -25,6 +26,7 @@ class DecoderSource:
         call: Caller,
     ) -> None:
         """`history` has the z-scores of the last bins, the oldest first."""
+        self._decoder = decoder
         self.runner = Runner(decoder, position, velocity)
         self.start: list[float] | None = self.runner.position
         self.bounds = self.runner.bounds
@@ -35,6 +37,11 @@ class DecoderSource:
         if isinstance(self.runner.stepper, PluggedStepper):
             self.runner.stepper.call = call
             self._failure = (Flag.HELD, Flag.PLUGIN_FAULT)
+
+    def correct(self, bias: tuple[float, ...], velocity: list[float] | None) -> None:
+        """From now on, take this velocity from the model's. The fingers have that `velocity` now."""
+        fingers, own = self._decoder.fingers, self._decoder.shaping or OutputFilter()
+        self.runner.filter = own.less(bias or (0.0,) * fingers).start(velocity or [0.0] * fingers, self._decoder.bin_s)
 
     def read(self, given: BinInput, checked: CheckedBin) -> None:
         self.runner.read(checked.z_scores)

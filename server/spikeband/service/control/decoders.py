@@ -62,7 +62,7 @@ class Decoders:
     def begin(self) -> None:
         """For a new session, whose engine may have been given a decoder."""
         self._exclude_too(self._engine.settings.training.mask)
-        if decoder := self._loop.snapshot().decoder:
+        for decoder in self._loop.snapshot().decoders:
             self._add(decoder, decoder_files.to_bytes(decoder))
             self._exclude_too(decoder.excluded)
 
@@ -75,9 +75,8 @@ class Decoders:
                 decoder = resumed.session.decoder(id)
                 self.library.add_adapted(decoder, last_recalibrated.get(decoder.lineage, Hand()))
                 last_recalibrated[decoder.lineage] = decoder
-        for source in self._loop.snapshot().sources:
-            if isinstance(source, Decoder):
-                self.library.add(source)
+        for in_use in self._loop.snapshot().decoders:
+            self.library.add(in_use)
         given = given and self.library.distinct(given)
         is_new = given is not None and given.id not in self.library.decoders
         if is_new or self._loop.snapshot().is_frozen:
@@ -85,7 +84,7 @@ class Decoders:
         if given and is_new:
             self._engine.check_fits(given)
             self._add(given, decoder_files.to_bytes(given))
-            self._loop.apply(changes.Use(given))
+            self._loop.apply(changes.using(given))
         with suppress(SpikebandError):  # the operator hears of a missing plug-in on trying to unfreeze
             self._loop.preparation(changes.Freeze(False))()
 
@@ -100,13 +99,15 @@ class Decoders:
         return width and width // self._engine.settings.values_per_channel
 
     async def use(self, request: Use) -> int:
-        change = changes.Use(self.library.find(request.source), request.not_before_seq, request.between)
-        self._choices += 1
+        change = changes.using(self.library.find(request.source), request.not_before_seq, request.between)
+        self._choices += isinstance(change, changes.Use)
         async with self._changing:
             return await self._apply(change)
 
     async def take_up(self, request: Condition) -> int:
         source = self.library.newest(request.source) if request.source else None
+        if isinstance(source, Decoder) and source.is_click:
+            raise SpikebandError(f"{source.id} is a click decoder, and moves nothing")
         live.check(self._loop.settings, request.settings, self._loop.snapshot().fingers)
         async with self._changing:
             return await self._apply(changes.Condition(request.name, source, request.settings, request.not_before_seq))
@@ -164,17 +165,17 @@ class Decoders:
             notes.append(f"output.gain = {output.gain:g} and output.smoothing_s = {output.smoothing_s:g} still apply")
         reply: dict[str, Any] = {"decoder": decoder.id, "lag_bins": decoder.lag_bins, "notes": notes}
         async with self._changing:
-            objection = self._objection(choices, rival) if request.activate else None
+            objection = self._objection(choices, rival) if request.activate and not decoder.is_click else None
             if objection:
                 notes.append(f"not put to use, because {objection}")
                 reply["not_used_because"] = objection
             about = {"method": decoder.method, "trained_on": blocks, "parent": parent}
             self._log.event("trained", self._loop.seq, reply | request.model_dump(mode="json", by_alias=True) | about)
-            if self._loop.snapshot().doubts_all:
+            if self._loop.snapshot().doubts_all and not decoder.is_click:
                 self._loop.apply(changes.Excuse(decoder.lineage))
             if not request.activate or objection:
                 return reply | {"seq": None}
-            return reply | {"seq": await self._apply(changes.Use(decoder, request.not_before_seq, request.between))}
+            return reply | {"seq": await self._apply(changes.using(decoder, request.not_before_seq, request.between))}
 
     def _objection(self, choices: int, rival: tuple[str, float, float] | None) -> str | None:
         """Why a decoder that has just been trained should not take over."""
@@ -213,15 +214,17 @@ class Decoders:
         if not self._loop.is_current(job):
             return None
         for decoder, file in files.items():
-            self.library.add_adapted(decoder, replaced=self._loop.snapshot().chosen)
-            self.library.note_successor(self._loop.snapshot().chosen.id, decoder.id)
+            state = self._loop.snapshot()
+            replaced = state.click if decoder.is_click and state.click else state.chosen
+            self.library.add_adapted(decoder, replaced)
+            self.library.note_successor(replaced.id, decoder.id)
             self._log.decoder(decoder.id, file)
         seq = self._loop.seq
         for change in result:
             self._loop.apply(change)
         return seq
 
-    async def _apply(self, change: changes.Use | changes.Condition | changes.Mask) -> int:
+    async def _apply(self, change: changes.Use | changes.UseClick | changes.Condition | changes.Mask) -> int:
         if isinstance(change, changes.Mask):
             await self._offload(self._loop.preparation(change))
         elif isinstance(change.source, Decoder):

@@ -57,6 +57,8 @@ def operations(
         return lambda request: written(operate(request))
 
     async def use(request: messages.Use) -> Reply:
+        if request.source in decoders.library.of_kind(is_click=True):
+            return {"seq": await decoders.use(request)}
         if loop.snapshot().overrides.source and request.between != "blocks":
             task.make_way("the source of each trial")
         return unless_waiting({"seq": await decoders.use(request)})

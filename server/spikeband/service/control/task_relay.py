@@ -77,7 +77,7 @@ class TaskRelay:
         self._publish("task", self.current)
         bins = math.inf if report.seq is None else max(2, math.ceil(ASSISTANCE_S / self._loop.settings.bin_s))
         self._loop.apply(Assist(report.assist, report.target, bins))
-        if report.seq is not None and (report.target or report.block):
+        if report.seq is not None and (report.target or report.block or report.press):
             self._log.target(report.seq + 1, report)
             if report.target and report.kind == "fingers":
                 self._loop.note_target(Target(report.seq, report.target, report.radius), report.open_loop)

@@ -61,7 +61,7 @@ class Answers:
             if fault:
                 bin.given.answer, self.last_fault = None, f"its answer {fault}"
             else:
-                bin.given.answer = Answer(values, request.velocity is None, (now - bin.asked) * 1e6)
+                bin.given.answer = Answer(values, request.velocity is None, (now - bin.asked) * 1e6, request.pressed)
             self._advance()
         if fault:
             raise SpikebandError(f"the answer {fault}")

@@ -73,7 +73,8 @@ class Publisher:
 
 
 def position_message(update: Update) -> dict[str, Any]:
-    own = {"position": update.position, "velocity": update.velocity, "source": update.source}
+    own: dict[str, Any] = {"position": update.position, "velocity": update.velocity, "source": update.source}
+    own |= {"pressed": update.pressed, "click": update.click}
     if update.origin:
         own["origin"] = update.origin
     return _message(update, own)

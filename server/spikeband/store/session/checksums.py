@@ -11,6 +11,8 @@ QUERIES = {
     "targets": "SELECT * FROM targets",
     "answers": "SELECT * FROM answers",
     "blanked": "SELECT * FROM blanked",
+    "presses": "SELECT * FROM presses",
+    "button": "SELECT * FROM button",
     "trials": "SELECT json FROM trials",
     "decoders": "SELECT * FROM decoders",
     "events": "SELECT kind, seq, unix_s, json FROM events",

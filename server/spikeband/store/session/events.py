@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from spikeband.protocol.messages import REWARD, REWARD_NOT_GIVEN, TASK_STOPPED
 
 # These come with every trial or packet, or matter only to `verify`.
-_ROUTINE = ("assist", "calibrated", "excused", "gap", "left_out", "shifted", "unreferenced")
+_ROUTINE = ("assist", "bias", "calibrated", "excused", "gap", "left_out", "shifted", "unreferenced")
 
 
 class Event(NamedTuple):

@@ -26,7 +26,7 @@ def trial_row(trial: Trial) -> dict[str, Any]:
 def bin_row(update: Update, shown: tuple[str | None, int | None, str | None], target: list[float] | None) -> dict:
     """`shown` has the block, the trial and the task's state."""
     cells = {"seq": update.seq, "epoch": update.epoch, "bin": update.bin, "t": update.t}
-    labels = {"quality": str(update.quality), "source": update.source}
+    labels = {"quality": str(update.quality), "source": update.source, "pressed": update.pressed, "click": update.click}
     vectors = {"position": update.position, "velocity": update.velocity, "hand": update.hand, "target": target}
     by_finger = {name: cell for key, values in vectors.items() for name, cell in _by_finger(key, values or [])}
     return cells | labels | dict(zip(("block", "trial", "state"), shown, strict=True)) | by_finger

@@ -87,7 +87,7 @@ class History:
             change = changes.from_event(event.kind, event.seq, event.detail, self._decoder)
         except SpikebandError as error:
             self.lost.append(f"decoder {event.detail['source']} cannot be read: {error}")
-            return [changes.Use(Hand())]
+            return [] if event.kind == "use_click" else [changes.Use(Hand())]
         if isinstance(change, changes.Set):  # a plug-in may have gone, and its settings with it
             known = live.values(part.settings)
             change = changes.Set({key: value for key, value in change.values.items() if key in known})

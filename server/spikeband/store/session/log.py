@@ -32,6 +32,8 @@ _INSERT = {
     "targets": "INSERT INTO targets VALUES (?, ?, ?, ?, ?, ?)",
     "answers": "REPLACE INTO answers VALUES (?, ?, ?, ?)",
     "blanked": "REPLACE INTO blanked VALUES (?, ?)",
+    "presses": "INSERT INTO presses VALUES (?)",
+    "button": "REPLACE INTO button VALUES (?, ?, ?, ?)",
     "trials": "INSERT INTO trials (json) VALUES (?)",
     "decoders": "INSERT OR IGNORE INTO decoders VALUES (?, zeroblob(?))",
     "events": "INSERT INTO events (kind, seq, unix_s, json) VALUES (?, ?, ?, ?)",
@@ -100,6 +102,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
     def target(self, seq: int, report: TaskReport) -> None:
         row = (seq, report.block, report.trial, report.state, _blob(report.target), report.radius)
         self.put(("targets", row), _ROW_BYTES)
+        if report.press:
+            self.put(("presses", (seq,)), _ROW_BYTES)
 
     def trial(self, trial: Trial) -> None:
         self.put_precious(("trials", (trial.model_dump_json(),)))
@@ -137,8 +141,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
 
     def _reopened(self) -> Tally:
         execute = self._database.execute
-        execute(schema.ANSWERS)
-        execute(schema.BLANKED)
+        for statement in schema.CREATE_LATER:
+            execute(statement)
         meta = {key: json.loads(value) for key, value in execute("SELECT key, json FROM meta")}
         rows = {table: execute(f"SELECT count(*) FROM {table}").fetchone()[0] for table in schema.COUNTED}
         if execute("PRAGMA user_version").fetchone()[0] < 3:
@@ -147,7 +151,7 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         execute(f"PRAGMA user_version = {schema.FORMAT_VERSION}")
         tally = Tally(Counter(rows | meta.get("tally", {})), Counter(meta.get("checksums", {})))
         # A target that was logged for a bin which never was would fall to another bin now.
-        self._delete_targets("seq > (SELECT coalesce(max(seq), -1) FROM bins)", tally)
+        self._delete("seq > (SELECT coalesce(max(seq), -1) FROM bins)", tally, {"targets", "presses"})
         return tally
 
     def _write(self, items: list[rescue.Row]) -> None:
@@ -161,8 +165,8 @@ class SessionLog(BackgroundWriter[rescue.Row]):
                 elif table == "decoders":
                     self._write_decoder(row[0], row[1], tally)
                 else:
-                    if table == "targets":
-                        self._delete_targets(f"seq = {row[0]:d}", tally)
+                    if table in ("targets", "presses"):
+                        self._delete(f"seq = {row[0]:d}", tally, {table, "presses"})
                     elif table == "events" and row[0] == "plan":
                         self._save_protocol(row[1], json.loads(row[3]))
                     self._insert(table, row, tally)
@@ -201,10 +205,11 @@ class SessionLog(BackgroundWriter[rescue.Row]):
         self._database.execute(_INSERT[table], row)
         tally.add(table, row)
 
-    def _delete_targets(self, where: str, tally: Tally) -> None:
-        for row in self._database.execute(f"SELECT * FROM targets WHERE {where}").fetchall():
-            self._database.execute("DELETE FROM targets WHERE seq = ?", row[:1])
-            tally.add("targets", row, sign=-1)
+    def _delete(self, where: str, tally: Tally, tables: set[str]) -> None:
+        for table in tables:
+            for row in self._database.execute(f"SELECT * FROM {table} WHERE {where}").fetchall():
+                self._database.execute(f"DELETE FROM {table} WHERE seq = ?", row[:1])
+                tally.add(table, row, sign=-1)
 
     def _write_bin(self, update: Update, latency_us: float, tally: Tally) -> None:
         faults = None if update.faults is None else update.faults.tobytes()
@@ -217,6 +222,9 @@ class SessionLog(BackgroundWriter[rescue.Row]):
             self._insert("blanked", (update.seq, update.blanked), tally)
         if answer := update.answer:
             self._insert("answers", (update.seq, _blob(answer.values), answer.is_position, answer.wait_us), tally)
+        answered = answer.pressed if answer else None
+        if update.pressed or answered is not None:
+            self._insert("button", (update.seq, update.pressed, update.click, answered), tally)
 
     def _write_decoder(self, id: str, file: bytes, tally: Tally) -> None:
         """An id stands for one decoder, so the first file under it is never overwritten."""

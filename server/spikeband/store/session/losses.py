@@ -25,7 +25,9 @@ def _rows(session: Session) -> Iterator[str]:
 
 
 def _decoders(session: Session) -> Iterator[str]:
-    named = {each.detail.get("source") or each.detail["decoder"] for each in session.events("use", "trained")}
+    named = {
+        each.detail.get("source") or each.detail["decoder"] for each in session.events("use", "use_click", "trained")
+    }
     lost = sorted(named - {HAND, *session.decoder_ids(), *session.outside_decoders()})
     yield from (f"decoder {id}" for id in lost)
     if (unnamed := session.tally.get("decoders", 0) - session.counts("decoders")[0] - len(lost)) > 0:

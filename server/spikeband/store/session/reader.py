@@ -14,22 +14,22 @@ import numpy as np
 
 from spikeband.decoders.method import learns_in_closed_loop
 from spikeband.engine.sources.external import External
-from spikeband.engine.update import ASSIST, HAND, Answer, Update
+from spikeband.engine.update import ASSIST, HAND, Update
 from spikeband.errors import SpikebandError
 from spikeband.protocol import limits
 from spikeband.protocol.messages import Trial
-from spikeband.protocol.quality import Flag, Quality
+from spikeband.protocol.quality import Flag
 from spikeband.protocol.wire import StreamFormat
 from spikeband.settings import sections
 from spikeband.settings.features import Calibration, ReferenceFit
 from spikeband.settings.files import flatten
 from spikeband.settings.metadata import Metadata
 from spikeband.settings.server import ServerSettings
-from spikeband.settings.training import BIOFEEDBACK
+from spikeband.settings.training import BIOFEEDBACK, CLICK
 from spikeband.store import decoder_files
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.flat_binary import Description, FlatFile
-from spikeband.store.session import checksums, frames, rescue, schema
+from spikeband.store.session import checksums, frames, rescue, schema, updates
 from spikeband.store.session.events import Event
 from spikeband.store.session.rows import SessionRows
 from spikeband.store.tables import Table
@@ -49,10 +49,6 @@ def read_only_uri(path: PurePath) -> str:
     return (
         f"file://{quote('/' * path.drive.endswith(':') + path.as_posix(), safe='/:', errors='surrogateescape')}?mode=ro"
     )
-
-
-def _floats(blob: bytes | None) -> list[float] | None:
-    return None if blob is None else np.frombuffer(blob, "<f8").tolist()
 
 
 class Session:
@@ -76,6 +72,7 @@ class Session:
         self.folder = path.parent if path.name == schema.DATABASE else path
         try:
             self._database = sqlite3.connect(read_only_uri((self.folder / schema.DATABASE).resolve()), uri=True)
+            self._stand_in_for_later_tables()
             self._database.execute("BEGIN")
         except sqlite3.Error as error:
             raise SpikebandError(f"cannot open the session in {self.folder}: {error}") from None
@@ -98,10 +95,20 @@ class Session:
         self.first_format: int = meta.get("format", 2 if "guard" in meta["settings"] else 1)
         """The format that it began in. A resume may have added bins of a later one."""
         self._checksums: dict[str, int] | None = meta.get("checksums", {}) if version >= 3 else None
-        self._tables = {name for (name,) in self._rows("SELECT name FROM sqlite_master")}
         self._rescued = rescue.load(self.folder)
         self.started = datetime.fromisoformat(meta["started"])
         self.versions: dict[str, Any] = meta["versions"]
+
+    def _stand_in_for_later_tables(self) -> None:
+        """Empty ones, in memory, for those that an earlier format lacks."""
+        try:
+            known = {name for (name,) in self._rows("SELECT name FROM sqlite_master")}
+        except SpikebandError:
+            self.close()
+            raise
+        self._database.execute("PRAGMA temp_store = MEMORY")
+        for name in schema.LATER_TABLES.keys() - known:
+            self._database.execute(f"CREATE TEMP TABLE {name} ({schema.LATER_TABLES[name]})")
 
     def __repr__(self) -> str:
         return f"Session({str(self.folder)!r}, begun {self.started:%Y-%m-%d %H:%M})"
@@ -175,29 +182,21 @@ class Session:
         Example:
             >>> [update.position for update in session.updates(*session.blocks()["refit"])]
         """
-        answers = "answers" if "answers" in self._tables else "(SELECT -1 AS seq, NULL, NULL, NULL)"
-        blanked = "blanked" if "blanked" in self._tables else "(SELECT -1 AS seq, NULL)"
-        query = f"SELECT * FROM bins LEFT JOIN {answers} USING (seq) LEFT JOIN {blanked} USING (seq) "
-        query += "WHERE seq BETWEEN ? AND ? ORDER BY seq"
-        for *row, _, answer, is_position, wait_us, share in self._rows(query, first_seq, last_seq):
-            seq, epoch, bin, t, quality, features, faults, source, position, velocity, hand = row
-            answer = answer and Answer(_floats(answer) or [], bool(is_position), wait_us)
-            arrays = (np.frombuffer(features, "<f4"), None if faults is None else np.frombuffer(faults, np.uint8))
-            fingers = _floats(position), _floats(velocity), _floats(hand)
-            yield Update(
-                seq, epoch, bin, t, Quality(quality), *arrays, source, *fingers, None, answer, None, share or 0.0
-            )
+        query = "SELECT * FROM bins LEFT JOIN answers USING (seq) LEFT JOIN blanked USING (seq) "
+        query += "LEFT JOIN button USING (seq) WHERE seq BETWEEN ? AND ? ORDER BY seq"
+        return map(updates.from_row, self._rows(query, first_seq, last_seq))
 
     def targets(self) -> dict[int, list[float]]:
         """The target on show during each bin, by seq."""
         return {
-            seq: _floats(blob) or []
+            seq: updates.floats(blob) or []
             for seq, blob in self._rows("SELECT seq, target FROM targets WHERE target NOT NULL")
         }
 
     def column(self, name: str, first_seq: int = 0, count: int = -1) -> Iterator[tuple[Any, ...]]:
         """Columns of the bins and their targets, as stored, for so many bins from a seq on. `name` is SQL."""
-        query = f"SELECT {name} FROM bins LEFT JOIN targets USING (seq) WHERE seq >= ? ORDER BY seq LIMIT ?"
+        query = f"SELECT {name} FROM bins LEFT JOIN targets USING (seq) LEFT JOIN button USING (seq) "
+        query += "WHERE seq >= ? ORDER BY seq LIMIT ?"
         return self._rows(query, first_seq, count)
 
     def trials(self) -> list[Trial]:
@@ -236,8 +235,9 @@ class Session:
     def bins_frame(self, block: str | None = None) -> "DataFrame":
         """A pandas frame with a row for each bin of a block, or of the whole session. `table` has their features.
 
-        It has `seq`, `t` in seconds, `quality`, `source`, `block`, `trial` and `state`. Each finger group has a column
-        for its `position`, `velocity` in range per second, `hand` and `target`, such as `position_0`.
+        It has `seq`, `t` in seconds, `quality`, `source`, `pressed`, `click`, `block`, `trial` and `state`. Each
+        finger group has a column for its `position`, `velocity` in range per second, `hand` and `target`, such as
+        `position_0`.
 
         Raises:
             SpikebandError: If there is no such block.
@@ -247,7 +247,7 @@ class Session:
         """
         first, last = self.extent(block)
         shown = zip(self.updates(first, last), self.column("block, trial, state, target", first), strict=False)
-        rows = (frames.bin_row(update, task[:3], _floats(task[3])) for update, task in shown)
+        rows = (frames.bin_row(update, task[:3], updates.floats(task[3])) for update, task in shown)
         return frames.frame(rows, ("seq", "t", "quality", "source"))
 
     def events_frame(self, *kinds: str) -> "DataFrame":
@@ -341,6 +341,8 @@ class Session:
 
         With no method, to go on from an earlier decoder: by default the last block, whoever drove it.
         """
+        if method == CLICK:
+            return dataclasses.replace(self._table_rows(block), is_for_clicks=True), None
         if method is None:
             block = block or next(reversed(self.blocks()), None)
             is_closed_loop = not any(trial.open_loop for trial in self.each_trial() if trial.block == block)

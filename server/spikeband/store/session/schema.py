@@ -2,7 +2,8 @@
 
 # Version 2 adds `answers`, kinds of event, and a tally in `meta`.
 # Version 3 adds `blanked` and checksums in `meta`, and its bins follow the rules of today's closed loop.
-FORMAT_VERSION = 3
+# Version 4 adds `presses`, `button`, and kinds of event.
+FORMAT_VERSION = 4
 DATABASE = "session.sqlite"
 DECODERS = "decoders"
 PROTOCOLS = "protocols"
@@ -13,10 +14,13 @@ RESCUED = "rescued.jsonl"  # those that the database had still not taken when th
 COUNTED = ("bins", "targets", "trials", "decoders", "events")
 
 # The tables that an earlier format may lack.
-ANSWERS = """CREATE TABLE IF NOT EXISTS answers (
-    seq INTEGER PRIMARY KEY, answer BLOB NOT NULL, is_position INTEGER NOT NULL, wait_us REAL NOT NULL
-)"""
-BLANKED = "CREATE TABLE IF NOT EXISTS blanked (seq INTEGER PRIMARY KEY, share REAL NOT NULL)"
+LATER_TABLES = {
+    "answers": "seq INTEGER PRIMARY KEY, answer BLOB NOT NULL, is_position INTEGER NOT NULL, wait_us REAL NOT NULL",
+    "blanked": "seq INTEGER PRIMARY KEY, share REAL NOT NULL",
+    "presses": "seq INTEGER PRIMARY KEY",
+    "button": "seq INTEGER PRIMARY KEY, pressed INTEGER NOT NULL, click INTEGER NOT NULL, answered INTEGER",
+}
+CREATE_LATER = [f"CREATE TABLE IF NOT EXISTS {name} ({columns})" for name, columns in LATER_TABLES.items()]
 
 # Blobs are little-endian: features float32, faults uint8, and everything by finger float64.
 TABLES = f"""
@@ -37,7 +41,6 @@ CREATE TABLE decoders (id TEXT PRIMARY KEY, file BLOB NOT NULL);
 CREATE TABLE events (
     id INTEGER PRIMARY KEY, kind TEXT NOT NULL, seq INTEGER NOT NULL, unix_s REAL NOT NULL, json TEXT NOT NULL
 );
-{ANSWERS};
-{BLANKED};
+{";".join(CREATE_LATER)};
 COMMIT;
 """

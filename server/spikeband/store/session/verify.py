@@ -124,7 +124,7 @@ class Replay:
         else:
             again = self.loop.step(given)
             agrees = _agrees(logged.quality, again.quality)
-        for what in ("t", "source", "position", "velocity"):
+        for what in ("t", "source", "position", "velocity", "pressed", "click"):
             result.compare(logged, what, getattr(logged, what), getattr(again, what))
         if not agrees:
             result.compare(logged, "quality", logged.quality, again.quality)
