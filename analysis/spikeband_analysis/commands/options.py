@@ -22,6 +22,11 @@ def with_workers(command: Command) -> Command:
 
 
 block_option = click.option("--block", help="Sessions: use only this block of trials.")
+liberty_option = click.option(
+    "--liberty",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="With --synthesise: your own cell library (.lib). Default: the system's 180 nm cells.",
+)
 
 
 def is_given(option: str) -> bool:

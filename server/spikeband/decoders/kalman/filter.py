@@ -44,7 +44,7 @@ class Kalman(Stored):
 
     def growth(self) -> float:
         """The factor a bin by which the state can run away while the inputs keep still. Integration alone gives 1."""
-        transition = self._recursion()[0]
+        transition = self.recursion()[0]
         return float(np.abs(np.linalg.eigvals(transition)).max()) if np.isfinite(transition).all() else np.inf
 
     def without(self, active_inputs: np.ndarray) -> Self:
@@ -114,11 +114,11 @@ class Kalman(Stored):
     def start(
         self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
     ) -> LinearRecursion:
-        transition, gain = self._recursion()
+        transition, gain = self.recursion()
         state = np.concatenate([position, velocity])
         return LinearRecursion(transition, gain, -gain @ self.baseline, inputs, state, *bounds, self.integrates, bin_s)
 
-    def _recursion(self) -> tuple[np.ndarray, np.ndarray]:
+    def recursion(self) -> tuple[np.ndarray, np.ndarray]:
         """Prediction and correction as one step: x = transition x + gain (y - baseline)."""
         fingers, predict = len(self.velocity_decay), self._dynamics()
         show = np.eye(2 * fingers)
