@@ -11,7 +11,7 @@ from spikeband.store.session.reader import is_session
 from spikeband_analysis.commands.options import is_given, liberty_option
 from spikeband_analysis.evaluation import inputs
 from spikeband_analysis.evaluation.extraction import table_of
-from spikeband_analysis.implant import circuit, folder, front_end, scaling, sources, synthesis
+from spikeband_analysis.implant import circuit, folder, front_end, power, scaling, sources, synthesis
 from spikeband_clients.commands.options import opened, with_choices
 from spikeband_clients.display import progress
 from spikeband_clients.recordings.choices import Choices
@@ -22,7 +22,7 @@ from spikeband_clients.recordings.choices import Choices
 @click.option("--on", type=options.EXISTING, required=True, help="A table, session or recording to test it on.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="The folder to write.")
 @click.option(
-    "--adc-bits", type=click.IntRange(2, 16), default=front_end.PAPER_BITS, show_default=True, help="With samples."
+    "--adc-bits", type=click.IntRange(2, 16), default=power.PAPER_BITS, show_default=True, help="With samples."
 )
 @click.option("--bench-bins", type=click.IntRange(1), default=100, show_default=True, help="Bins in the test vectors.")
 @click.option("--synthesise", is_flag=True, help="Also estimate cells, area and power, with Yosys and OpenSTA.")

@@ -1,5 +1,6 @@
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +8,15 @@ import click
 
 from spikeband.commands import options
 from spikeband.settings import Settings
-from spikeband_analysis.commands.options import with_workers
+from spikeband_analysis.commands.options import is_given, liberty_option, with_workers
 from spikeband_analysis.evaluation.parallel import Workers
-from spikeband_analysis.studies import carry_over, loops, power, spectrum, subjects, units
+from spikeband_analysis.implant import synthesis
+from spikeband_analysis.studies import carry_over, implant, loops, power, spectrum, subjects, units
 from spikeband_analysis.studies.panel import HALVES
 from spikeband_analysis.studies.result import Result
+from spikeband_clients.commands.options import with_choices
 from spikeband_clients.display import plotting, progress
+from spikeband_clients.recordings.choices import Choices
 
 waveform = click.option(
     "--waveform", type=options.FILE, help="Your own spike shapes at 30 kSps: an .npy file, one a row."
@@ -23,6 +27,11 @@ repeats = click.option(
 
 files = click.argument("files", nargs=-1, type=options.EXISTING)
 half = click.option("--half", type=click.Choice(HALVES), default="set-aside", show_default=True, help="Of the panel.")
+recording = click.argument("path", required=False, type=options.EXISTING)
+supply = click.option(
+    "--supply-v", type=options.Number(), default=3.3, show_default=True, help="The amplifiers' supply."
+)
+BAND = options.Number(), options.Number()
 
 
 @click.group()
@@ -107,15 +116,61 @@ def multi_unit(waveform: Path | None, repeats: int | None, seed: int, workers: W
 
 @named("power")
 @click.option("--channels", type=click.IntRange(1), default=96, show_default=True)
-@click.option(
-    "--band-hz", type=(options.Number(), options.Number()), default=(300, 1000), show_default=True, metavar="LOW HIGH"
-)
-@click.option("--supply-v", type=options.Number(), default=3.3, show_default=True, help="The amplifiers' supply.")
-def power_study(channels: int, band_hz: tuple[float, float], supply_v: float, seed: int) -> Result:
+@click.option("--band-hz", type=BAND, default=(300, 1000), show_default=True, metavar="LOW HIGH")
+@supply
+@click.option("--synthesise", is_flag=True, help="Also synthesise our own digital parts, which takes some minutes.")
+@liberty_option
+def power_study(
+    channels: int, band_hz: tuple[float, float], supply_v: float, synthesise: bool, liberty: Path | None, seed: int
+) -> Result:
     """An implant's power with SBP and with threshold crossings."""
+    _check_band(band_hz)
+    if liberty and not synthesise:
+        raise click.UsageError("--liberty goes with --synthesise")
+    digital = power.synthesised(channels, band_hz, synthesis.checked_liberty(liberty), seed) if synthesise else None
+    return power.run(channels, band_hz, supply_v, digital)
+
+
+def _check_band(band_hz: tuple[float, float]) -> None:
     if band_hz[0] >= band_hz[1]:
         raise click.UsageError("--band-hz takes the lower edge first")
-    return power.run(channels, band_hz, supply_v)
+
+
+def _swept(flag: str, field: str, help: str, **arguments: Any) -> Callable:
+    """An option for one of the things that `study implant` sweeps."""
+    default = implant.Grid._field_defaults[field]
+    return click.option(flag, field, multiple=True, default=default, show_default=True, help=help, **arguments)
+
+
+@named("implant")
+@recording
+@_swept("--band-hz", "bands_hz", "An amplifier's band; repeatable.", type=BAND, metavar="LOW HIGH")
+@_swept("--noise-uv", "noises_uv", "Its RMS noise in that band; repeatable.", type=options.Number())
+@_swept("--adc-rate-hz", "rates_hz", "An ADC's samples a second; repeatable.", type=options.Number())
+@_swept("--adc-bits", "bits", "Its bits; repeatable.", type=click.IntRange(2, 16))
+@supply
+@click.option("--seconds", type=options.Number(), default=60, show_default=True, help="Of the simulated subject.")
+@with_workers
+@options.with_settings("lag", "history")
+@with_choices()
+def implant_study(
+    path: Path | None,
+    supply_v: float,
+    seconds: float,
+    seed: int,
+    workers: Workers,
+    settings: Settings,
+    choices: Choices,
+    **swept: Any,
+) -> Result:
+    """Decoding against power over many front ends, on a recording with hand positions or on the simulated subject."""
+    grid = implant.Grid(**swept)
+    for band_hz in grid.bands_hz:
+        _check_band(band_hz)
+    if path and is_given("seconds"):
+        raise click.UsageError("--seconds is for the simulated subject; --stop-s shortens a recording")
+    with nullcontext(path) if path else implant.simulated_recording(settings, seconds, seed) as source:
+        return implant.run(source, path is None, choices, settings, grid, supply_v, seed, workers)
 
 
 @named("closed-loop")

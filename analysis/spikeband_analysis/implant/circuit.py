@@ -12,7 +12,7 @@ from spikeband.decoders.training import folds
 from spikeband.errors import SpikebandError
 from spikeband.features.filters import Design, Recipe, band_pass, high_pass
 from spikeband.settings import FeatureSettings
-from spikeband_analysis.implant import front_end, scaling
+from spikeband_analysis.implant import front_end, power, scaling
 from spikeband_analysis.implant.extractor import Extractor
 from spikeband_analysis.implant.filter import FACTOR_BITS, LARGEST, IntegerFilter, saturated
 from spikeband_analysis.implant.front_end import Adc
@@ -134,7 +134,7 @@ def _amplifier(track: Track, settings: FeatureSettings) -> Design:
 def _chain(decoder: Decoder, track: Track, settings: FeatureSettings, bits: int) -> Circuit:
     (feature,) = settings.features
     is_narrow = feature in ("sbp", "lbtcr")
-    rate_hz = (settings.keep_hz or front_end.NARROW_RATE_HZ) if is_narrow else front_end.WIDE_RATE_HZ
+    rate_hz = (settings.keep_hz or power.NARROW_RATE_HZ) if is_narrow else power.WIDE_RATE_HZ
     bin_samples = front_end.samples_a_bin(track, decoder.bin_s, rate_hz)
     if settings.is_band_power:
         adc, thresholds = Adc.suiting(RMS_PER_SBP * np.abs(decoder.mean), bits), None

@@ -12,7 +12,6 @@ from spikeband.features.bin_clock import BinClock
 from spikeband.features.filters import Design
 from spikeband_clients.recordings.recording import Recording, Track
 
-NARROW_RATE_HZ, WIDE_RATE_HZ, PAPER_BITS = 2000, 20_000, 16
 FULL_SCALE_RMS = 8  # the least that an ADC covers, either way
 STEPS_PER_RMS = 16  # once it is this fine, more bits widen its range, which makes room for artefacts
 BLOCK_S = 0.25
