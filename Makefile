@@ -6,7 +6,7 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.px
 # Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-windows test-arm lint docs lstm figures bench soak fuzz clean
+.PHONY: demo quick test test-windows test-arm lint docs lstm figures netlist bench soak fuzz clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
@@ -42,6 +42,10 @@ lstm: .venv/installed-onnx
 figures: .venv/installed-dev
 	$(BIN)/python docs/plots.py
 	$(BIN)/python docs/screenshots.py
+
+# The implant's synthesised netlists against its integer model. docs/implant.md names the packages that it needs.
+netlist: .venv/installed-dev
+	$(BIN)/pytest tests/netlists.py
 
 bench: .venv/installed-bench
 	for each in kernel features decoder server pipeline external bridges control guard lost_control self_comparison real_user pointing days replay_memory long_day; do \

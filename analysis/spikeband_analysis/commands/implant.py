@@ -16,14 +16,17 @@ from spikeband_clients.commands.options import opened, with_choices
 from spikeband_clients.display import progress
 from spikeband_clients.recordings.choices import Choices
 
+STEADY_GROWTH = 1.001  # a filter that only integrates has 1
+
 
 @click.command()
 @click.argument("decoder_file", metavar="DECODER", type=options.FILE)
 @click.option("--on", type=options.EXISTING, required=True, help="A table, session or recording to test it on.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), required=True, help="The folder to write.")
 @click.option(
-    "--adc-bits", type=click.IntRange(2, 16), default=power.PAPER_BITS, show_default=True, help="With samples."
+    "--adc-bits", type=click.IntRange(2, 16), default=power.PAPER_BITS, show_default=True, help="The ADCs' bits."
 )
+@click.option("--adc-rate-hz", type=options.Number(), help="Default: 2,000 for SBP, and else the features' own rate.")
 @click.option("--bench-bins", type=click.IntRange(1), default=100, show_default=True, help="Bins in the test vectors.")
 @click.option("--synthesise", is_flag=True, help="Also estimate cells, area and power, with Yosys and OpenSTA.")
 @liberty_option
@@ -38,6 +41,7 @@ def implant(
     on: Path,
     out: Path,
     adc_bits: int,
+    adc_rate_hz: float | None,
     bench_bins: int,
     synthesise: bool,
     liberty: Path | None,
@@ -58,10 +62,11 @@ def implant(
     if (liberty or is_given("supply_v")) and not synthesise:
         raise click.UsageError("--liberty and --supply-v go with --synthesise")
     decoder = Decoder.load(decoder_file)
-    scaling.kalman_of(decoder)
-    run = _run(decoder, on, choices, settings, adc_bits, bench_bins)
-    if is_given("adc_bits") and not run.circuit.adc:
-        raise click.UsageError("--adc-bits goes with a recording of raw samples")
+    if (growth := scaling.kalman_of(decoder).growth()) > STEADY_GROWTH:
+        options.warn(f"{decoder.id} is unstable: an error grows {growth:.3f} times a bin, and so does its rounding")
+    run = _run(decoder, on, choices, settings, adc_bits, adc_rate_hz, bench_bins)
+    if (is_given("adc_bits") or adc_rate_hz) and not run.circuit.adc:
+        raise click.UsageError("--adc-bits and --adc-rate-hz go with a recording of raw samples")
     files = sources.files(run.circuit, run.vectors)
     folder.save(files, out)
     report = {"decoder": decoder.id, "out": out, "open_loop": True, "has_extractor": bool(run.circuit.extractor)}
@@ -78,14 +83,16 @@ def implant(
         _print_parts(report)
 
 
-def _run(decoder: Decoder, on: Path, choices: Choices, settings: Settings, bits: int, bench_bins: int) -> circuit.Run:
+def _run(
+    decoder: Decoder, on: Path, choices: Choices, settings: Settings, bits: int, rate_hz: float | None, bench_bins: int
+) -> circuit.Run:
     if is_session(on):
         return circuit.on_table(decoder, inputs.other_day(decoder, on, choices, settings), bench_bins)
     recording, settings = opened(on, choices), decoder.adopted_by(settings)
     if recording.neural()[0].format.kind == "features":
         return circuit.on_table(decoder, table_of(recording, settings), bench_bins)
     track = front_end.only_track(recording)
-    return circuit.on_samples(decoder, track, table_of(recording, settings), bits, bench_bins)
+    return circuit.on_samples(decoder, track, table_of(recording, settings), bits, rate_hz, bench_bins)
 
 
 def _print_scores(report: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ from spikeband_analysis.implant.front_end import Adc
 from spikeband_clients.recordings.recording import Track
 
 EXTRACTED = ("sbp", "wsbp", "lbtcr", "tcr")
+NARROW = ("sbp", "lbtcr")  # these are made from the spiking band
 CONTROL_CLOCKS = 6  # those of a bin in which the filter only changes its phase
 RMS_PER_SBP = math.sqrt(math.pi / 2)  # of Gaussian noise
 
@@ -72,14 +73,15 @@ def on_table(decoder: Decoder, table: Table, bench_bins: int) -> Run:
     return _run(circuit, decoder, table, circuit.filter.words(table.features, table.faults), None, 0, bench_bins)
 
 
-def on_samples(decoder: Decoder, track: Track, table: Table, bits: int, bench_bins: int) -> Run:
-    """The whole chain. `table` has the features that the server makes of the same samples."""
+def on_samples(decoder: Decoder, track: Track, table: Table, bits: int, rate_hz: float | None, bench_bins: int) -> Run:
+    """The whole chain, behind such an ADC. `table` has the server's features of the same samples."""
     _check_fit(decoder, table)
     assert table.settings
     check_extracted(table.settings)
-    circuit = _chain(decoder, track, table.settings, bits)
+    circuit = _chain(decoder, track, table.settings, bits, rate_hz or _usual_rate_hz(track, table.settings))
     assert circuit.adc and circuit.extractor
-    numbers, features, samples, railed, before = [], [], [], 0, None
+    samples: list[np.ndarray] = []
+    numbers, features, railed, before = [], [], 0, None
     design = _amplifier(track, table.settings)
     for number, microvolts in front_end.sampled_bins(track, design, decoder.bin_s, circuit.bin_samples):
         counts, beyond = circuit.adc.convert(microvolts)
@@ -131,23 +133,27 @@ def _amplifier(track: Track, settings: FeatureSettings) -> Design:
     return high_pass(settings.tcr_high_pass_hz, rate_hz)
 
 
-def _chain(decoder: Decoder, track: Track, settings: FeatureSettings, bits: int) -> Circuit:
+def _usual_rate_hz(track: Track, settings: FeatureSettings) -> float:
+    """SBP is a mean, which needs only the paper's rate. A count changes with the rate, so the rest keep their own."""
+    if settings.keep_hz and settings.features[0] in NARROW:
+        return settings.keep_hz
+    return power.NARROW_RATE_HZ if settings.is_sbp else track.format.rate_hz
+
+
+def _chain(decoder: Decoder, track: Track, settings: FeatureSettings, bits: int, rate_hz: float) -> Circuit:
     (feature,) = settings.features
-    is_narrow = feature in ("sbp", "lbtcr")
-    rate_hz = (settings.keep_hz or power.NARROW_RATE_HZ) if is_narrow else power.WIDE_RATE_HZ
+    is_narrow = feature in NARROW
     bin_samples = front_end.samples_a_bin(track, decoder.bin_s, rate_hz)
     if settings.is_band_power:
-        adc, thresholds = Adc.suiting(RMS_PER_SBP * np.abs(decoder.mean), bits), None
+        adc = Adc.suiting(RMS_PER_SBP * np.abs(decoder.mean), bits)
         sum_step = adc.step_uv / bin_samples
     else:
         stored = settings.stored_for(track.format.stream, (e for e in settings.calibrations if e.feature == feature))
         assert stored
-        rms_uv = np.array(stored.rms_uv)
         multiple = settings.lbtcr_threshold_rms if is_narrow else -settings.tcr_threshold_rms
-        adc = Adc.suiting(rms_uv, bits)
-        thresholds, sum_step = adc.thresholds(multiple * rms_uv), np.ones(decoder.channels)
+        adc, sum_step = Adc.suiting(np.array(stored.rms_uv), bits, multiple), np.ones(decoder.channels)
     shift = math.ceil(math.log2((scaling.feature_steps(decoder) / sum_step)[decoder.active].max()))
-    extractor = Extractor(bits, bin_samples, shift, thresholds, rectifies=is_narrow)
+    extractor = Extractor(bits, bin_samples, shift, adc.thresholds, rectifies=is_narrow)
     return Circuit(decoder.id, decoder.bin_s, scaling.integer_filter(decoder, sum_step * 2.0**shift), extractor, adc)
 
 

@@ -10,7 +10,7 @@ The second half of the state is the velocity. Positions count from the rest posi
 """
 
 from dataclasses import dataclass
-from operator import mul
+from operator import add, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +79,7 @@ class IntegerFilter:
         feedback = self.coefficients[:, -3 * self.fingers :].tolist()
         bounds = list(zip(self.low.tolist(), self.high.tolist(), strict=True))
 
-        state, position = [0] * 2 * self.fingers, [0] * self.fingers
+        state, position, carried = [0] * 2 * self.fingers, [0] * self.fingers, [0] * self.fingers
         positions, overflows = [], 0
         for own_sums, holds in zip(sums.tolist(), is_held.tolist(), strict=True):
             if not holds:
@@ -89,7 +89,8 @@ class IntegerFilter:
                 state = [min(max(each, -LARGEST), LARGEST) for each in exact]
                 wanted = state[: self.fingers]
                 if self.integrates:
-                    wanted = self._moved(position, wanted)
+                    counts, carried = self._counts(wanted, carried)
+                    wanted = list(map(add, position, counts))
                 position = [min(max(each, low), high) for each, (low, high) in zip(wanted, bounds, strict=True)]
                 overflows += sum(abs(each) > LARGEST for each in exact)
                 overflows += sum(abs(each) > LARGEST == abs(kept) for each, kept in zip(wanted, position, strict=True))
@@ -105,14 +106,15 @@ class IntegerFilter:
             later += inputs[: len(later)] @ weights.T
         return sums
 
-    def _moved(self, position: list[int], movement: list[int]) -> list[int]:
+    def _counts(self, movement: list[int], carried: list[int]) -> tuple[list[int], list[int]]:
+        """The movement in whole counts of the position, and the fraction that is carried over to the next bin."""
         factor = 1 << FACTOR_BITS
         if self.knee_squared:
             squared = sum(each * each for each in movement)
             factor = (squared << FACTOR_BITS) // (squared + self.knee_squared)
-        shift = FACTOR_BITS + self.movement_shift
-        half = 1 << (shift - 1)
-        return [old + ((half + factor * each) >> shift) for old, each in zip(position, movement, strict=True)]
+        count = 1 << (FACTOR_BITS + self.movement_shift)
+        sums = [old + factor * each for old, each in zip(carried, movement, strict=True)]
+        return [each // count for each in sums], [each % count for each in sums]
 
 
 def saturated(values: np.ndarray) -> np.ndarray:

@@ -24,21 +24,23 @@ class Adc:
 
     bits: int
     step_uv: np.ndarray
+    thresholds: np.ndarray | None = None  # for crossings: the counts that a sample must exceed
 
     @classmethod
-    def suiting(cls, rms_uv: np.ndarray, bits: int) -> "Adc":
+    def suiting(cls, rms_uv: np.ndarray, bits: int, threshold_rms: float | None = None) -> "Adc":
+        """With a threshold, the gain puts it on the edge between two counts, so that rounding moves no crossing."""
         rms_uv = np.maximum(rms_uv, 1e-6)  # a channel may be flat
-        return cls(bits, rms_uv * max(FULL_SCALE_RMS / 2 ** (bits - 1), 1 / STEPS_PER_RMS))
+        step_rms = max(FULL_SCALE_RMS / 2 ** (bits - 1), 1 / STEPS_PER_RMS)
+        if threshold_rms is None:
+            return cls(bits, rms_uv * step_rms)
+        counts = min(math.floor(threshold_rms / step_rms), 2 ** (bits - 1) - 2)
+        return cls(bits, rms_uv * threshold_rms / (counts + 0.5), np.full(len(rms_uv), counts))
 
     def convert(self, microvolts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The counts of (samples, channels), and how many of each channel's were beyond the rails."""
         exact = np.rint(microvolts / self.step_uv)
         counts = np.clip(exact, -(2 ** (self.bits - 1)), 2 ** (self.bits - 1) - 1)
         return counts.astype(np.int32), np.count_nonzero(counts != exact, axis=0)
-
-    def thresholds(self, microvolts: np.ndarray) -> np.ndarray:
-        """The counts that a sample must exceed."""
-        return np.minimum(np.floor(microvolts / self.step_uv + 1e-9), 2 ** (self.bits - 1)).astype(np.int32)
 
 
 def only_track(recording: Recording) -> Track:

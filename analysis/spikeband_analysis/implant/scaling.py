@@ -13,7 +13,7 @@ from spikeband.decoders.output_filter import OutputFilter, kept_share
 from spikeband.errors import SpikebandError
 from spikeband_analysis.implant.filter import LARGEST, IntegerFilter, saturated
 
-STEPS_PER_SD = 256  # of a feature. Finer steps would leave fewer bits to its coefficients
+STEPS_PER_SD = 1024  # of a feature. Finer steps would leave fewer bits to its coefficients
 HEADROOM_SD = 32  # the state saturates this many standard deviations from rest
 FINGER_HEADROOM = 4  # and a finger's position this many ranges from rest
 MOST_SHIFT = 30

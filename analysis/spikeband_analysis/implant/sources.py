@@ -70,7 +70,7 @@ def _filter_parameters(filter: IntegerFilter) -> tuple[dict[str, int], dict[str,
         "MOVEMENT_SHIFT": filter.movement_shift,
         "KNEE_SQUARED": filter.knee_squared,
     }
-    tables = {
+    tables: dict[str, np.ndarray] = {
         "MEAN": filter.mean.astype(np.int16),
         "LIMIT": filter.limit.astype(np.int16),
         "COEFFICIENTS": filter.coefficients.astype(np.int16).ravel(),

@@ -81,9 +81,8 @@ def extracted(track: Track, settings: Settings, designs: Sequence[Design], seed:
     chains = []
     for design in designs:
         rms_uv = np.sqrt(variance + design.noise_uv**2)
-        adc = Adc.suiting(rms_uv, design.bits)
-        thresholds = adc.thresholds(multiple * rms_uv) if design.feature == CROSSINGS else None
-        chains.append((design.noise_uv, adc, Extractor(design.bits, bin_samples, 0, thresholds, is_narrow)))
+        adc = Adc.suiting(rms_uv, design.bits, multiple if design.feature == CROSSINGS else None)
+        chains.append((design.noise_uv, adc, Extractor(design.bits, bin_samples, 0, adc.thresholds, is_narrow)))
 
     numbers, features = [], []
     before: list[np.ndarray | None] = [None] * len(designs)

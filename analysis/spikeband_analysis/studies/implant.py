@@ -142,7 +142,7 @@ def _figure(values: dict[str, Any], title: str) -> Figure:
             axes.semilogx(mw, r, "o", color=plotting.colour(index), markersize=4, alpha=0.7, label=label)
         least = (1 - TOLERATED_LOSS) * found["paper"]["position_r"]
         axes.axhline(least, color="0.3", linestyle="dashed", linewidth=1, label=f"{TOLERATED_LOSS:.0%} lost")
-        for key, marker, label in (("paper", "s", "the paper's design"), ("cheapest", "D", "the cheapest above that")):
+        for key, marker, label in (("paper", "s", "the paper's design"), ("cheapest", "D", "the cheapest")):
             if point := found[key]:
                 style = {"markersize": 10, "fillstyle": "none", "color": "black", "label": label}
                 axes.plot(point["total_mw"], point["position_r"], marker, **style)

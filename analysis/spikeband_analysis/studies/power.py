@@ -23,14 +23,17 @@ NOTE = "As in the paper, the ADC's bandwidth is the pass band for SBP but half o
 def synthesised(channels: int, band_hz: tuple[float, float], liberty: Path, seed: int) -> dict[str, dict[str, Any]]:
     """The paper's three circuits, each with a filter that was trained on the simulated subject."""
     subject = {"channels": channels, "fingers": power.PAPER_FINGERS}
-    settings = Settings().replace(subject=subject, band_hz=band_hz, tcr_low_pass_hz=power.WIDE_BAND_HZ[1])
+    settings = Settings().replace(
+        subject=subject, band_hz=band_hz, keep_hz=power.NARROW_RATE_HZ, tcr_low_pass_hz=power.WIDE_BAND_HZ[1]
+    )
     found = {}
     with simulated_recording(settings, TRAINED_S, seed) as path:
         recording = open_recording(path, Choices())
         track = front_end.only_track(recording)
         for feature in progress.tracked(TABLE_S5, "circuits", len(TABLE_S5)):
             table = table_of(recording, settings.replace(features=[feature]))
-            made = circuit.on_samples(train(table), track, table, power.PAPER_BITS, synthesis.SIMULATED_BINS)
+            rate_hz = power.NARROW_RATE_HZ if feature in circuit.NARROW else power.WIDE_RATE_HZ
+            made = circuit.on_samples(train(table), track, table, power.PAPER_BITS, rate_hz, synthesis.SIMULATED_BINS)
             found[feature] = synthesis.synthesise(made.circuit, made.vectors, liberty, synthesis.PAPER_V).values
     return found
 
@@ -58,7 +61,9 @@ def run(
     plotting.label(axes, "mW")
 
     totals = {f"{name}_mw": sum(each.values()) for name, each in parts.items()}
-    paper = {name: row.total_mw[supply_v] for name, row in TABLE_S5.items() if is_the_papers and supply_v in row.total_mw}
+    paper = {
+        name: row.total_mw[supply_v] for name, row in TABLE_S5.items() if is_the_papers and supply_v in row.total_mw
+    }
     values = totals | {"parts": parts, "paper": paper, "note": NOTE, "table_s5": table, "synthesised": digital}
     source = "estimates from synthesis" if digital else "given with --synthesise"
     title = f"{NOTE} The totals take the paper's digital figures. Our own are {source}."

@@ -22,6 +22,8 @@
 typedef struct {
     /* The inputs of the last bins with the newest first, then the state, then the position. */
     int16_t operand[POSITION + FINGERS];
+    /* Movement of less than a count of the position is carried over to the next bin. */
+    int32_t carried[FINGERS];
 } filter;
 
 /* It rounds down. C leaves it to the compiler what >> does to a negative number. */
@@ -66,13 +68,16 @@ static int32_t knee_factor(const int16_t *movement) {
     return (int32_t)((squared << FACTOR_BITS) / (squared + KNEE_SQUARED));
 }
 
-static void move(int16_t *position, const int16_t *state) {
+static void move(int16_t *position, int32_t *carried, const int16_t *state) {
     const int bits = FACTOR_BITS + MOVEMENT_SHIFT;
-    const int64_t half = (int64_t)1 << (bits - 1);
     const int32_t factor = knee_factor(state);
     for (int finger = 0; finger < FINGERS; finger++) {
         int64_t wanted = state[finger];
-        if (INTEGRATES) wanted = position[finger] + shifted(half + factor * state[finger], bits);
+        if (INTEGRATES) {
+            int32_t sum = carried[finger] + factor * state[finger];
+            wanted = position[finger] + shifted(sum, bits);
+            carried[finger] = sum & (((int32_t)1 << bits) - 1);
+        }
         position[finger] = clipped(wanted, LOW[finger], HIGH[finger]);
     }
 }
@@ -81,7 +86,7 @@ static void move(int16_t *position, const int16_t *state) {
 void filter_step(filter *self, const int16_t features[FEATURES], int16_t position[FINGERS]) {
     if (load(self->operand, features) <= TOLERATED) {
         update_state(self->operand);
-        move(self->operand + POSITION, self->operand + STATE);
+        move(self->operand + POSITION, self->carried, self->operand + STATE);
     }
     memcpy(position, self->operand + POSITION, FINGERS * sizeof *position);
 }

@@ -50,6 +50,9 @@ module kalman_filter #(
     localparam OPERANDS = POSITION + FINGERS;
     (* mem2reg *) reg signed [15:0] operand[0:OPERANDS-1];
     (* mem2reg *) reg signed [15:0] new_state[0:ROWS-1];
+    // Movement of less than a count of the position is carried over to the next bin.
+    localparam CARRIED_BITS = FACTOR_BITS + MOVEMENT_SHIFT;
+    (* mem2reg *) reg [CARRIED_BITS-1:0] carried[0:FINGERS-1];
 
     genvar each;
     generate
@@ -92,15 +95,15 @@ module kalman_filter #(
     wire signed [15:0] factor = KNEE_SQUARED != 0 ? quotient : 1 << FACTOR_BITS;
 
     // The multiply-accumulator: sum = addend + left * right.
-    localparam signed [31:0] HALF = 1 << (FACTOR_BITS + MOVEMENT_SHIFT - 1);
     wire signed [15:0] movement = operand[STATE+finger];
     wire signed [15:0] left = phase == MULTIPLY ? coefficient[term] : phase == SQUARE ? movement : factor;
     wire signed [15:0] right = phase == MULTIPLY ? operand[LAG_BINS*FEATURES+column] : movement;
-    wire signed [SUM_BITS-1:0] addend = phase == MOVE ? HALF : phase == MULTIPLY && column == 0 ? offset[row] : accumulator;
+    wire signed [SUM_BITS-1:0] addend =
+        phase == MOVE ? $signed({1'b0, carried[finger]}) : phase == MULTIPLY && column == 0 ? offset[row] : accumulator;
     wire signed [31:0] product = left * right;
     wire signed [SUM_BITS-1:0] sum = addend + product;
 
-    wire signed [SUM_BITS-1:0] moved = operand[POSITION+finger] + (sum >>> (FACTOR_BITS + MOVEMENT_SHIFT));
+    wire signed [SUM_BITS-1:0] moved = operand[POSITION+finger] + (sum >>> CARRIED_BITS);
     wire signed [SUM_BITS-1:0] wanted = INTEGRATES ? moved : movement;
 
     function signed [15:0] clipped(input signed [SUM_BITS-1:0] value, input signed [15:0] least, most);
@@ -170,6 +173,7 @@ module kalman_filter #(
             end
             MOVE: begin
                 operand[POSITION+finger] <= clipped(wanted, low[finger], high[finger]);
+                carried[finger] <= INTEGRATES ? sum[CARRIED_BITS-1:0] : 0;
                 finger <= finger + 1;
                 if (finger == FINGERS - 1) begin
                     finger <= 0;
@@ -180,6 +184,7 @@ module kalman_filter #(
         endcase
         if (reset) begin
             for (i = 0; i < OPERANDS; i = i + 1) operand[i] <= 0;
+            for (i = 0; i < FINGERS; i = i + 1) carried[i] <= 0;
             {was_start, done, loaded, term, column, row, finger, divided} <= 0;
             phase <= IDLE;
         end
