@@ -23,9 +23,15 @@ from spikeband_clients.tasks.scoring import COMPARED
 @click.option("--block", multiple=True, help="Draw the learning curve of this block; repeatable.")
 @click.option("--condition", multiple=True, help="The same for a condition.")
 @click.option("--method", multiple=True, help="The same for a decoder's method, such as refit.")
+@click.option("--electrodes", type=options.FILE, help="Biofeedback: a CSV file with each channel's x_mm and y_mm.")
 @options.as_json
 def report(
-    paths: tuple[Path, ...], out: Path | None, measures: tuple[str, ...], as_json: bool, **chosen: tuple[str, ...]
+    paths: tuple[Path, ...],
+    out: Path | None,
+    measures: tuple[str, ...],
+    electrodes: Path | None,
+    as_json: bool,
+    **chosen: tuple[str, ...],
 ) -> None:
     """Write one self-contained HTML report on one or more sessions.
 
@@ -36,17 +42,19 @@ def report(
       spikeband report sessions/monday sessions/tuesday --out week.html
       spikeband report sessions/* --block compare --condition refit --condition network
     """
+    from spikeband_analysis.evaluation.biofeedback.electrodes import read as read_places
     from spikeband_analysis.reports import learning_curves, page
     from spikeband_analysis.reports.biofeedback import across_sessions
     from spikeband_analysis.reports.session import section
 
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise SpikebandError(f"--out must end in .html, unlike {out.name}")
+    places_mm = read_places(electrodes) if electrodes else None
     summaries, parts, days = [], [], []
     has_curves = len(paths) > 1 or any(chosen.values())
     for path in progress.tracked(paths, "sessions", len(paths)):
         with Session(path) as session:
-            summary, own = section(session, tuple(dict.fromkeys(measures)))
+            summary, own = section(session, tuple(dict.fromkeys(measures)), places_mm)
             if has_curves:
                 days.append(learning_curves.Day.of(session))
         summaries.append(summary)

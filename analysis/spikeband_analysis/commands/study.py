@@ -11,7 +11,7 @@ from spikeband.settings import Settings
 from spikeband_analysis.commands.options import is_given, liberty_option, with_workers
 from spikeband_analysis.evaluation.parallel import Workers
 from spikeband_analysis.implant import synthesis
-from spikeband_analysis.studies import carry_over, implant, loops, power, spectrum, subjects, units
+from spikeband_analysis.studies import carry_over, implant, loops, power, sorted_units, spectrum, subjects, units
 from spikeband_analysis.studies.panel import HALVES
 from spikeband_analysis.studies.result import Result
 from spikeband_clients.commands.options import with_choices
@@ -106,11 +106,28 @@ def single_unit(
 
 
 @named("multi-unit")
+@recording
+@click.option("--units", "units_path", type=options.FILE, help="The .nwb or .nev with its units, if PATH is not it.")
 @waveform
 @repeats
 @with_workers
-def multi_unit(waveform: Path | None, repeats: int | None, seed: int, workers: Workers) -> Result:
-    """Which of five units around an electrode SBP follows."""
+@with_choices("stream", "channels", "scale", "rate_hz", "channel_count", "dtype", "start_s", "stop_s")
+def multi_unit(
+    path: Path | None,
+    units_path: Path | None,
+    waveform: Path | None,
+    repeats: int | None,
+    seed: int,
+    workers: Workers,
+    choices: Choices,
+) -> Result:
+    """Which of the units around an electrode SBP follows: five simulated ones, or a recording's sorted units."""
+    if path and (waveform or repeats):
+        raise click.UsageError("--waveform and --repeats are for simulated units")
+    if path:
+        return sorted_units.run(path, units_path, choices)
+    if units_path:
+        raise click.UsageError("--units goes with a recording")
     return units.multi(waveform, repeats or 100, seed, workers)
 
 

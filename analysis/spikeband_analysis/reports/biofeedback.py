@@ -1,7 +1,6 @@
 """The biofeedback part of a report."""
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,8 +10,7 @@ from spikeband.decoders.biofeedback.cursor import Cursor
 from spikeband.settings.features import LFP_RATE_HZ
 from spikeband.store.session.reader import Session
 from spikeband_analysis.evaluation.biofeedback import control, maps, spikes
-from spikeband_analysis.reports import page, session_plots
-from spikeband_clients.display import plotting
+from spikeband_analysis.reports import array_maps, page, session_plots
 from spikeband_clients.tasks.biofeedback import TARGETS
 
 SIGNIFICANT_P = 0.05
@@ -36,8 +34,8 @@ _COLUMNS = {
 }
 
 
-def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
-    """It also adds the figures to `summary`."""
+def parts(session: Session, summary: dict[str, Any], places_mm: np.ndarray | None = None) -> Iterator[str]:
+    """`places_mm` are the electrodes', if they are known. It also adds the figures to `summary`."""
     blocks, bin_s = control.scored_blocks(session), session.settings.bin_s
     if not blocks:
         return
@@ -67,8 +65,9 @@ def parts(session: Session, summary: dict[str, Any]) -> Iterator[str]:
     summary |= {"electrodes": cursor.electrodes, "band_hz": cursor.band_hz}
     summary["delay_s"] = control.processing_delay_s(cursor.window / LFP_RATE_HZ, cursor.smoothing_bins, bin_s)
     yield page.paragraph(f"Control: {decoder.notes[0]}. Processing delay: {1000 * summary['delay_s']:.0f} ms.")
-    summary["electrode_r"], by_band = maps.correlation_maps([session.table(name) for name in blocks], cursor)
-    yield _maps(summary["electrode_r"], by_band)
+    yield page.heading("Correlation maps")
+    correlations = maps.correlation_maps([session.table(name) for name in blocks], cursor)
+    yield from array_maps.parts(correlations, cursor.electrodes[0], places_mm, summary)
     yield page.heading("Spikes on the control electrode")
     summary["spikes"] = found = spikes.check(session, whole, decoder)
     if isinstance(found, str):
@@ -91,19 +90,6 @@ def _verdict(overall: dict[str, Any]) -> str:
         closer = f"{overall['ric']:.0%} closer to the target than by chance"
         return f"The subject had control: the cursor stayed {closer}, {figures}."
     return f"The subject showed no control: the cursor was not clearly closer to the target than by chance, {figures}."
-
-
-def _maps(by_electrode: np.ndarray, by_band: np.ndarray) -> str:
-    figure = plotting.figure(10, 3.8)
-    array, bands = figure.subplots(1, 2)
-    side = math.ceil(math.sqrt(len(by_electrode)))
-    grid = np.append(by_electrode, [np.nan] * (-len(by_electrode) % side)).reshape(-1, side)
-    figure.colorbar(array.imshow(grid, "RdBu_r", vmin=-1, vmax=1))
-    plotting.label(array, f"channels in order, {side} a row", "", "r with the control signal, in the control band")
-    most, extent = max(0.01, np.abs(np.nan_to_num(by_band)).max()), (0.0, LFP_RATE_HZ / 2, 0.0, LFP_RATE_HZ / 2)
-    figure.colorbar(bands.imshow(by_band.T, "RdBu_r", vmin=-most, vmax=most, origin="lower", extent=extent))
-    plotting.label(bands, "bottom of the band (Hz)", "top (Hz)", "mean r over the array, in other bands")
-    return page.image(figure, "correlation maps over the array and over frequency bands")
 
 
 def across_sessions(summaries: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -26,14 +26,16 @@ MEASURES = (
 )
 
 
-def section(session: Session, measures: Sequence[str] = ()) -> tuple[dict[str, Any], list[str]]:
+def section(
+    session: Session, measures: Sequence[str] = (), places_mm: np.ndarray | None = None
+) -> tuple[dict[str, Any], list[str]]:
     """The figures for --json, and the page's parts. `measures` are those to compare, in place of the protocol's."""
     summary: dict[str, Any] = {"session": session.folder, "bins": len(session), "comparisons": []}
     record = Record(session, summary)
     summary["blocks"] = display.summaries(record.trials)
     parts = [*record.heading(), *record.notes(), *record.protocols(), *record.blocks()]
     if any(trial.distance is not None for trial in record.trials):
-        parts += biofeedback.parts(session, summary)
+        parts += biofeedback.parts(session, summary, places_mm)
     elif record.trials:
         parts += _movement_task(record, measures)
     parts += [*decoders.parts(record), *record.alerts(), *record.history(), *record.markers()]

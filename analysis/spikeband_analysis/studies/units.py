@@ -44,8 +44,8 @@ def correlations(units: Sequence[Unit], shape: np.ndarray, repeats: int, seed: i
     sections = signal.butter(2, FeatureSettings().tcr_high_pass_hz, "highpass", fs=RATE_HZ, output="sos")
     backward = np.ascontiguousarray(signal.sosfilt(sections, voltage[::-1], axis=0)[::-1], np.float32)
     features = [_feature(name, backward if name == "tcr" else voltage) for name in FEATURES]
-    rates = [_smoothed(truth) for truth in truths]
-    return np.array([[(estimate * rate).sum(axis=0).mean() for rate in rates] for estimate in map(_smoothed, features)])
+    rates = [smoothed(truth) for truth in truths]
+    return np.array([[(estimate * rate).sum(axis=0).mean() for rate in rates] for estimate in map(smoothed, features)])
 
 
 def _feature(name: str, voltage: np.ndarray) -> np.ndarray:
@@ -61,11 +61,9 @@ def _feature(name: str, voltage: np.ndarray) -> np.ndarray:
     return np.array([each.values for each in binner.add(0, voltage)])
 
 
-def _smoothed(values: np.ndarray) -> np.ndarray:
+def smoothed(values: np.ndarray, window: np.ndarray = SMOOTHING) -> np.ndarray:
     """Without two windows at either end, centred, and of unit length, so that a product of two sums to r."""
-    smooth = signal.oaconvolve(values.astype(float), SMOOTHING, "same", axes=0)[
-        2 * len(SMOOTHING) : -2 * len(SMOOTHING)
-    ]
+    smooth = signal.oaconvolve(values.astype(float), window, "same", axes=0)[2 * len(window) : -2 * len(window)]
     smooth -= smooth.mean(axis=0)
     return smooth / np.maximum(np.linalg.norm(smooth, axis=0), 1e-6)
 

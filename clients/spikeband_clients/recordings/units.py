@@ -23,6 +23,19 @@ def rates(
 
     `clock` is the recording's, if it has times of its own. Else the spikes count from the first sample beside them.
     """
+    trains = spike_times(path, with_hash, clock)
+    if not (found := counts(trains, bins, bin_s)).any():
+        raise SpikebandError(f"no spike in {path} falls within the recording; do the two share a clock?")
+    edges_s, warnings = bins[found.any(axis=1)][[0, -1]] * bin_s, list[str]()
+    spikes = agreement.Span(f"the spiking in {path}", *edges_s)
+    agreement.compare_spans(agreement.Span("the recording", bins[0] * bin_s, bins[-1] * bin_s), spikes, warnings)
+    for each in warnings:
+        warn_once(each)
+    return found / bin_s
+
+
+def spike_times(path: Path, with_hash: bool, clock: Callable[[np.ndarray], np.ndarray] | None) -> list[np.ndarray]:
+    """Of each unit of `rates`, in seconds."""
     named = path
     if path.suffix.lower().startswith(".ns"):
         path = path.with_suffix(".nev")
@@ -36,14 +49,7 @@ def rates(
         raise SpikebandError(f"cannot read sorted units from {path}: {error}") from None
     if not (trains := [times for times, is_sorted in units if is_sorted or with_hash]):
         raise SpikebandError(f"{path} has no sorted units")
-    if not (found := counts(trains, bins, bin_s)).any():
-        raise SpikebandError(f"no spike in {path} falls within the recording; do the two share a clock?")
-    edges_s, warnings = bins[found.any(axis=1)][[0, -1]] * bin_s, list[str]()
-    spikes = agreement.Span(f"the spiking in {path}", *edges_s)
-    agreement.compare_spans(agreement.Span("the recording", bins[0] * bin_s, bins[-1] * bin_s), spikes, warnings)
-    for each in warnings:
-        warn_once(each)
-    return found / bin_s
+    return trains
 
 
 def counts(trains: Sequence[np.ndarray], bins: np.ndarray, bin_s: float) -> np.ndarray:

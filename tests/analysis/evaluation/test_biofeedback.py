@@ -150,6 +150,7 @@ def test_the_demo_finds_the_electrode_and_its_session_verifies_exports_and_repor
     assert report["ric"] == demo["ric"]
     assert "The subject had control" in (session / "report.html").read_text("utf-8")
     assert np.argmax(report["electrode_r"]) == subject.field.centre
+    assert [each["r_by_distance"][0] for each in report["array_maps"][:3]] == pytest.approx([1, 1, 1])
     assert report["spikes"]["ric_without_spikes"] > 0.1
     for raw in (session / "raw").iterdir():
         raw.unlink()
