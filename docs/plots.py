@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from spikeband import Decoder, Session, Table, train
+from spikeband.commands import cli
 from spikeband.engine.update import Update
 from spikeband.protocol.messages import Trial
 from spikeband.settings import Settings
@@ -104,6 +105,10 @@ def draw_experiments() -> None:
         plotting.save(session.plot(), FOLDER / "day.png")
 
 
+def draw_implant() -> None:
+    cli.main(["study", "implant", "--out", str(FOLDER / "implant.png")], standalone_mode=False)
+
+
 if __name__ == "__main__":
     whole = hand_block()
     cut = len(whole) * 2 // 3
@@ -111,3 +116,4 @@ if __name__ == "__main__":
     draw_guard(trained, rest)
     draw_days(trained, rest)
     draw_experiments()
+    draw_implant()

@@ -5,6 +5,7 @@ import click
 import numpy as np
 
 from spikeband.commands import options
+from spikeband.errors import SpikebandError
 from spikeband.settings import Settings
 from spikeband.store.decoder_files import Decoder
 from spikeband.store.session.reader import is_session
@@ -92,6 +93,8 @@ def _run(
     if recording.neural()[0].format.kind == "features":
         return circuit.on_table(decoder, table_of(recording, settings), bench_bins)
     track = front_end.only_track(recording)
+    if rate_hz and rate_hz > track.format.rate_hz:
+        raise SpikebandError(f"--adc-rate-hz is above the {track.format.rate_hz:g} samples a second of {on}")
     return circuit.on_samples(decoder, track, table_of(recording, settings), bits, rate_hz, bench_bins)
 
 
@@ -107,7 +110,7 @@ def _print_scores(report: dict[str, Any]) -> None:
     rows = ([name, report[key].tolist()] for key, name in names.items())
     progress.print_table(f"Open loop, on {report['bins']:,} bins", ["", "by finger"], rows, 4)
     if np.isfinite(report["position_r_lost"]):
-        click.echo(f"The finger that does worst loses {report['position_r_lost']:.5f} of position r.")
+        click.echo(f"The finger that does worst loses {report['position_r_lost']:.2g} of position r.")
     click.echo("Overflows: " + ", ".join(f"{count:,} in the {where}" for where, count in report["overflows"].items()))
 
 
