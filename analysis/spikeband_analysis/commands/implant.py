@@ -17,7 +17,7 @@ from spikeband_clients.commands.options import opened, with_choices
 from spikeband_clients.display import progress
 from spikeband_clients.recordings.choices import Choices
 
-STEADY_GROWTH = 1.001  # a filter that only integrates has 1
+DOUBLING_S = 1.0  # a filter whose errors double sooner than this gets a warning
 
 
 @click.command()
@@ -63,7 +63,7 @@ def implant(
     if (liberty or is_given("supply_v")) and not synthesise:
         raise click.UsageError("--liberty and --supply-v go with --synthesise")
     decoder = Decoder.load(decoder_file)
-    if (growth := scaling.kalman_of(decoder).growth()) > STEADY_GROWTH:
+    if (growth := scaling.kalman_of(decoder).growth()) > 2 ** (decoder.bin_s / DOUBLING_S):
         options.warn(f"{decoder.id} is unstable: an error grows {growth:.3f} times a bin, and so does its rounding")
     run = _run(decoder, on, choices, settings, adc_bits, adc_rate_hz, bench_bins)
     if (is_given("adc_bits") or adc_rate_hz) and not run.circuit.adc:

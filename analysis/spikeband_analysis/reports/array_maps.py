@@ -39,7 +39,7 @@ def parts(found: Maps, control: int, places_mm: np.ndarray | None, summary: dict
 
 
 def over_the_array(array_maps: list[ArrayMap], places_mm: np.ndarray, control: int, distances_mm: np.ndarray) -> Figure:
-    figure = plotting.figure(12, 5.2, "r with the control electrode (ringed) in the control band")
+    figure = plotting.figure(12, 5.8, "r with the control electrode (ringed) in the control band")
     panels = figure.subplots(2, len(array_maps), squeeze=False).T
     pitch_mm = min((each for each in spatial.distance.pdist(places_mm) if each), default=electrodes.PITCH_MM)
     centre, half_mm = (
@@ -48,13 +48,14 @@ def over_the_array(array_maps: list[ArrayMap], places_mm: np.ndarray, control: i
     )
     for (array, curve), each in zip(panels, array_maps, strict=True):
         most = max(0.01, np.abs(each.r).max())
-        size = (50 * pitch_mm / half_mm) ** 2  # in points squared, for a panel about 110 points wide
+        size = (55 * pitch_mm / half_mm) ** 2  # in points squared, for a panel about 120 points wide
         squares = array.scatter(*places_mm.T, size, each.r, marker="s", cmap="RdBu_r", vmin=-most, vmax=most)
         array.scatter(*places_mm[control], size / 2, facecolors="none", edgecolors=plotting.colour(4), linewidths=2)
         array.set(xlim=centre[0] + [-half_mm, half_mm], ylim=centre[1] + [-half_mm, half_mm], aspect="equal")
-        figure.colorbar(squares, shrink=0.7)
+        figure.colorbar(squares, location="bottom", shrink=0.7)
         smoothing = f"{each.smoothing_s:g} s smoothing" if each.smoothing_s else "not smoothed"
-        plotting.label(array, "mm", "", f"{each.band} band, {smoothing}\n" + "{:.0f}–{:.0f} Hz".format(*each.band_hz))
+        band_hz = "{:.0f}–{:.0f} Hz".format(*each.band_hz)
+        plotting.label(array, "", "mm", f"{each.band} band\n{band_hz}, {smoothing}")
         curve.plot(distances_mm, each.r, ".", color="0.7")
         curve.plot(*by_distance(each.r, distances_mm), color=plotting.colour(0))
         plotting.label(curve, "distance (mm)", "r")
