@@ -52,7 +52,7 @@ def over_the_array(array_maps: list[ArrayMap], places_mm: np.ndarray, control: i
         squares = array.scatter(*places_mm.T, size, each.r, marker="s", cmap="RdBu_r", vmin=-most, vmax=most)
         array.scatter(*places_mm[control], size / 2, facecolors="none", edgecolors=plotting.colour(4), linewidths=2)
         array.set(xlim=centre[0] + [-half_mm, half_mm], ylim=centre[1] + [-half_mm, half_mm], aspect="equal")
-        figure.colorbar(squares, location="bottom", shrink=0.7)
+        figure.colorbar(squares, location="bottom", shrink=0.7, ticks=[-most, 0, most], format="%.2g")
         smoothing = f"{each.smoothing_s:g} s smoothing" if each.smoothing_s else "not smoothed"
         band_hz = "{:.0f}–{:.0f} Hz".format(*each.band_hz)
         plotting.label(array, "", "mm", f"{each.band} band\n{band_hz}, {smoothing}")
