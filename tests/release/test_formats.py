@@ -12,10 +12,10 @@ from spikeband import Decoder, Session, Table
 from spikeband.settings.files import load_settings
 from spikeband.store.session.verify import verify
 
-FIRST, SECOND, THIRD = (Path(__file__).parents[1] / "formats" / each for each in "123")
+FIRST, SECOND, THIRD, FOURTH = (Path(__file__).parents[1] / "formats" / each for each in "1234")
 DECODED = {
     f"{folder.name}/{name}": then
-    for folder in (FIRST, SECOND, THIRD)
+    for folder in (FIRST, SECOND, THIRD, FOURTH)
     for name, then in json.loads((folder / "decoded.json").read_text()).items()
 }
 
@@ -83,6 +83,15 @@ def test_a_resumed_session_runs_again_with_its_live_settings_and_its_fitted_deco
 @pytest.mark.parametrize("day", ["z-scoring", "recalibration", "external"])
 def test_a_session_with_any_kind_of_adaptation_runs_again(day, folder, tmp_path):
     with Session(shutil.copytree(folder / f"{day}-session", tmp_path / "session")) as session:
+        result = verify(session)
+    assert result.positions == result.bins > 0 and not result.missing and not result.altered
+    assert all(each["by"] < 1e-3 for each in result.differences)
+
+
+def test_a_session_of_free_use_keeps_its_presses_and_runs_again(tmp_path):
+    with Session(shutil.copytree(FOURTH / "session", tmp_path / "session")) as session:
+        assert session.table().pressed.any() and session.bins_frame().pressed.any()
+        assert session.events("use_click") and session.events("bias")
         result = verify(session)
     assert result.positions == result.bins > 0 and not result.missing and not result.altered
     assert all(each["by"] < 1e-3 for each in result.differences)

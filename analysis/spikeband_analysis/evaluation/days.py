@@ -40,6 +40,8 @@ def scored(
     workers: Workers,
 ) -> dict[str, Any]:
     """On each of the other days. The paths give their names and dates."""
+    if decoder.is_click:
+        raise SpikebandError(f"{decoder.id} is a click decoder, and only a decoder of movement is scored across days")
     calls = [(decoder, table, settings, labels_s, str(path)) for path, table in others]
     start, rows = trained_on and date_of(trained_on), []
     for (path, _), row in zip(others, workers.map("days", compared, calls), strict=True):

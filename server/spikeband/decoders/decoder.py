@@ -16,7 +16,7 @@ from spikeband.decoders.stats.features import FeatureStatistics
 from spikeband.decoders.stats.guard import Guard
 from spikeband.decoders.stats.ranges import Ranges
 from spikeband.decoders.stats.window import Moments
-from spikeband.decoders.stored import Stored, digest, keys
+from spikeband.decoders.stored import Stored, digest, in_row_order, keys
 from spikeband.decoders.table import Table
 from spikeband.errors import SpikebandError
 from spikeband.features.bin_clock import exact
@@ -224,7 +224,8 @@ def contents(decoder: Decoder) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def identified(decoder: AnyDecoder) -> AnyDecoder:
-    """The decoder, with the id that its contents give it."""
+    """The decoder, with the id that its contents give it, and with its arrays laid out as its file will give them."""
+    decoder = dataclasses.replace(decoder, model=in_row_order(decoder.model))
     values, arrays = contents(dataclasses.replace(decoder, id=""))
     return dataclasses.replace(decoder, id=f"{decoder.method}-{digest(values, arrays)}")
 

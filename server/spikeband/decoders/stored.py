@@ -22,6 +22,12 @@ def digest(values: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
     return hashed.hexdigest()[:8]
 
 
+def in_row_order(part: Any) -> Any:
+    """A copy of a `Stored`. The order in memory decides how a product is rounded, and `verify` demands equal bits."""
+    arrays = {key: np.asarray(each, order="C") for key, each in part.stored().items() if isinstance(each, np.ndarray)}
+    return part.from_stored(part.stored() | arrays)
+
+
 class Stored:
     """A frozen dataclass of arrays and plain values."""
 

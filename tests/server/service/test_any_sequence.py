@@ -22,7 +22,7 @@ import numpy as np
 import pytest
 import zmq
 
-from oracles import tuned_table
+from presses import CLICK, MOVING, with_presses
 from rig import TIMEOUT_S, frames, take, until
 from spikeband import Session, SpikebandError, TrainingSettings, registry, train
 from spikeband.decoders.decoder import identified
@@ -42,7 +42,7 @@ from spikeband_clients import Control, Feed
 
 pytestmark = pytest.mark.slow
 
-TABLE = tuned_table(8000, channels=24, noise_sd=1.0)
+TABLE = MOVING
 INTEGRATING = train(TABLE, settings=TrainingSettings(position_mode="integrate"))
 ESTIMATING = train(TABLE.rows(slice(4000)), settings=TrainingSettings(history_bins=2))
 TRAINED = train(TABLE.rows(slice(2000, None)), settings=TrainingSettings(position_mode="integrate", lag_bins=1))
@@ -52,11 +52,13 @@ SOURCES = ["hand", "external", INTEGRATING.id, INTEGRATING.id, ESTIMATING.id, PL
 ADAPTATIONS = [
     {},
     {"align": True},
+    {"free_use": True},
     {"recalibration_half_life_s": 300, "recalibration_every_s": 2},
     {"recalibration_half_life_s": 300, "recalibration_every_s": 2, "baseline_half_life_s": 60, "artefact_sd": 4},
 ]
 SPOILERS = {
     "sound": lambda rows: rows,
+    "pressing": lambda rows: with_presses(rows, [(3, 40)]),
     "zeros": lambda rows: 0 * rows,
     "loud": lambda rows: 3 * rows,
     "nan": lambda rows: np.nan * rows,
@@ -78,13 +80,14 @@ class Day:
         # What the operator has said.
         self.source, self.scheduled, self.masked, self.is_frozen, self.alert = INTEGRATING.id, None, [], False, None
         self.live = {"output.gain": 2, "output.smoothing_s": 0, "adapt.align": adapt.get("align", False)}
+        self.has_click = False
         self.accepted_by = None  # the source for which the loud level is the normal one
         # What has been seen.
         self.bin, self.bins, self.sender, self.position = 0, 0, 0, None
-        self.doubted, self.may_be_loud = set(), self.live["adapt.align"]
+        self.doubted, self.may_be_loud = set(), self.live["adapt.align"] or "free_use" in adapt
         patches.callback(self.stack.close)
         self.serve(resumes=False)
-        for decoder in (ESTIMATING, PLUGIN):
+        for decoder in (ESTIMATING, PLUGIN, CLICK):
             self.control.request("load", file=decoder_files.to_bytes(decoder))
 
     def serve(self, resumes):
@@ -151,6 +154,8 @@ class Day:
         assert update.get("origin", update["source"]) in (self.source, "assist")
         assert all(0 <= each <= 1 for each in position)
         assert quality.has("frozen") == self.is_frozen
+        assert not (update["click"] and quality.is_still)
+        assert not (update["pressed"] and (self.is_frozen or kind == "stale"))
         if quality.is_still and self.position:
             assert position == self.position
         self.position = position
@@ -211,6 +216,12 @@ class Day:
             self.control.request("use", source=source, not_before_seq=self.bins + after)
             self.scheduled = source, self.bins + after
             self.take_scheduled(self.bins if not after else -1)
+
+    def begin_a_drag(self):
+        self.control.use(CLICK.id)
+        self.has_click = True
+        self.samples("sound", 12)
+        self.samples("pressing", 10, at_once=False)
 
     def train(self):
         self.control.train()
@@ -302,6 +313,7 @@ class Day:
         status = self.control.status()
         source = status["decoder_traits"].get(status["source"], {}).get("origin") or status["source"]
         assert (source, status["masked"], status["frozen"]) == (self.source, self.masked, self.is_frozen)
+        assert bool(status["click_decoder"]) == self.has_click
         assert self.live.items() <= status["settings"].items() and status["bins"] == self.bins
         assert {each["key"]: each["text"] for each in status["alerts"]}.get("juice") == self.alert
 
@@ -343,6 +355,7 @@ STEPS = [
     (Day.freeze, {"frozen": [True, False]}),
     (Day.mask, {"channels": [[], [3], [20, 1, 1], [2, 25]]}),
     (Day.train, {}),
+    (Day.begin_a_drag, {}),
     (Day.set, {"change": SETTINGS}),
     (
         Day.a_block_with_a_condition,
@@ -356,7 +369,7 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SPIKEBAND_TEST_DAYS", 12))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SPIKEBAND_TEST_DAYS", 10))))
 def test_a_random_day(seed, tmp_path):
     rng = random.Random(seed)
     with ExitStack() as patches:

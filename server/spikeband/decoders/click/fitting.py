@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from scipy import signal
 
 from spikeband.decoders.click.model import HOLD, IDLE, ONSET, RELEASE, STATES, Click, inputs_of, readout_of
 from spikeband.decoders.stats.covariance import solve_positive
@@ -20,7 +21,7 @@ SMOOTHED_PRESSES = 60  # with fewer, the smoothed inputs are trusted less than h
 # One more of each passage that can happen, from the state of a row to that of a column.
 PASSAGES = np.array([[1, 1, 0, 0], [0.1, 1, 1, 1], [0.1, 0, 1, 1], [1, 1, 0, 1]])
 FOLDS = 5
-LEAST_T = 3.0  # of the presses' held-out evidence. Below this they do not show in the features
+LEAST_T = 4.0  # of the presses' held-out readings. Below this they do not show in the features
 
 
 def presses_of(pressed: np.ndarray) -> np.ndarray:
@@ -40,9 +41,10 @@ def fit(z_scores: np.ndarray, pressed: np.ndarray, is_read: np.ndarray, bin_s: f
     states = states_of(presses, len(inputs), bin_s)
     if min(np.count_nonzero(states == each) for each in (IDLE, ONSET, RELEASE)) < FEWEST_PRESSES:
         raise SpikebandError("the presses leave no bins between them; ask the subject to let go for half a second")
-    model, evidence = _calibrated(inputs, states, is_read, bin_s)
-    _check_shows(evidence, presses, states)
+    model, readings = _calibrated(inputs, states, is_read, bin_s)
+    _check_shows(readings, presses, states)
     if delays[0] > 0:
+        evidence = dataclasses.replace(model, idle=np.zeros(3), readout=np.eye(3)).log_likelihoods(readings)
         presses = _realigned(presses, evidence, JITTER_SHARE * delays[0], bin_s)
         model, _ = _calibrated(inputs, states_of(presses, len(inputs), bin_s), is_read, bin_s)
     return model, float(delays[0] * bin_s)
@@ -71,7 +73,11 @@ def reaction_bins(z_scores: np.ndarray, presses: np.ndarray, bin_s: float) -> np
         means = np.array([sums[np.clip(edges + each, 0, len(z_scores))].mean(axis=0) for each in delays])
         changes = (means[2 * burst :] - 2 * means[burst:-burst] + means[: -2 * burst]).T
         weighted = changes / covariance[:, None] if covariance.ndim == 1 else solve_positive(covariance, changes)
-        return first + int((changes * weighted).sum(axis=0).argmax())
+        sizes = (changes * weighted).sum(axis=0)
+        best = int(sizes.argmax())
+        # The end of a burst may be as abrupt as its start.
+        peaks, _ = signal.find_peaks(np.pad(sizes, 1), height=sizes[best] / 2)
+        return first + min((int(each) - 1 for each in peaks if each > best - 2 * burst), default=best)
 
     onset, within = sharpest(presses[:, 0], *(round(each / bin_s) for each in REACTIONS_S)), RELEASE_WITHIN_S / bin_s
     return np.array([onset, sharpest(presses[:, 1], onset - round(within), onset + round(within))])
@@ -82,7 +88,7 @@ def _burst_bins(bin_s: float) -> int:
 
 
 def _calibrated(inputs: np.ndarray, states: np.ndarray, is_read: np.ndarray, bin_s: float) -> tuple[Click, np.ndarray]:
-    """The model of these states, with each bin's log likelihoods from a readout that has not seen it.
+    """The model of these states, with each bin's readings from a readout that has not seen it.
 
     A readout fits its own bins' noise too. Judged by those, it would be too sure of itself, and click at rest.
     """
@@ -103,9 +109,7 @@ def _calibrated(inputs: np.ndarray, states: np.ndarray, is_read: np.ndarray, bin
     means, passages = _means(readings, states, bin_s), PASSAGES.copy()
     np.add.at(passages, (states[:-1], states[1:]), 1)
     covariance, transitions = harmful_noise(readings - means[states], bin_s), passages / passages.sum(axis=1)[:, None]
-    model = Click(*linear_part(fold >= 0), means, covariance, transitions)
-    of_readings = dataclasses.replace(model, idle=np.zeros(3), readout=np.eye(3))
-    return model, of_readings.log_likelihoods(readings)
+    return Click(*linear_part(fold >= 0), means, covariance, transitions), readings
 
 
 def _means(values: np.ndarray, states: np.ndarray, bin_s: float) -> np.ndarray:
@@ -119,13 +123,12 @@ def _means(values: np.ndarray, states: np.ndarray, bin_s: float) -> np.ndarray:
     return np.where(counts > 0, means, means[IDLE])
 
 
-def _check_shows(evidence: np.ndarray, presses: np.ndarray, states: np.ndarray) -> None:
-    """Each press's bins should speak for their states more than the idle bins do."""
-    ratios = evidence - evidence[:, [IDLE]]
-    ratios -= ratios[states == IDLE].mean(axis=0)
-    own = ratios[np.arange(len(states)), states]
-    by_press = np.array([each.sum() for each in np.split(own, np.clip(presses[1:, 0], 0, len(own)))])
-    if by_press.mean() <= LEAST_T * by_press.std(ddof=1) / np.sqrt(len(by_press)):
+def _check_shows(readings: np.ndarray, presses: np.ndarray, states: np.ndarray) -> None:
+    """The reading of the onset, or of the lasting part, should be higher in its own bins than in the idle ones."""
+    raised = readings[:, :2] - readings[states == IDLE, :2].mean(axis=0)
+    own = raised * (states[:, None] == [ONSET, HOLD])
+    by_press = np.array([each.sum(axis=0) for each in np.split(own, np.clip(presses[1:, 0], 0, len(own)))])
+    if (by_press.mean(axis=0) <= LEAST_T * by_press.std(axis=0, ddof=1) / np.sqrt(len(by_press))).all():
         raise SpikebandError(
             f"the {len(presses)} presses do not show in the features. Run more of them, or try another movement"
         )

@@ -20,8 +20,8 @@ class Behaviour(NamedTuple):
         surplus = movement @ (segment_means - segment_means.mean(axis=0)) / len(movement)
         return cls(positions.mean(axis=0), movement.mean(), surplus)
 
-    def toward(self, new: Self, share: float) -> Self:
-        return self._make(own + share * (other - own) for own, other in zip(self, new, strict=True))
+    def toward(self, new: "Behaviour", share: float) -> "Behaviour":
+        return Behaviour(*(own + share * (other - own) for own, other in zip(self, new, strict=True)))
 
     @property
     def of_moving(self) -> np.ndarray:
