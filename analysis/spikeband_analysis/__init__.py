@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from spikeband_analysis.library.data import Recording, read
     from spikeband_analysis.library.offline import across_days, compare_features, evaluate
-    from spikeband_analysis.library.results import AcrossDays, Evaluation
+    from spikeband_analysis.library.results import AcrossDays, ClickEvaluation, Evaluation
     from spikeband_analysis.library.simulation import SimulatedSession, simulate
 
 __all__ = [
     "AcrossDays",
+    "ClickEvaluation",
     "Evaluation",
     "Recording",
     "SimulatedSession",
@@ -25,7 +26,7 @@ __all__ = [
 _NAMES = {
     "data": ("Recording", "read"),
     "offline": ("across_days", "compare_features", "evaluate"),
-    "results": ("AcrossDays", "Evaluation"),
+    "results": ("AcrossDays", "ClickEvaluation", "Evaluation"),
     "simulation": ("SimulatedSession", "simulate"),
 }
 
