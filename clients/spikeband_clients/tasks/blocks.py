@@ -81,15 +81,16 @@ class BlockTask(Task):
         """Its task must be named, and its sources by their ids. Returns its name in the session."""
         assert block.task
         plugin, self.assist = self._plugin(block.task), block.assist
-        instruction = block.instruction or (WATCH if self.assist == 1 else plugin.instruction)
-        about = {"task": block.task, "instruction": instruction, "shows_hand": plugin.shows_hand, "blind": block.blind}
         self.overrides = block.settings
+        in_force = self.take_settings()
+        instruction = block.instruction or (WATCH if self.assist == 1 else plugin.instruction_for(self._in_force))
+        about = {"task": block.task, "instruction": instruction, "shows_hand": plugin.shows_hand, "blind": block.blind}
         name, count = self.begin_block(block.block, order.total(block), goes_on=True, **about)
         self.scene, self.has_thumb = None if plugin.shows_hand else [], plugin.has_thumb
         tally = Tally(name, self._link.bin_s, self._task.timeout_s + 2 * PAUSE_S)
         finished = self.so_far()[1] if count else []
         # It begins with the settings in force, which the first trial has if the block was cut.
-        begun = finished[0].settings if finished else self.take_settings() | block.settings
+        begun = finished[0].settings if finished else in_force | block.settings
         search = self._search = None
         if block.find_gain:
             search = self._search = GainSearch(begun["output.gain"], begun["output.smoothing_s"], self._link.bin_s)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from spikeband.settings import Settings
 from spikeband_clients.tasks.plugin import Screen, TaskPlugin
 from spikeband_clients.tasks.settings import CursorSettings
 
@@ -40,9 +41,12 @@ class Grid(TaskPlugin):
     """Any cell can be selected, by dwelling on it or by a click."""
 
     about = "A cursor selects cells of a grid by resting on them: under hand control, a Kalman filter, and then ReFIT."
-    instruction = "Select the marked cell"
+    instruction = "Rest the cursor on the marked cell"
     shows_hand = False
     dimensions = 2
+
+    def instruction_for(self, settings: Settings) -> str:
+        return "Click on the marked cell" if CursorSettings.of(settings).select == "click" else self.instruction
 
     def trial(self, screen: Screen) -> dict[str, Any]:
         own = CursorSettings.of(screen.settings)

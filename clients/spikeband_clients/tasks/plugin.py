@@ -141,6 +141,10 @@ class TaskPlugin(ABC):
     begins_with: ClassVar[Literal["hand", "watching", "decoder"]] = "hand"
     then: ClassVar[str | None] = None  # the task of one more block at the protocol's end
 
+    def instruction_for(self, settings: Settings) -> str:
+        """For a task whose instruction depends on the settings that a block begins with."""
+        return self.instruction
+
     @abstractmethod
     def trial(self, screen: Screen) -> dict[str, Any]:
         """Run one trial. Returns its `outcome`, such as "success", and any fields of the task's own.

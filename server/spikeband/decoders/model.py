@@ -71,6 +71,12 @@ class Forecast(NamedTuple):
 
     expected: float  # with a new decoder
     measured: float  # in the bins that it learnt from
+    trials: int  # among those
+
+    @property
+    def is_clearly_worse(self) -> bool:
+        """By a tenth, and by about two standard errors of the measured rate."""
+        return self.expected < (1 - max(0.1, self.trials**-0.5)) * self.measured
 
 
 class Trained(NamedTuple):

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
 from spikeband.decoders import decoder as plain
+from spikeband.decoders.model import Forecast
 from spikeband.decoders.table import Rows
 from spikeband.decoders.training import fine_tuning, importing
 from spikeband.decoders.training.labels import labelled
@@ -142,8 +143,7 @@ class Training(NamedTuple):
     file: bytes
     blocks: list[str]  # those that it learnt from
     parent: str | None  # the id of the decoder that it was fine-tuned from, or that drove those blocks
-    # If one decoder alone drove them: its id, the bit rate that is expected of the new one, and its own.
-    rival: tuple[str, float, float] | None = None
+    rival: tuple[str, Forecast] | None = None  # if one decoder alone drove them: its id, and how the new one compares
 
 
 def train_on_session(folder: Path, request: Train) -> Training:
@@ -163,7 +163,7 @@ def train_on_session(folder: Path, request: Train) -> Training:
         file, drivers = decoder_files.to_bytes(decoder), {each for own, _ in parts for each in own.drivers()}
         is_replay = any(trial.open_loop for trial in session.each_trial() if trial.block in blocks)
         is_fair = len(drivers) == 1 and ASSIST not in drivers and not is_replay
-        rival = (drivers.pop(), *decoder.forecast) if is_fair and decoder.forecast else None
+        rival = (drivers.pop(), decoder.forecast) if is_fair and decoder.forecast else None
         return Training(savable(decoder), file, blocks, base.id if base else None, rival)
 
 

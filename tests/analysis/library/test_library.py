@@ -147,4 +147,6 @@ def test_the_manuals_walk_through_runs(tmp_path, monkeypatch):
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "notebook.md").read_text(), re.DOTALL):
         exec(code, names)
     names["session"].close()
-    assert (tmp_path / "figure.png").stat().st_size and min(names["scores"].position_r) > 0.5
+    assert (tmp_path / "figure.png").stat().st_size
+    by_command = run_json("evaluate", "replay_data/two-fingers.bin")
+    assert names["scores"].position_r == pytest.approx(by_command["position_r"])

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from oracles import SOUND
 from spikeband import SpikebandError, train
 from spikeband.decoders.kalman.training import Fit
+from spikeband.decoders.model import Forecast
 from spikeband.decoders.user_model import search, user
 from spikeband.decoders.user_model.block import Performance, Seen
 from spikeband.protocol.messages import Run
@@ -64,6 +65,11 @@ def test_a_decoder_that_is_expected_to_be_worse_is_not_put_to_use():
         assert (reply["seq"], link.status()["source"]) == (None, first)
         task.change("use", source=reply["decoder"])
         assert bit_rate(task, "worse", 10) < 0.8 * fmean(each.bit_rate for each in task.trials[40:65])
+
+
+@pytest.mark.parametrize(("expected", "trials", "is_worse"), [(0.89, 150, True), (0.91, 150, False), (0.85, 12, False)])
+def test_a_short_block_needs_a_larger_loss_to_refuse_a_decoder(expected, trials, is_worse):
+    assert Forecast(expected, 1.0, trials).is_clearly_worse == is_worse
 
 
 def test_the_consoles_refit_refuses_hand_control_and_a_few_bins():

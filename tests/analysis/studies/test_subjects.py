@@ -62,7 +62,7 @@ def test_tune_mends_a_gain_that_is_far_too_high_without_any_trial(slow_noise, tm
         link.log.flush()
         found = run_json("tune", link.log.folder, "--out", tmp_path / "grid.png")
         link.submit("set", settings={"output.gain": found["gain"], "output.smoothing_s": found["smoothing_s"]})
-        tuned = bit_rate(task, task.run_block("tuned", 80))
+        tuned = bit_rate(task, task.run_block("tuned", 300))
         assert "no 8 trials" in error_of("tune", link.log.folder, "--block", "hand")
     assert (found["block"], found["gain"] < 1.5) == ("fast", True)
     assert tuned > 1.3 * bit_rate(task, "fast")

@@ -231,7 +231,7 @@ def test_a_hold_beyond_the_time_out_is_refused_in_the_pages_words(server, open_p
     with streaming(server):
         page = open_page(start_console(server)[1])
         for label, value, refusal in [
-            ("Hold", "20", "no trial could succeed"),
+            ("Hold, s", "20", "no trial could succeed"),
             ("Output gain", "500", "output gain = 500"),
         ]:
             before = until(page.get_by_label(label).input_value)

@@ -120,7 +120,7 @@ def test_the_alarm_offers_to_align_and_the_session_verifies(start_server, tmp_pa
     server = start_server("--decoder", tmp_path / "decoder.npz")
     features = TUESDAY.features + OFFSETS
     server.send_rows(features[:800])
-    (choice,) = server.status_when(lambda status: status["bins"] == 800 and status["choices"])["choices"]
+    choice, *_ = server.status_when(lambda status: status["bins"] == 800 and status["alarms"])["choices"]
     server.control.request(**choice["request"])
     server.send_rows(features[800:1400], 800)
     assert (

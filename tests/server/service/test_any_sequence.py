@@ -300,6 +300,7 @@ class Day:
         self.session = shutil.copytree(self.session, self.folder / str(self.parts), ignore=lambda *_: ["reserve"])
         self.stack.close()
         self.is_frozen |= {self.source, self.scheduled[0] if self.scheduled else "hand"} != {"hand"}
+        self.is_frozen |= self.has_click
         self.serve(resumes=True)
         self.the_operators_word_stands()
         if unfreezes:

@@ -212,9 +212,10 @@ def test_targets_that_are_never_neared_raise_a_doubt_that_only_the_operator_or_a
     assert day.with_targets(40, [-2, -2], pushed) == {"misfit"}
     day.crash()
     assert day.qualities(5, pushed) == [{"misfit"}] * 5 and day.control.status()["fit"] == 0
-    (choice,) = day.alerts()["misfit"]["choices"]
-    day.control.request(**choice["request"])
-    assert day.qualities(5, pushed) == [{"ok"}] * 5 and not day.alerts()
+    not_trying, update = day.alerts()["misfit"]["choices"]
+    assert update["request"]["op"] == "train"
+    day.control.request(**not_trying["request"])
+    assert day.qualities(5, pushed) == [{"ok"}] * 5 and set(day.alerts()) <= {"bias"}
     assert day.verifies()
 
 
@@ -317,7 +318,7 @@ def test_a_dropout_ends_no_misfit_and_lets_no_other_decoder_off(begin, tmp_path)
     day.bins(880, shuffled)
     assert "misfit" in day.alerts()
     day.bins(120, lambda rows: 0 * rows)
-    assert list(day.alerts()) == ["array", "misfit"]
+    assert list(day.alerts()) == ["array", "misfit", "bias"]
     day.bins(100, shuffled)
     day.control.use(day.control.load(tmp_path / "other.npz"))
     assert all("misfit" in each for each in day.qualities(50, shuffled))

@@ -25,7 +25,8 @@ def test_the_wire_protocol_with_plain_sockets(server):
         messages += [each for each in [subscriber.recv_multipart()] if each[0] != b"status"]
     common = {"v": 1, "seq": 0, "epoch": 0, "bin": 0, "t": 0.05, "quality": "ok", "sent_ns": 123}
     assert [each[0] for each in messages] == [b"position", b"features"]
-    assert msgpack.unpackb(messages[0][1]) == common | {"position": [0.25, 0.75], "velocity": [0, 0], "source": "hand"}
+    moved = {"position": [0.25, 0.75], "velocity": [0, 0], "source": "hand", "pressed": False, "click": False}
+    assert msgpack.unpackb(messages[0][1]) == common | moved
     assert msgpack.unpackb(messages[1][1]) == common
     np.testing.assert_allclose(np.frombuffer(messages[1][2], "<f4"), band_power(samples)[0] / 4, rtol=1e-5)
 

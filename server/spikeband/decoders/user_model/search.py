@@ -135,4 +135,4 @@ def best_filter(users: Sequence[Loop], seen: Seen, output: np.ndarray) -> tuple[
         f"{found.expected_bit_rate:.2f} bit/s predicted. For the block itself the model gives "
         f"{check.modelled.bit_rate:.2f}, where {check.measured.bit_rate:.2f} was measured"
     )
-    return found.best, Forecast(found.expected_bit_rate, check.measured.bit_rate), note
+    return found.best, Forecast(found.expected_bit_rate, check.measured.bit_rate, len(seen.rules.targets)), note

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import IO, Any
 
 from spikeband.decoders.decoder import Decoder
+from spikeband.decoders.model import Forecast
 from spikeband.decoders.training import fine_tuning
 from spikeband.engine import changes
 from spikeband.engine.changes import Change, Choice, Job
@@ -23,8 +24,6 @@ from spikeband.store import decoder_files
 from spikeband.store.session.log import SessionLog
 from spikeband.store.session.resume import ResumeState
 from spikeband.store.training import Training
-
-CLEARLY_WORSE = 0.9  # of a bit rate
 
 
 async def in_line(job: Callable[..., Any], *arguments: Any) -> Any:
@@ -177,17 +176,16 @@ class Decoders:
                 return reply | {"seq": None}
             return reply | {"seq": await self._apply(changes.using(decoder, request.not_before_seq, request.between))}
 
-    def _objection(self, choices: int, rival: tuple[str, float, float] | None) -> str | None:
+    def _objection(self, choices: int, rival: tuple[str, Forecast] | None) -> str | None:
         """Why a decoder that has just been trained should not take over."""
         state = self._loop.snapshot()
         if choices != self._choices or state.overrides.source is not None:
             return "another source was chosen while it trained"
         if rival is None or self.library.lineage(rival[0]) != lineage_of(state.chosen):
             return None
-        _, expected, measured = rival
-        if expected >= CLEARLY_WORSE * measured:
+        if not (forecast := rival[1]).is_clearly_worse:
             return None
-        return f"{expected:.2f} bit/s is expected of it, where the decoder in use gave {measured:.2f}"
+        return f"{forecast.expected:.2f} bit/s is expected of it, where the decoder in use gave {forecast.measured:.2f}"
 
     def due_jobs(self) -> Coroutine[Any, Any, None] | None:
         """The loop's own, if any is due. Finish them before asking again."""
