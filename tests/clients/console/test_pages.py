@@ -47,9 +47,9 @@ def test_a_day_by_clicks(server, open_page):
     run_block(page, "hand", 30)
     click(page, "Train Kalman")
     expect(driver).to_contain_text("kalman")
-    run_block(page, "kalman", 12)
+    run_block(page, "kalman", 20)
     click(page, "ReFIT")
-    expect(driver).to_contain_text("refit")
+    expect(driver).to_contain_text("refit", timeout=180_000)  # training yields to everything else on the machine
     run_block(page, "refit", 4)
 
     kalman, refit = server.control.status()["decoders"]

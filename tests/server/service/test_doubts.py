@@ -213,7 +213,7 @@ def test_targets_that_are_never_neared_raise_a_doubt_that_only_the_operator_or_a
     day.crash()
     assert day.qualities(5, pushed) == [{"misfit"}] * 5 and day.control.status()["fit"] == 0
     not_trying, update = day.alerts()["misfit"]["choices"]
-    assert update["request"]["op"] == "train"
+    assert update["request"]["protocol"] == "recover"
     day.control.request(**not_trying["request"])
     assert day.qualities(5, pushed) == [{"ok"}] * 5 and set(day.alerts()) <= {"bias"}
     assert day.verifies()
