@@ -49,7 +49,7 @@ def test_a_day_by_clicks(server, open_page):
     expect(driver).to_contain_text("kalman")
     run_block(page, "kalman", 20)
     click(page, "ReFIT")
-    expect(driver).to_contain_text("refit", timeout=180_000)  # training yields to everything else on the machine
+    expect(driver).to_contain_text("refit")
     run_block(page, "refit", 4)
 
     kalman, refit = server.control.status()["decoders"]

@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from spikeband.decoders.model import Forecast
 from spikeband.errors import SpikebandError
 from spikeband.protocol.messages import Train
 from spikeband.service.system.children import APART, exit_with_stdin, step_aside
@@ -25,8 +26,9 @@ class Trainer:
 
     def run(self, request: Train) -> Training:
         """It blocks, so the event loop calls it in a thread."""
-        about, file = self._in_process("decoder", request)
-        return Training(decoder_files.read(io.BytesIO(file)), file, *about)
+        (blocks, parent, rival), file = self._in_process("decoder", request)
+        rival = rival and (rival[0], Forecast(*rival[1]))
+        return Training(decoder_files.read(io.BytesIO(file)), file, blocks, parent, rival)
 
     def labels(self, request: Train) -> tuple[bytes, list[str]]:
         """For an external decoder: their file, and the blocks that they come from."""
