@@ -30,6 +30,12 @@ def test_the_server_loads_no_plotting_or_file_format_library():
     assert not loaded & {"matplotlib", "neo", "pynwb", "h5py", "sklearn", "spikeband_clients", "spikeband_analysis"}
 
 
+def test_the_clients_start_without_the_signal_library():
+    """Importing it takes longer than all the rest."""
+    code = "import sys, spikeband_clients.commands.options; print(*sys.modules)"
+    assert "scipy.signal" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()
+
+
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [

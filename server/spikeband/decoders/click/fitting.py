@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 from scipy import signal
 
-from spikeband.decoders.click.model import HOLD, IDLE, ONSET, RELEASE, STATES, Click, inputs_of, readout_of
+from spikeband.decoders.click.model import HOLD, IDLE, ONSET, RELEASE, SMOOTHING_S, STATES, Click, readout_of
+from spikeband.decoders.output_filter import kept_share
 from spikeband.decoders.stats.covariance import solve_positive
 from spikeband.decoders.user_model.reading import harmful_noise
 from spikeband.errors import SpikebandError
@@ -37,7 +38,7 @@ def fit(z_scores: np.ndarray, pressed: np.ndarray, is_read: np.ndarray, bin_s: f
             f"a click decoder needs {FEWEST_PRESSES} presses to learn from, and there are {len(asked)}"
         )
     delays = np.maximum(reaction_bins(z_scores, asked, bin_s), -round(LAG_S / bin_s))
-    inputs, presses = inputs_of(z_scores, bin_s), asked + delays
+    inputs, presses = _inputs(z_scores, bin_s), asked + delays
     states = states_of(presses, len(inputs), bin_s)
     if min(np.count_nonzero(states == each) for each in (IDLE, ONSET, RELEASE)) < FEWEST_PRESSES:
         raise SpikebandError("the presses leave no bins between them; ask the subject to let go for half a second")
@@ -146,3 +147,9 @@ def _realigned(presses: np.ndarray, evidence: np.ndarray, jitter: float, bin_s: 
         fit = totals[starts, before] + totals[ends, during] - totals[starts, during] - totals[ends, after]
         moved[:, edge] = presses[:, edge] + shifts[np.argmax(fit - 0.5 * (shifts / jitter) ** 2, axis=1)]
     return moved
+
+
+def _inputs(z_scores: np.ndarray, bin_s: float) -> np.ndarray:
+    """For many bins, what a `PressFilter` works out for one at a time."""
+    kept = kept_share(SMOOTHING_S, bin_s)
+    return np.hstack([z_scores, signal.lfilter([1 - kept], [1, -kept], z_scores, axis=0)])

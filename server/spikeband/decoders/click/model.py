@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import signal
 
 from spikeband.decoders.output_filter import kept_share
 from spikeband.decoders.stats.covariance import solve_positive
@@ -65,12 +64,6 @@ class Click(Stored):
         self, inputs: np.ndarray, position: np.ndarray, velocity: np.ndarray, bounds: tuple[float, float], bin_s: float
     ) -> "_Stepper":
         return _Stepper(self, inputs, PressFilter(bin_s, float(position[0])))
-
-
-def inputs_of(z_scores: np.ndarray, bin_s: float) -> np.ndarray:
-    """For many bins, what a `PressFilter` works out for one at a time."""
-    kept = kept_share(SMOOTHING_S, bin_s)
-    return np.hstack([z_scores, signal.lfilter([1 - kept], [1, -kept], z_scores, axis=0)])
 
 
 def readout_of(patterns: np.ndarray, noise: np.ndarray, is_read: np.ndarray) -> np.ndarray:
