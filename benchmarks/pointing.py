@@ -61,8 +61,9 @@ def one_day(subject: dict[str, Any], seed: int) -> list[float]:
         false_clicks = sum(each.click for each in link.run_without_task(REST_S)) * 60 / REST_S
         link.run_without_task(DRIFT["faults_start_s"] - link.subject.bin * link.bin_s)
         rates = clicks_a_minute(link, DRIFT["faults_span_s"])
+    right = 100 * np.mean(selected) if selected else np.nan
     bit_rates = [summarise("", own)["achieved_bit_rate"] for own in (clicked, dwelt)]
-    return [*bit_rates, 100 * np.mean(selected), false_clicks, rates[0], rates[-1]]
+    return [*bit_rates, right, false_clicks, rates[0], rates[-1]]
 
 
 def two_hours(subject: dict[str, Any], seed: int) -> list[float]:
@@ -75,7 +76,7 @@ def show(title: str, columns: list[str], members: list[Member], day: Any) -> Non
     habit = {"click_within": 0.5 if "--careful" in sys.argv else 1.0}
     days = Workers().map("subjects", day, [(each.subject | habit, seed) for seed, each in enumerate(members)])
     rows = [[member.name, *own] for member, own in zip(members, days, strict=True)]
-    print_table(title, ["subject", *columns], [*rows, ["median", *np.median(days, axis=0)]])
+    print_table(title, ["subject", *columns], [*rows, ["median", *np.nanmedian(days, axis=0)]])
 
 
 def main() -> None:
