@@ -6,16 +6,19 @@ BUILD := pyproject.toml setup.py $(wildcard cython_ext/*/*.pyx cython_ext/*/*.px
 # Bytecode is cached on first use. The tests start hundreds of processes, which is slow without it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-windows test-arm lint docs lstm figures netlist bench soak fuzz clean
+.PHONY: demo quick test test-long test-windows test-arm lint docs lstm figures netlist bench soak fuzz clean
 
 demo: .venv/installed
 	$(BIN)/spikeband demo
 
 quick: lint
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 -m "not slow and not long"
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 3 -m "not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -n 3 -m long
 
 # Each says which packages it needs.
 test-windows test-arm: test-%: .venv/installed

@@ -15,7 +15,7 @@ import numpy as np
 
 import rig_mocks as mocks
 from oracles import SOUND, noise
-from rig import until
+from rig import TIMEOUT_S, until
 from spikeband import Session, SpikeBandPower, Table, train
 from spikeband_clients import Control
 from spikeband_clients.api.processes import child
@@ -120,7 +120,9 @@ def first_day(rig, assignments, environment, folder):
     flags = [part for each in more for part in ("--set", each)]
     command = [sys.executable, "-m", "spikeband", "check", config, "--json", "--seconds", "2", *flags]
     for _ in range(4):  # on a busy machine a mock falls behind, which the check rightly reports
-        checked = subprocess.run(command, capture_output=True, text=True, timeout=100, env=os.environ | environment)
+        checked = subprocess.run(
+            command, capture_output=True, text=True, timeout=3 * TIMEOUT_S, env=os.environ | environment
+        )
         if not re.search("times the rate|stopped coming", checked.stdout):
             break
     assert checked.returncode == 0, checked.stdout + checked.stderr

@@ -19,7 +19,7 @@ from spikeband.settings import Settings
 from spikeband_clients import Control, Feed
 from spikeband_clients.api.processes import FREE_PORTS, child
 
-TIMEOUT_S = 30
+TIMEOUT_S = 120  # only a failing test waits so long. A busy machine can take three times the usual
 
 
 def frames(samples, first_sample=0, **header):
@@ -65,7 +65,7 @@ def error_of(*arguments):
 
 def run_process(*arguments, **options):
     command = [sys.executable, "-m", "spikeband", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=5 * TIMEOUT_S, **options)
 
 
 class RunningServer:

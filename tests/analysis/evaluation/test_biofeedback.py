@@ -97,6 +97,7 @@ def test_without_control_p_values_are_small_no_more_often_than_chance(monkeypatc
     assert steered["p_value"] < 0.01 < steered["ric_interval"][0] < steered["ric"] < steered["ric_interval"][1]
 
 
+@pytest.mark.long
 def test_a_subject_with_no_control_gives_a_ric_near_zero():
     plan = {"test_targets": 40, "target_s": 2, "cues": 4, "exploration_s": 5, "calibration_s": 3, "test_blocks": 1}
     settings = prepared(Settings(subject={"channels": 4, "gamma_control": 0}, biofeedback=plan), "biofeedback")
@@ -132,6 +133,7 @@ def test_noise_lies_at_the_limit_and_spikes_are_found_and_subtracted():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_the_demo_finds_the_electrode_and_its_session_verifies_exports_and_reports(tmp_path):
     flags = ["--protocol", "biofeedback", "--seed", 2, "--set", "subject.channels=9", "--record-raw", "--json"]
     result = run_process("demo", *flags, cwd=tmp_path)

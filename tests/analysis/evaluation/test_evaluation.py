@@ -75,6 +75,7 @@ def test_shuffled_positions_give_chance(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_one_core_all_cores_and_a_cluster_agree(tmp_path):
     arguments = "evaluate", saved(tuned_table(500, channels=4), tmp_path), "--channel-loss"
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:

@@ -86,7 +86,7 @@ def test_a_labs_own_field_called_condition_still_opens_and_groups_its_trials():
     assert (test["a"], test["b"]) == ("1", "[2, 3]")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_learning_curves_follow_the_chosen_trials_and_not_each_days_last_block(tmp_path):
     days = [tmp_path / name for name in ("=monday", "tuesday")]
     for number, day in enumerate(days):

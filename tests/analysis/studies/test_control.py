@@ -106,7 +106,7 @@ def test_a_stored_user_with_one_delay_sees_the_target_as_late_as_the_cursor():
     assert (loop.target_delay_s, len(loop.pushes)) == (0.3, 6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_search_mends_a_gain_that_is_far_too_high():
     with with_a_first_filter({"visual_delay_s": 0.3}, output={"gain": 2.2}) as (link, task):
         before = bit_rate(task, "fast", 10)

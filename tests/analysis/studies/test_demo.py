@@ -41,6 +41,7 @@ def test_the_demo_closes_the_loop_over_sockets_and_repeats_exactly(tmp_path):
     assert t_test["higher_bit_rate_p"] > 0.99
 
 
+@pytest.mark.long
 def test_untuned_neurons_score_near_zero():
     task = {"hand_trials": 40, "kalman_trials": 30, "refit_trials": 30}
     hand, kalman, refit = in_process(Settings(task=task, subject={"tuning": 0, "channels": 16}), 0)
@@ -48,6 +49,7 @@ def test_untuned_neurons_score_near_zero():
     assert max(kalman["bit_rate"], refit["bit_rate"]) < 0.1
 
 
+@pytest.mark.long
 def test_real_time_and_lockstep_give_the_same_trials(start_server):
     def trials(speed):
         server = start_server()

@@ -124,6 +124,7 @@ def test_closed_loop_covers_each_feature_on_each_array(study):
     assert results["sbp, good"]["bit_rate"][0] > 0.5
 
 
+@pytest.mark.long
 def test_drift_hurts_the_fixed_decoder(study):
     results = study("drift", "--minutes", 1, *FEW)["results"]
     assert results["fixed, no drift"]["kept"] == 1

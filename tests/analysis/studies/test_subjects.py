@@ -39,6 +39,7 @@ def after_a_kalman_block(link, settings):
     return task
 
 
+@pytest.mark.long
 def test_the_default_refit_is_not_below_the_published_one_under_slow_noise(slow_noise):
     settings = Settings(subject={"like": slow_noise, "learns": True, "visual_delay_s": 0.3})
     with local_link(settings, 0) as link:
@@ -52,6 +53,7 @@ def test_the_default_refit_is_not_below_the_published_one_under_slow_noise(slow_
     assert "delay of 300 ms" in reply["notes"][-1]
 
 
+@pytest.mark.long
 def test_tune_mends_a_gain_that_is_far_too_high_without_any_trial(slow_noise, tmp_path):
     settings = Settings(subject={"like": slow_noise})
     with local_link(settings, 1) as link:
@@ -104,6 +106,7 @@ def test_a_file_without_movement_makes_no_subject(tmp_path):
     assert "the hand's positions" in error_of("simulate", "--like", tmp_path / "still.npz", "--out", tmp_path / "a.bin")
 
 
+@pytest.mark.long
 def test_the_demo_and_the_study_take_a_file(slow_noise, tmp_path):
     short = [f"--set=task.{name}_trials={count}" for name, count in (("hand", 30), ("kalman", 12), ("refit", 4))]
     demo = run_json("demo", "--like", slow_noise, "--out", tmp_path / "demo", *short)

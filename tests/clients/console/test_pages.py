@@ -39,6 +39,7 @@ CENTRE_OF = """(canvas, [colour, share]) => {
 BLUE, ORANGE, GREEN, YELLOW = (86, 180, 233), (230, 159, 0), (47, 214, 163), (240, 228, 66)
 
 
+@pytest.mark.long
 def test_a_day_by_clicks(server, open_page):
     simulate(server, speed=8)
     _, address = start_console(server, "--set", "task.timeout_s=4")

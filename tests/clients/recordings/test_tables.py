@@ -173,6 +173,7 @@ def test_the_labs_two_files_are_part_of_the_real_day(real_data):
     np.testing.assert_allclose(part.position, day.position[start : start + len(part)], atol=1e-6)
 
 
+@pytest.mark.long
 def test_real_reaches_are_decoded_in_their_own_units(real_data):
     path = real_data / "fingers" / "reach-95ch.mat"
     options = ["--features", "Y", "--position", "X:0-1", "--bin-s", 0.05]

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("rig", ["open-ephys", "falcon", "spikeglx", "intan", "brand", "blackrock"])
+@pytest.mark.long
 def test_a_shipped_config_passes_the_check_and_runs_a_block(rig, tmp_path):
     if rig == "brand" and not shutil.which("redis-server"):
         pytest.skip("needs redis-server")

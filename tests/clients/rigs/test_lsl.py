@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from rig import TIMEOUT_S
+
 pytestmark = pytest.mark.slow
 
 SETTINGS = """[ports]
@@ -33,5 +35,5 @@ def test_lsl(tmp_path, scenario):
     (tmp_path / "lsl_api.cfg").write_text(SETTINGS)
     command = [*ISOLATED, sys.executable, Path(__file__).parents[2] / "lsl_scenarios.py", scenario, tmp_path]
     environment = os.environ | {"LSLAPICFG": str(tmp_path / "lsl_api.cfg")}
-    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=100)
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=3 * TIMEOUT_S)
     assert result.returncode == 0, result.stderr

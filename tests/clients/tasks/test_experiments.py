@@ -112,7 +112,7 @@ def test_a_rotation_lasts_through_both_kills_and_ends_with_its_block(server, tmp
     assert rotation["difference"] > 0 and rotation["p"] < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_seeded_demo_repeats_exactly(tmp_path):
     file = written(tmp_path, FIRST_FILTER + '[[step]]\nset = { "output.smoothing_s" = 0.1 }\n' + TWO_GAINS)
     first, second = (run_json("demo", "--protocol", file, *SUBJECT_FLAGS, "--out", tmp_path / out) for out in "ab")

@@ -69,6 +69,7 @@ def test_it_swaps_in_live_and_the_session_verifies(table, server):
     assert run_json("verify", server.session)["mismatches"] == 0
 
 
+@pytest.mark.long
 def test_a_fold_of_the_real_table(real_data):
     table = Table.load(real_data / "fingers" / "two-fingers-2021-04-12.npz")
     training, test = folds.split(table, 3, 10)

@@ -128,7 +128,7 @@ def test_an_earlier_days_decoder_needs_no_hand_block(yesterday):
     assert link.decoder.ancestors == (yesterday.id,) and link.engine.loop.settings.adapt.align
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_subject_who_cannot_move_calibrates_by_watching(tmp_path):
     counts = ["--set", "task.assisted_trials=20", "--set", "task.refit_trials=20", "--set", "subject.channels=48"]
     demo = run_json("demo", "--protocol", "observation", *counts, "--out", tmp_path / "demo")

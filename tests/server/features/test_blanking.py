@@ -161,7 +161,7 @@ def test_a_bridge_blanks_while_a_digital_input_is_high():
     assert block.blank[:2] == ((first + 100, first + 155), (first + 590, first + 630))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stimulated_subject_keeps_its_bit_rate():
     def bit_rate(blank, **subject):
         task = {"hand_trials": 60, "kalman_trials": 40, "refit_trials": 40}

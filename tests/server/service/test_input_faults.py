@@ -13,7 +13,7 @@ import pytest
 import zmq
 
 from oracles import band_power, noise, tuned_table
-from rig import error_of, frames, take, until
+from rig import TIMEOUT_S, error_of, frames, take, until
 from spikeband import Session, Table, train
 from spikeband_clients import Source
 
@@ -160,7 +160,7 @@ def test_when_the_server_cannot_keep_up_a_live_source_drops_and_a_replay_waits(s
     layout = ["--rate-hz", 30_000, "--channel-count", 256, "--scale", 1]
     replay = server.child("replay", tmp_path / "raw.bin", *layout, "--speed", "max", *server.flags("ingest"))
     after = server.status_when(samples=source.sent_samples + 150_000)
-    assert (replay.wait(30), after["missing_samples"]) == (0, status["missing_samples"])
+    assert (replay.wait(TIMEOUT_S), after["missing_samples"]) == (0, status["missing_samples"])
 
 
 def test_a_backlog_is_visible(server):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from oracles import SOUND, noise
-from rig import run_json, take
+from rig import TIMEOUT_S, run_json, take
 from spikeband import Session, SpikebandError
 
 
@@ -45,7 +45,7 @@ def test_a_killed_block_goes_on_when_its_command_is_repeated(server):
     second = server.child(*command)
     server.status_when(lambda status: status["task"])
     server.send_rows(np.ones((60, 4)), 25)
-    assert second.wait(30) == 0
+    assert second.wait(TIMEOUT_S) == 0
     status = server.status_when(progress=None, lost_task=None)
     assert status["task_blocks"] == ["hand"]
     server.stop()
