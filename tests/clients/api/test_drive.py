@@ -58,7 +58,7 @@ def test_a_protocol_and_refit_retrain_it_in_its_own_process(start_server, tmp_pa
     with driving(server, decoder, lambda: None):
         task = server.child("task", "--protocol", tmp_path / "day.toml", *server.flags("updates", "control"))
         server.child("simulate", "--wait-for-task", "--speed", 20, *SUBJECT_FLAGS, *server.flags("ingest", "updates"))
-        assert task.wait(100) == 0, server.stderr
+        assert task.wait(3 * TIMEOUT_S) == 0, server.stderr
     server.stop()
     with Session(server.session) as session:
         trials, expected = session.trials(), [session.labels(name) for name in ("hand", "first")]

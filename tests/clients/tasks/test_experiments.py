@@ -63,7 +63,7 @@ def cut_twice(server, file, block):
     resumed = server.resumed()
     assert resumed.status_when(lambda status: status["task"], frozen=True)["progress"]["block"] == block
     resumed.control.freeze(False)
-    assert task.wait(100) == 0, server.stderr
+    assert task.wait(3 * TIMEOUT_S) == 0, server.stderr
     assert resumed.control.status()["progress"] is None
     resumed.stop()
     verified = run_json("verify", server.session)

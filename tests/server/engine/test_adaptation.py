@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from oracles import tuned_table
-from rig import run_json, take
+from rig import TIMEOUT_S, run_json, take
 from spikeband import Session, TrainingSettings, train
 from spikeband.engine.changes import Use
 from spikeband.engine.loop import ClosedLoop
@@ -107,7 +107,7 @@ def test_a_live_session_with_every_adaptation_verifies(yesterday, start_server, 
     task = server.child("task", "--trials", 40, *server.flags("updates", "control"))
     subject = [part for each in faults for part in ("--set", f"subject.{each}")]
     server.child("simulate", "--wait-for-task", "--speed", "max", *subject, *server.flags("ingest", "updates"))
-    assert task.wait(100) == 0
+    assert task.wait(3 * TIMEOUT_S) == 0
     assert len(server.control.status()["dropped_channels"]) == 3
     server.stop()
     with Session(server.session) as session:
