@@ -29,7 +29,7 @@ from spikeband_clients.tasks.scoring import Shown
 class LocalLink:
     """A task's link that steps the subject and the engine whenever the task wants a position."""
 
-    is_new_server = has_waiting_swap = may_go_on = False
+    is_new_server = has_waiting_swap = may_go_on = needs_position = False
 
     def __init__(self, settings: Settings, seed: int, log: SessionLog, decoder: Decoder | None) -> None:
         self.bin_s, self.log = settings.bin_s, log

@@ -53,6 +53,15 @@ class Feed(Connection):
         self._socket.subscribe(topic)
         self._socket.subscribe("status")
 
+    def follow(self, topic: str, is_followed: bool) -> None:
+        """Begin or cease to follow a topic. It takes effect soon, and the status is kept."""
+        if is_followed and topic not in self._topics:
+            self._topics = (*self._topics, topic)
+            self._socket.subscribe(topic)
+        elif not is_followed and topic in self._topics:
+            self._topics = tuple(each for each in self._topics if each != topic)
+            self._socket.unsubscribe(topic)
+
     def wait_ready(self, timeout_s: float | None = 10.0) -> dict[str, Any]:
         """Wait until no update can be missed for having joined late. Returns the server's status."""
         if not self.is_ready(timeout_s):

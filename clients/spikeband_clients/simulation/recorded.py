@@ -25,7 +25,7 @@ from spikeband_clients.tasks.settings import TaskSettings
 class _HandLink:
     """A task's link with no server in it: the screen simply shows the hand."""
 
-    is_new_server = has_waiting_swap = may_go_on = False
+    is_new_server = has_waiting_swap = may_go_on = needs_position = False
 
     def __init__(self, subject: Subject, file: IO[bytes], bins: int, on_bin: Callable[[], object]) -> None:
         self.bin_s = subject.bin_s

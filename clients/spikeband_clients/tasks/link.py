@@ -25,6 +25,7 @@ class Link(Protocol):
     """What a task needs, whether the server is across a socket or in the same process."""
 
     may_go_on: bool  # it turns true when the operator ends a protocol's wait
+    needs_position: bool  # while false, a bin without one is given too. The next position makes it true again
 
     @property
     def bin_s(self) -> float: ...
@@ -94,7 +95,7 @@ class LiveLink:
             self.feed.close()
             raise
         self.on_silence = on_silence
-        self.may_go_on = False
+        self.may_go_on, self.needs_position = False, True
         self._takes_requests = takes_requests
         self._last_report = TaskReport(state="idle", takes_requests=takes_requests)
         self._last_bin = -1, -1
@@ -122,9 +123,9 @@ class LiveLink:
         while not self.feed.status:
             if not self.feed.is_ready(HEARTBEAT_S):
                 self.on_silence(time.perf_counter() - began)
-        if self.is_biofeedback:  # its first block comes before there is any position
-            self.feed.add("features")
-            self.feed.wait_ready()
+        self.feed.add("features")  # until there is a position, only these show that a bin has passed
+        while not self.feed.is_ready(HEARTBEAT_S):
+            self.on_silence(time.perf_counter() - began)
         self._run, self._session, began = self.feed.status["run"], self.feed.status["session"], time.perf_counter()
         while True:
             try:
@@ -152,6 +153,12 @@ class LiveLink:
         while True:
             update = self.feed.get(HEARTBEAT_S)
             self._follow_resume()
+            if update and update["topic"] == "position":
+                self.needs_position = True
+            takes_features = self.is_biofeedback or not self.needs_position  # its first block has no position
+            self.feed.follow("features", takes_features)
+            if update and update["topic"] == "features" and not takes_features:
+                continue
             if update is None:
                 self._repeat()
                 self.on_silence(time.perf_counter() - began)

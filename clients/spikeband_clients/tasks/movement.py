@@ -150,6 +150,7 @@ class MovementTask(BlockTask):
                 self._set(step.settings)
             case Rest():
                 self.announce(instruction=step.instruction)
+                self._link.needs_position = False
                 for _ in range(round(step.rest_s / self._link.bin_s)):
                     self.advance("rest")
             case Wait():
@@ -203,7 +204,7 @@ class MovementTask(BlockTask):
         if not self.has_operator:
             self.on_note(f"Not waiting, since nobody operates this run: {message}")
             return
-        self._link.may_go_on = False
+        self._link.may_go_on = self._link.needs_position = False
         self.announce(waits_for=message)
         self.on_wait(message)
         while not self._link.may_go_on:

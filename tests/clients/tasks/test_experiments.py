@@ -206,3 +206,14 @@ def test_the_misfit_alarms_button_interrupts_the_block_and_updates_the_decoder(s
     assert server.control.status()["decoder_ancestors"] == [link.decoder.id]
     server.stop()
     assert run_json("verify", server.session)["mismatches"] == 0
+
+
+def test_a_protocol_can_begin_with_a_rest_for_a_subject_who_cannot_move(tmp_path, monkeypatch):
+    steps = '[[step]]\nrest_s = 1\n[[step]]\nblock = "watching"\nsource = "hand"\nassist = 1.0\ntrials = 3'
+    (tmp_path / "watch.toml").write_text(steps)
+    monkeypatch.chdir(tmp_path)
+    run_json("demo", "--protocol", "watch.toml", *SUBJECT_FLAGS, "--set", "subject.can_move=false")
+    with Session("spikeband-demo") as session:
+        trials = session.trials()
+    assert [each.outcome for each in trials] == ["success"] * 3
+    assert trials[0].start_seq >= 20
