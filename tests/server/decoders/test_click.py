@@ -3,10 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 
-from presses import CALIBRATION, CLICK, ONSET, QUIET, cued, with_presses
+from presses import CALIBRATION, CLICK, QUIET, cued, with_presses
 from rig import error_of, run_json
 from spikeband import Decoder, SpikebandError, Table, train
-from spikeband.decoders.click import own_presses
 from spikeband.decoders.click.fitting import presses_of
 from spikeband.decoders.training.clicks import button
 from spikeband_analysis import evaluate
@@ -80,23 +79,3 @@ def test_a_labs_array_of_the_same_name_does_not_keep_its_table_from_opening(tmp_
 
 def test_a_monkeys_moving_is_told_from_its_holding(real_data):
     assert run_json("evaluate", real_data / "states" / "move-hold.npz", "--method", "click")["accuracy"] >= 0.82
-
-
-def test_movements_that_have_come_to_look_like_presses_stop_clicking_once_the_noise_is_relearnt():
-    def z_scores(features):
-        return (features - CLICK.mean) / CLICK.spread
-
-    rng = np.random.default_rng(0)
-    pattern = 0.6 * ONSET + 1.5 * rng.normal(size=len(ONSET))
-    moving = QUIET + np.repeat(rng.normal(size=(len(QUIET) // 5, 1)), 5, axis=0) * pattern
-    earlier, later = np.split(moving, [3000])
-    spans = np.arange(50, 3000, 100)[:, None] + [0, 6]
-    bursts = z_scores(with_presses(earlier, spans))[spans[:, 0] + 2]
-    relearnt = own_presses.noise_while_moving(CLICK.model, [z_scores(earlier)], np.ones(3000, bool), CLICK.bin_s)
-    old, new = (
-        dataclasses.replace(CLICK, model=own_presses.followed(CLICK.model, bursts, noise, CLICK.active))
-        for noise in (CLICK.model.noise, relearnt)
-    )
-    assert len(presses(old, later)) >= 5
-    assert len(presses(new, later)) <= 1
-    assert len(presses(new, with_presses(later, spans[:9]))) >= 8

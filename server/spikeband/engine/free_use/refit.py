@@ -20,7 +20,6 @@ TESTED = 15  # approaches
 LEAST_T = 1.5  # of a paired test over those, by which a refit must beat the cursor's decoder. Its labels are noisy
 SET_OFF_SHARE = 0.9  # of the largest distance from the click. Until then the user may have had no target yet
 RADIUS = 0.05  # in ranges, within which a user is taken to want to stop
-FAR = 0.15  # from a click. Nearer, the user may have tried a press that was missed
 SLOW_S = 0.25  # faster errors hardly move the cursor
 Scores = Callable[[Decoder], np.ndarray]  # one for each tested approach; more is better
 
@@ -86,15 +85,12 @@ def click(
     assert isinstance(original.model, Click)
     after = max(1, round(own_presses.AFTER_S / current.bin_s))
     bursts = np.array([each.click_inputs[each.click :][1 : 1 + after].mean(axis=0) for each in approaches], float)
-    stretches = [each.click_inputs[: each.click].astype(float) for each in approaches[:-TESTED]]
-    is_far = np.concatenate([each.distances[: each.click] > FAR for each in approaches[:-TESTED]])
-    noise = own_presses.noise_while_moving(original.model, stretches, is_far, current.bin_s)
-    model = own_presses.followed(original.model, bursts[:-TESTED], noise, original.active)
+    model = own_presses.followed(original.model, bursts[:-TESTED], original.active)
 
     def scores(decoder: Decoder) -> np.ndarray:
         model = solved_without(decoder, left_out).model
         assert isinstance(model, Click)
-        return own_presses.burst_sizes(dataclasses.replace(model, noise=noise), bursts[-TESTED:])
+        return own_presses.burst_sizes(model, bursts[-TESTED:])
 
     return _better(_copy(current, model), current, scores, least_t=0)
 
