@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+from rig import TIMEOUT_S
 from spikeband import Session, Table, TrainingSettings, train
 from spikeband.engine.changes import Adapt, CorrectBias, Use
 from spikeband.engine.engine import Engine
@@ -157,3 +158,14 @@ def test_four_degrees_of_freedom_move_two_groups_of_three():
     moved = np.diff([each.target for each in refit], axis=0) != 0
     assert (moved[:, 0] == moved[:, 1]).all() and (moved[:, 1:].sum(axis=1) == 2).all()
     assert summarise("refit", refit)["bit_rate"] > 0.5
+
+
+def test_the_operator_starts_the_protocol_on_a_server_that_has_no_hand(start_server):
+    server = start_server("--set", f"stall_s={TIMEOUT_S}")
+    server.child("task", "--on-request", *server.flags("updates", "control"))
+    server.status_when(lambda status: status["task"])
+    subject = ["--set", "subject.kind=features", "--set", "subject.can_move=false"]
+    server.child("simulate", "--speed", 20, *subject, *server.flags("ingest", "updates"))
+    server.status_when(lambda status: status["bins"] > 20)
+    server.control.request("run", action="protocol", protocol="person")
+    server.status_when(lambda status: status["task_blocks"][:2] == ["watching", "assisted"])

@@ -130,14 +130,14 @@ def operations(
 
     def check_something_can_move(protocol: str | None) -> None:
         state = loop.snapshot()
-        if protocol == "observation" or not isinstance(state.chosen, Hand):
+        if protocol in ("observation", "person") or not isinstance(state.chosen, Hand):
             return
         if protocol == "carry-over":
             raise SpikebandError("carry-over starts from an earlier decoder; load one and put it to use first")
         if loop.seq and not state.has_hand and not loop.settings.is_field_potential:
             raise SpikebandError(
                 "no hand position is arriving, so nothing would move. "
-                "Send the hand, use a decoder, or run the observation protocol"
+                "Send the hand, use a decoder, or run the observation protocol or the person protocol"
             )
 
     def note(request: messages.Note) -> Reply:
