@@ -163,7 +163,7 @@ def test_alarms_come_and_clear_with_the_source_the_console_and_the_server(server
     expect_calm()
     source.kill()
     expect_alarm("no samples are arriving")
-    simulate(server, speed=1)
+    source = simulate(server, speed=1)
     expect_calm()
     console.terminate()
     console.wait(TIMEOUT_S)
@@ -174,6 +174,8 @@ def test_alarms_come_and_clear_with_the_source_the_console_and_the_server(server
     expect(page.get_by_role("button", name="Give reward")).to_be_disabled()
     server.stop()
     expect_alarm("the server is not answering")
+    source.kill()  # it would reconnect, and be a second sender to the new server
+    source.wait(TIMEOUT_S)
     with streaming(start_server(*server.flags("ingest", "updates", "control"))):
         expect_calm()
 
