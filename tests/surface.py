@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -211,9 +212,15 @@ def outputs(folder):
     return shape(found)
 
 
+def _without_hashes(keyed):
+    """A decoder's id ends in a hash of its weights, whose last bits depend on the processor."""
+    return {re.sub(r"-[0-9a-f]{8}$", "-HASH", key): value for key, value in keyed.items()}
+
+
 def broken(then, now, path=""):
     """Where `now` has lost or changed something of `then`. It may hold more, but may require no more."""
     if isinstance(then, dict) and isinstance(now, dict):
+        then, now = _without_hashes(then), _without_hashes(now)
         for key, value in then.items():
             if key == "[]" and not now and not isinstance(value, dict):
                 continue  # a list of plain values may be empty in this run

@@ -34,3 +34,9 @@ def test_nothing_released_has_gone_or_changed(part, tmp_path):
 def test_a_loss_or_a_change_is_found_and_an_addition_is_none(now, faults):
     then = {"a": {"default": None, "enum": ["x", "y"]}, "b": "str", "required": ["a"]}
     assert len(list(surface.broken(then, now))) == faults
+
+
+def test_what_is_keyed_by_a_decoders_id_is_compared_on_any_processor():
+    then = {"kalman-0123abcd": {"method": "str"}}
+    assert list(surface.broken(then, {"kalman-4567cdef": {"method": "str"}})) == []
+    assert list(surface.broken(then, {"kalman-4567cdef": {}})) == ["/kalman-HASH/method is gone"]
