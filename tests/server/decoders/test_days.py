@@ -43,6 +43,13 @@ def test_a_minute_brings_a_decoder_up_to_date(method, tmp_path):
     assert run_json("inspect", tmp_path / "new.npz")["ancestors"] == [old.id]
 
 
+def test_a_refitted_network_that_estimates_position_keeps_its_scale():
+    target = np.roll(MONDAY.position, -5, axis=0)
+    closed_loop = dataclasses.replace(MONDAY, decoded_velocity=np.nan_to_num(MONDAY.velocity()), target=target)
+    old = train(closed_loop, "network-refit", TrainingSettings(position_mode="estimate"))
+    assert score(train_from(MINUTE, old)) > 0.8
+
+
 def test_an_earlier_filter_helps_where_the_new_data_is_scarce():
     few, rest = DAYS.rows(slice(3000, 3060)), DAYS.rows(slice(3060, None))
     assert score(train_from(few, train(MONDAY)), rest) > score(train(few), rest) + 0.05

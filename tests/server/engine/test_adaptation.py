@@ -163,14 +163,14 @@ def test_a_refit_is_brought_up_to_date_by_a_minute_of_any_block(second_day, meth
     settings, old = second_day[0], second_day[1][method]
     with local_link(settings, 0, old) as link:
         task = MovementTask(link, settings, 0)
-        task.run_block("before", 10)
+        task.run_block("before", 60)
         if driver == "hand":
             task.change("use", source="hand")
         task.assist = 0.5 * (driver == "assisted")
         task.run_block("minute", 40)
         task.assist = 0
         task.change("train", **{"from": old.id})
-        task.run_block("after", 15)
+        task.run_block("after", 60)
         assert (link.decoder.method, link.decoder.ancestors) == (method, (old.id,))
     before, _, after = summaries(task.trials)
     assert after["success_rate"] >= 0.9 and after["bit_rate"] > 1.2 * (before["bit_rate"] or 0)

@@ -8,6 +8,8 @@ import numpy as np
 from spikeband.decoders.model import Examples, Trained
 from spikeband.decoders.network import refit, training
 from spikeband.decoders.network.network import Network
+from spikeband.decoders.output_filter import OutputFilter
+from spikeband.decoders.user_model import reading
 from spikeband.decoders.user_model.intention import LEAST_SLOPE, Intention
 from spikeband.settings import TrainingSettings
 
@@ -32,39 +34,63 @@ def continued(old: Network, today: Examples, seed: int, pace: Pace = MEASURED) -
     return dataclasses.replace(old, first=first, second=second, last=last, position_tuning=tuning)
 
 
+def at_full_size(old: Network, today: Examples, seed: int) -> Network:
+    """For a refit with no output filter. Regression shrinks the velocity toward rest, which is undone."""
+    averages, labels = training.averaged(today.inputs, old.span_ends), np.hstack([today.position, today.velocity])
+    slope, _ = _response(today, _held_out(old, averages, labels, seed, INTENDED))
+    new = continued(old, today, seed, INTENDED)
+    last = new.last.copy()
+    last[:, today.position.shape[1] :] /= slope
+    return dataclasses.replace(new, last=last)
+
+
 def refitted(old: Network, meant: Intention, settings: TrainingSettings) -> Trained:
     """As `network-refit` does it, but from the old weights."""
-    linear = slice(-2 * meant.push.shape[1] - 1, -1)  # the rows of the units that carry the old linear reading
-    first, second = (np.delete(each, slice(linear.start + 1, None), axis=1) for each in (old.first, old.second))
-    old = dataclasses.replace(
-        old, first=first, second=np.delete(second, linear, 0), last=np.delete(old.last, linear, 0)
-    )
+    old = refit.without_reading(old)
     averages, labels = training.averaged(meant.inputs, old.span_ends), np.hstack([meant.seen.before, meant.push])
-    layers, held_out = _tuned(old, averages, labels, settings.seed), _held_out(old, averages, labels, settings.seed)
+    layers = _tuned(old, averages, labels, settings.seed, INTENDED)
+    held_out = _held_out(old, averages, labels, settings.seed, INTENDED)
     return refit.fitted(meant, [layers], held_out, old.span_ends, settings)
 
 
-def unbiased(old: Network, today: Examples, seed: int) -> tuple[Network, np.ndarray]:
-    """To keep the old gain: the network that reads the push at full size, and its bias by the position and 1."""
-    averages, fingers = training.averaged(today.inputs, old.span_ends), today.position.shape[1]
-    held_out = _held_out(old, averages, np.hstack([today.position, today.velocity]), seed)
-    response = np.linalg.lstsq(np.column_stack([today.velocity, today.position, np.ones(len(held_out))]), held_out)[0].T
-    slope = max(float(np.trace(response)) / fingers, LEAST_SLOPE)
-    new = continued(old, today, seed, INTENDED)
-    return dataclasses.replace(new, last=new.last / np.float32(slope)), response[:, fingers:] / slope
+def at_old_gain(old: Network, output_filter: OutputFilter, today: Examples, bin_s: float, seed: int) -> Trained:
+    """For a refit whose gain cannot be fitted again, as after a hand block.
+
+    A minute leaves the network noisy and biased, so it learns slowly, and has a new linear reading beside it.
+    """
+    old, fingers = refit.without_reading(old), today.position.shape[1]
+    averages, labels = training.averaged(today.inputs, old.span_ends), np.hstack([today.position, today.velocity])
+    layers = _tuned(old, averages, labels, seed, MEASURED)
+    slope, bias = _response(today, _held_out(old, averages, labels, seed, MEASURED))
+    known = (today.inputs[:, : averages.shape[2]], today.position, today.velocity, bin_s)
+    linear = reading.fit(*known)
+    linear_slope, _ = _response(today, reading.held_out(*known, folds=5))
+    own, share = (1 - refit.LINEAR_SHARE) / slope, refit.LINEAR_SHARE / linear_slope
+    first, second, last = refit.side_by_side([layers], own, share * linear.weights)
+    tuning = training.position_tuning(averages, today.position)
+    correction = np.hstack([np.eye(fingers), (share * linear.bias - own * bias) / bin_s])
+    return Trained(
+        dataclasses.replace(old, first=first, second=second, last=last, position_tuning=tuning),
+        dataclasses.replace(output_filter, correction=correction),
+    )
 
 
-def _held_out(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int) -> np.ndarray:
+def _response(today: Examples, read: np.ndarray) -> tuple[float, np.ndarray]:
+    """How the velocity as `read` answers: its slope on the labels, and its bias by the position and 1."""
+    fingers = today.position.shape[1]
+    response = np.linalg.lstsq(np.column_stack([today.velocity, today.position, np.ones(len(read))]), read)[0].T
+    return max(float(np.trace(response)) / fingers, LEAST_SLOPE), response[:, fingers:]
+
+
+def _held_out(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int, pace: Pace) -> np.ndarray:
     """Each bin's velocity, as read by a network that has not seen it."""
     output, half = np.empty_like(labels), refit.alternating(len(labels))
     for own in (half == 0, half == 1):
-        output[own] = training.forward(_tuned(old, averages[~own], labels[~own], seed), averages[own])
+        output[own] = training.forward(_tuned(old, averages[~own], labels[~own], seed, pace), averages[own])
     return output[:, labels.shape[1] // 2 :]
 
 
-def _tuned(
-    old: Network, averages: np.ndarray, labels: np.ndarray, seed: int, pace: Pace = INTENDED
-) -> list[np.ndarray]:
+def _tuned(old: Network, averages: np.ndarray, labels: np.ndarray, seed: int, pace: Pace) -> list[np.ndarray]:
     """The three layers, averaged over the second half of the rounds."""
     from sklearn.neural_network import MLPRegressor
 

@@ -46,7 +46,7 @@ def fitted(
     own = (1 - LINEAR_SHARE) / max(user.with_decoder(meant.loop, seen, held_out).speed, intention.LEAST_SLOPE)
     linear = LINEAR_SHARE / meant.loop.speed
     output_filter, forecast, note = search.best_filter(meant.users, seen, own * held_out + linear * meant.output)
-    first, second, last = _side_by_side(networks, own / len(networks), linear * meant.linear.weights)
+    first, second, last = side_by_side(networks, own / len(networks), linear * meant.linear.weights)
     last[:, fingers:] *= seen.bin_s
     tuning = np.delete(meant.linear.tuning, range(fingers, 2 * fingers), axis=1)
     pushing = None if "intention" in settings.model_fields_set else meant.loop.packed()
@@ -83,7 +83,7 @@ def _halves(
     return halves, output
 
 
-def _side_by_side(halves: list[list[np.ndarray]], weight: float, linear: np.ndarray) -> list[np.ndarray]:
+def side_by_side(halves: list[list[np.ndarray]], weight: float, linear: np.ndarray) -> list[np.ndarray]:
     """One network that sums them all. The linear reading passes the rectifiers as its positive and negative part."""
     fingers, signs = len(linear), np.vstack([np.eye(len(linear)), -np.eye(len(linear))])
     reads = np.zeros((len(halves[0][0]), 2 * fingers))
@@ -97,3 +97,13 @@ def _side_by_side(halves: list[list[np.ndarray]], weight: float, linear: np.ndar
         np.vstack([*(each[:-1] for each in last), np.sum([each[-1] for each in last], axis=0)]),
     ]
     return [each.astype(np.float32) for each in layers]
+
+
+def without_reading(whole: Network) -> Network:
+    """What `side_by_side` gave, less the last units of each layer, which carry the linear reading."""
+    units = whole.last.shape[1]  # two for each finger
+    first, second = whole.first[:, :-units], whole.second[:, :-units]
+    rows = slice(-units - 1, -1)  # the very last is the bias
+    return dataclasses.replace(
+        whole, first=first, second=np.delete(second, rows, 0), last=np.delete(whole.last, rows, 0)
+    )

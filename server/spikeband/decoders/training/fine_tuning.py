@@ -143,6 +143,6 @@ def _continued(old: Decoder, today: Examples, training_set: TrainingSet, seed: i
     assert isinstance(old.model, Network)
     if not old.is_refit:
         return Trained(network.continued(old.model, today, seed))
-    model, bias = network.unbiased(old.model, today, seed)
-    correction = np.hstack([np.eye(old.fingers), -bias / old.bin_s])
-    return Trained(model, old.shaping and dataclasses.replace(old.shaping, correction=correction))
+    if old.shaping:
+        return network.at_old_gain(old.model, old.shaping, today, old.bin_s, seed)
+    return Trained(network.at_full_size(old.model, today, seed))
