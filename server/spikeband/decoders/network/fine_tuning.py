@@ -26,10 +26,10 @@ MEASURED = Pace(7e-4, 0.15, training.MEASURED._replace(change=0.4))
 INTENDED = Pace(2.5e-3, 0.05, training.MEASURED._replace(change=0.2))  # a refit never learnt to bear changes
 
 
-def continued(old: Network, today: Examples, seed: int, pace: Pace = MEASURED) -> Network:
+def continued(old: Network, today: Examples, seed: int) -> Network:
     """Fitted to today's labels by least squares, as a network that learns measured movement is."""
     averages = training.averaged(today.inputs, old.span_ends)
-    first, second, last = _tuned(old, averages, np.hstack([today.position, today.velocity]), seed, pace)
+    first, second, last = _tuned(old, averages, np.hstack([today.position, today.velocity]), seed, MEASURED)
     tuning = training.position_tuning(averages, today.position)
     return dataclasses.replace(old, first=first, second=second, last=last, position_tuning=tuning)
 
@@ -38,10 +38,10 @@ def at_full_size(old: Network, today: Examples, seed: int) -> Network:
     """For a refit with no output filter. Regression shrinks the velocity toward rest, which is undone."""
     averages, labels = training.averaged(today.inputs, old.span_ends), np.hstack([today.position, today.velocity])
     slope, _ = _response(today, _held_out(old, averages, labels, seed, INTENDED))
-    new = continued(old, today, seed, INTENDED)
-    last = new.last.copy()
+    first, second, last = _tuned(old, averages, labels, seed, INTENDED)
     last[:, today.position.shape[1] :] /= slope
-    return dataclasses.replace(new, last=last)
+    tuning = training.position_tuning(averages, today.position)
+    return dataclasses.replace(old, first=first, second=second, last=last, position_tuning=tuning)
 
 
 def refitted(old: Network, meant: Intention, settings: TrainingSettings) -> Trained:
